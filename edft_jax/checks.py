@@ -1,0 +1,82 @@
+"""Argument checks. Each names the argument and the remedy; traced values are checked by shape."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.pytree import is_traced
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return the value as an int of at least `least`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least or isinstance(value, bool):
+        raise ValueError(f"{name}={value!r}: pass a whole number of at least {least}")
+    return number
+
+
+def real_array(name: str, value: Any, dtype: Any = float) -> Any:
+    """Return the value as an array of finite real numbers, on the host unless it is traced."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; pass rows of equal length") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name}={value!r}: pass real numbers")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
+    return array.astype(dtype)
+
+
+def temperature(value: Any, dtype: Any = float) -> Any:
+    """Return one temperature, zero or positive."""
+    array = real_array("temperature", value, dtype)
+    if array.ndim:
+        raise ValueError(
+            f"temperature has shape {array.shape}; pass one number, and use jax.vmap for a sweep"
+        )
+    if not is_traced(array) and array < 0:
+        raise ValueError(f"temperature={value} is negative; pass 0 or more, as k_B T")
+    return array
+
+
+def orbitals(name: str, value: Any) -> Any:
+    """Return `(blocks..., m, n)` orbitals whose columns are finite and independent."""
+    X = value if isinstance(value, jax.Array) else np.asarray(value)
+    if X.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
+    if X.ndim < 2 or X.size == 0 or X.shape[-1] > X.shape[-2]:
+        raise ValueError(
+            f"{name} has shape {X.shape}; pass (m, n) or (blocks..., m, n), one column an "
+            "orbital, with 1 <= n <= m"
+        )
+    dtype = jax.dtypes.canonicalize_dtype(float if X.dtype.kind in "iu" else X.dtype)
+    if np.finfo(dtype).bits < 32:
+        raise TypeError(f"{name} is {dtype}; pass float64 or complex128 (or their 32-bit forms)")
+    X = X if X.dtype == dtype else X.astype(dtype)
+    if not is_traced(X) and getattr(X, "is_fully_addressable", True):
+        _require_full_rank(name, np.asarray(X))
+    return X
+
+
+def _require_full_rank(name: str, X: np.ndarray) -> None:
+    with np.errstate(all="ignore"):
+        overlap = X.conj().mT @ X
+    if not np.isfinite(overlap).all():
+        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
+    lengths = np.sqrt(np.linalg.diagonal(overlap).real)
+    lengths = np.where(lengths > 0, lengths, 1)
+    smallest = np.linalg.eigvalsh(overlap / lengths[..., None] / lengths[..., None, :]).min()
+    if smallest < 100 * np.finfo(X.dtype).eps:
+        raise ValueError(
+            f"{name} is rank-deficient: its columns are not linearly independent; "
+            "drop the repeated or zero columns, or start from random ones"
+        )

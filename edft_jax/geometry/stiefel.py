@@ -1,0 +1,59 @@
+"""Orthonormal columns, X†X = 1, real or complex, with any number of leading block axes."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def dagger(A: Array) -> Array:
+    """Return the conjugate transpose of each block."""
+    return A.conj().mT
+
+
+def hermitian_part(A: Array) -> Array:
+    """Return (A + A†) / 2."""
+    return (A + dagger(A)) / 2
+
+
+def diagonal_matrix(values: Array) -> Array:
+    """Return diag(values) for each block."""
+    return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
+
+
+def inner(A: Array, B: Array) -> Array:
+    """Return Re tr(A†B), summed over blocks."""
+    return jnp.sum((A.conj() * B).real)
+
+
+def overlap(A: Array, B: Array) -> Array:
+    """Return A†B for each block."""
+    return jnp.einsum("...mi,...mj->...ij", A.conj(), B)
+
+
+@jax.jit
+def project(X: Array, W: Array) -> Array:
+    """Project W on the tangent space at X: W − X (X†W + W†X) / 2."""
+    return W - X @ hermitian_part(overlap(X, W))
+
+
+def complement(X: Array, W: Array) -> Array:
+    """Return the part of W outside the span of X."""
+    return W - X @ overlap(X, W)
+
+
+def inverse_root(S: Array) -> Array:
+    """Return S^(−1/2) for positive definite S."""
+    values, vectors = jnp.linalg.eigh(S)
+    return (vectors * jax.lax.rsqrt(values)[..., None, :]) @ dagger(vectors)
+
+
+def polar(W: Array) -> Array:
+    """Return the orthonormal columns nearest to W, which must be well conditioned."""
+    return W @ inverse_root(overlap(W, W))
+
+
+def orthonormalise(W: Array) -> Array:
+    """Orthonormalise any independent columns; columns that are orthonormal stay as they are."""
+    W = W / jnp.linalg.norm(W, axis=-2, keepdims=True)
+    # Each pass leaves an error of the rounding times the squared condition number.
+    return jax.lax.fori_loop(0, 2, lambda _, W: polar(W), W)

@@ -1,0 +1,43 @@
+"""What a method is: a rule that looks at one evaluation and asks for the next.
+
+The loop alone evaluates the free energy, at one call site, so that every method compiles
+quickly and is counted and judged alike.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from jax import Array
+
+from edft_jax.point import Point
+from edft_jax.problem import Problem
+from edft_jax.pytree import pytree
+
+
+@pytree
+class Move:
+    """A method's verdict on a trial point, and the point that it wants to see next."""
+
+    state: Any
+    orbitals: Array
+    occupations: Array
+    accepted: Array  # The trial point becomes the current one, which counts as a step.
+    restarted: Array  # The method threw its history away.
+    failed: Array  # The method cannot lower the free energy any further.
+
+
+class Method(ABC):
+    """An immutable, hashable value: derive a frozen dataclass."""
+
+    @abstractmethod
+    def init(self, problem: Problem, X: Array, f: Array) -> Any:
+        """Return the method's state, a pytree, for a feasible start."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: Any, current: Point, trial: Point) -> Move:
+        """Judge `trial`, the point last asked for, against `current`, the last accepted.
+
+        The first trial is the start, and must be accepted; `current` is then all zeros, with an
+        infinite free energy. A trial that is not finite has an infinite free energy and zeros
+        for its derivatives, and must not be accepted.
+        """

@@ -1,0 +1,104 @@
+"""One evaluation of the free energy: the one `value_and_grad`, and all that follows from it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.entropy import slope
+from edft_jax.geometry.occupations import fill
+from edft_jax.geometry.stiefel import dagger, overlap
+from edft_jax.problem import Problem, total_entropy
+from edft_jax.pytree import pytree, replace, select
+
+# ∂E/∂X = 2 weight · HX diag(f). Below any rounding of the energy, this keeps HX for f = 0.
+FLOOR = 1e-18
+# The gradient says too little about an orbital that holds less than this.
+NEARLY_EMPTY = 1e-6
+# A nearly empty orbital counts as known once its error is this fraction of its height above μ.
+EMPTY_ACCURACY = 1e-2
+
+
+@pytree
+class Point:
+    """The free energy and its derivatives at (X, f), with HX = Xh + R and X†R = 0."""
+
+    orbitals: Array
+    occupations: Array
+    free_energy: Array
+    energy: Array
+    entropy: Array
+    levels: Array  # ∂E/∂f over the block's weight.
+    h: Array
+    R: Array
+    width: Array  # The energy that converts a change of f into a change of level.
+    fermi_level: Array  # Shaped to broadcast against f.
+    residual: Array
+
+
+def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
+    """Return the energy, HX and the levels."""
+    f = f + FLOOR
+    energy, (by_X, by_f) = jax.value_and_grad(problem.energy, (0, 1))(X, f)
+    weights = problem.weights[..., None]
+    # For a real function of complex X, JAX returns the conjugate of the gradient.
+    HX = by_X.conj() * (0.5 / (weights * f))[..., None, :]
+    return energy.astype(f.dtype), HX, by_f / weights
+
+
+def evaluate(problem: Problem, X: Array, f: Array) -> Point:
+    """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite."""
+    energy, HX, levels = differentiate(problem, X, f)
+    h = overlap(X, HX)
+    finite = jnp.isfinite(energy + h.sum() + levels.sum())
+    R, h, levels = select(finite, (HX - X @ h, h, levels), (0, 0, 0))
+    errors = jnp.sum((R.conj() * R).real, -2)
+    width = _width(problem, f, levels, errors)
+    # A proximal step: it leaves f in place exactly when f is stationary, bounds included.
+    better_f, mu = fill(problem, levels - width * (f - 0.5), width, f)
+    entropy = total_entropy(problem, f).astype(f.dtype)
+    free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
+    point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
+    residual = _residual(problem, point, errors, better_f)
+    return replace(point, residual=jnp.where(finite, residual, jnp.inf))
+
+
+def orbital_gradient(problem: Problem, point: Point) -> Array:
+    """Return ∇_X A, not yet projected on the tangent space."""
+    scale = 2 * problem.weights[..., None] * (point.occupations + FLOOR)
+    return (point.R + point.orbitals @ point.h) * scale[..., None, :]
+
+
+def occupation_gradient(problem: Problem, point: Point) -> Array:
+    """Return ∇_f A."""
+    entropic = problem.temperature * slope(problem.entropy, point.occupations)
+    return problem.weights[..., None] * (point.levels - entropic)
+
+
+def _width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
+    """Take the system's width, or else a fraction of the energies in sight."""
+    known = problem.preconditioner.width()
+    if known is not None:
+        return jnp.asarray(known, f.dtype)
+    spread = jnp.ptp(levels) + jnp.sqrt(jnp.max(errors * f)) + 1e-3 * abs(levels).max()
+    return jnp.where(spread > 0, 0.05 * spread, 1)
+
+
+def _residual(problem: Problem, point: Point, errors: Array, better_f: Array) -> Array:
+    """Measure the distance from stationarity, as an energy, assuming nothing of the energy."""
+    f = point.occupations
+    held = f + FLOOR
+    hf = point.h * held[..., None, :]
+    tangent = 4 * errors * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
+    filling = (point.width * (better_f - f)) ** 2
+    squares = tangent + filling + _doubt_about_empty_levels(point, errors) ** 2
+    return jnp.sqrt(jnp.sum(problem.weights * squares.sum(-1)) / problem.weights.sum())
+
+
+def _doubt_about_empty_levels(point: Point, errors: Array) -> Array:
+    """An empty orbital has no gradient, yet may hide a level below μ until it is converged."""
+    f = point.occupations
+    empty = f < NEARLY_EMPTY
+    others = empty[..., :, None] & ~jnp.eye(f.shape[-1], dtype=bool)
+    error = jnp.sqrt(errors + jnp.sum(others * abs(point.h) ** 2, -2))
+    height = jnp.maximum(point.levels - point.fermi_level, 0)
+    return empty * jnp.maximum(error - EMPTY_ACCURACY * height, 0)

@@ -1,0 +1,1 @@
+"""Physical systems, each of which makes a `Problem`."""
