@@ -1,0 +1,83 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pyscf.dft import libxc
+
+from edft_jax.systems import xc
+
+LIBXC = {
+    xc.slater_exchange: "1,",
+    xc.pw92_correlation: ",12",
+    xc.pbe_exchange: "101,",
+    xc.pbe_correlation: ",130",
+}
+
+
+def random_points(count=200):
+    rng = np.random.default_rng(0)
+    density = 10 ** rng.uniform(-5, 2, count) * rng.uniform(0.01, 1, (2, count))
+    return density, rng.normal(size=(2, 3, count)) * density[:, None] ** (4 / 3) * 4
+
+
+@pytest.mark.parametrize("function", LIBXC, ids=lambda function: function.__name__)
+def test_energy_and_potential_match_libxc(function):
+    density, gradient = random_points()
+    sigma = np.stack([(gradient[a] * gradient[b]).sum(0) for a, b in ((0, 0), (0, 1), (1, 1))])
+    gga = "pbe" in function.__name__
+    rho = np.concatenate([density[:, None], gradient], 1) if gga else density
+    per_electron, potentials = libxc.eval_xc(LIBXC[function], rho, spin=1)[:2]
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1)), 1))
+    energy, (by_density, by_sigma) = evaluate(density, sigma)
+    np.testing.assert_allclose(energy, per_electron * density.sum(0), rtol=1e-9)
+    np.testing.assert_allclose(by_density, potentials[0], rtol=1e-8)
+    np.testing.assert_allclose(by_sigma, potentials[1] if gga else 0, rtol=1e-8)
+
+
+def test_one_channel_is_the_total_density():
+    density, gradient = random_points()
+    expected = libxc.eval_xc("101,130", np.vstack([density[0], gradient[0]]))[0] * density[0]
+    energy = jax.jit(xc.find_functional("PBE").__call__)(density[:1], gradient[:1])
+    np.testing.assert_allclose(energy, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("function", [xc.lda, xc.pbe])
+def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(function):
+    values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
+    points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]
+
+    def at(point):
+        return function(point[:2], point[2:])
+
+    everything = jax.jit(jax.vmap(lambda p: (at(p), jax.grad(at)(p), jax.hessian(at)(p))))
+    results = everything(np.array(points))
+    assert all(np.isfinite(result).all() for result in results)
+    assert results[0][0] == 0
+
+
+def test_full_polarisation_matches_libxc():
+    rho = np.zeros((2, 4, 1))
+    rho[0, :2, 0] = 0.3, 0.2
+    expected = libxc.eval_xc("101,130", rho, spin=1)[0][0] * 0.3
+    energy = jax.jit(xc.pbe)(np.array([0.3, 0]), np.array([0.04, 0, 0]))
+    assert energy == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_users_function_exposes_its_parameters_and_skips_unused_gradients():
+    density = np.array([[0.2, 0.4]])
+
+    def total(scale):
+        functional = xc.find_functional(lambda n, sigma: scale * n.sum() ** 2)
+        assert not functional.uses_gradient
+        return functional(density).sum()
+
+    assert jax.grad(total)(3.0) == pytest.approx(0.2)
+    assert xc.find_functional(xc.pbe_exchange).uses_gradient
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"), [("b3lyp", "not offered"), (lambda n, s: jnp.sqrt(n), "one real number")]
+)
+def test_bad_functionals_are_refused(bad, message):
+    with pytest.raises(ValueError, match=message):
+        xc.find_functional(bad)
