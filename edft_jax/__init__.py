@@ -4,9 +4,38 @@ import os
 
 import jax
 
+from edft_jax.optimize.conjugate_gradient import ConjugateGradient
+from edft_jax.optimize.lbfgs import LBFGS
+from edft_jax.optimize.minimize import minimize
+from edft_jax.optimize.optax import Optax
+from edft_jax.optimize.quasi_newton import QuasiNewton
+from edft_jax.optimize.sequential import Sequential
+from edft_jax.optimize.steepest_descent import SteepestDescent
 from edft_jax.problem import Problem
+from edft_jax.result import Result, load
+from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.grid import grid_model
+from edft_jax.systems.paper import paper_model
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-__all__ = ["Problem"]
+__all__ = [
+    "LBFGS",
+    "ConjugateGradient",
+    "ConvergenceWarning",
+    "Optax",
+    "Problem",
+    "QuasiNewton",
+    "Result",
+    "Sequential",
+    "Status",
+    "SteepestDescent",
+    "TooFewOrbitalsWarning",
+    "crystal",
+    "grid_model",
+    "load",
+    "minimize",
+    "paper_model",
+]

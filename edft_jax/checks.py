@@ -20,6 +20,14 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
+def positive(name: str, value: Any) -> float:
+    """Return the value as a float above zero."""
+    number = real_array(name, value, np.float64)
+    if number.ndim or not number > 0:
+        raise ValueError(f"{name}={value!r}: pass one positive number")
+    return float(number)
+
+
 def real_array(name: str, value: Any, dtype: Any = float) -> Any:
     """Return the value as an array of finite real numbers, on the host unless it is traced."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.entropy import slope
-from edft_jax.geometry.occupations import fill
+from edft_jax.geometry.occupations import fill, wanted_count
 from edft_jax.geometry.stiefel import dagger, overlap
 from edft_jax.problem import Problem, total_entropy
 from edft_jax.pytree import pytree, replace, select
@@ -60,6 +60,19 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
     residual = _residual(problem, point, errors, better_f)
     return replace(point, residual=jnp.where(finite, residual, jnp.inf))
+
+
+def blank_point(problem: Problem, X: Array, f: Array) -> Point:
+    """Stand in for a start that has not been evaluated."""
+    zero, infinite = jnp.zeros((), f.dtype), jnp.full((), jnp.inf, f.dtype)
+    h = jnp.zeros((*f.shape, f.shape[-1]), X.dtype)
+    mu = jnp.zeros_like(wanted_count(problem))
+    return Point(X, f, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite)
+
+
+def energy_scale(point: Point) -> Array:
+    """Return the size of the energies in sight, which sets their rounding."""
+    return abs(point.levels).max() + point.width
 
 
 def orbital_gradient(problem: Problem, point: Point) -> Array:

@@ -20,6 +20,11 @@ def diagonal_matrix(values: Array) -> Array:
     return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
 
 
+def with_diagonal(A: Array, values: Array) -> Array:
+    """Return A with these values on the diagonal of each block."""
+    return jnp.where(jnp.eye(A.shape[-1], dtype=bool), values[..., None], A)
+
+
 def inner(A: Array, B: Array) -> Array:
     """Return Re tr(A†B), summed over blocks."""
     return jnp.sum((A.conj() * B).real)

@@ -37,7 +37,7 @@ class Method(ABC):
     def step(self, problem: Problem, state: Any, current: Point, trial: Point) -> Move:
         """Judge `trial`, the point last asked for, against `current`, the last accepted.
 
-        The first trial is the start, and must be accepted; `current` is then all zeros, with an
-        infinite free energy. A trial that is not finite has an infinite free energy and zeros
+        The first trial is the start, and must be accepted; `current` then has an infinite
+        free energy. A trial that is not finite has an infinite free energy and zeros
         for its derivatives, and must not be accepted.
         """

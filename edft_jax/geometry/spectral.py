@@ -1,0 +1,33 @@
+"""Occupations as a function of a Hermitian matrix η = U diag(e) U†, in η's eigenbasis.
+
+A change dη changes the occupation matrix by −D ∘ (dη − c·1), where D holds the divided
+differences of f(e) and c keeps the electron count. This needs no derivative of `eigh`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.geometry.occupations import susceptibility, weighted_mean
+from edft_jax.geometry.stiefel import diagonal_matrix
+from edft_jax.problem import Problem
+
+
+def divided_differences(problem: Problem, e: Array, f: Array, width: Array) -> Array:
+    """Return Dᵢⱼ = −(fᵢ − fⱼ)/(eᵢ − eⱼ), which lies in [0, 1/width]."""
+    chi = susceptibility(problem, f, width)
+    de = e[..., :, None] - e[..., None, :]
+    df = f[..., :, None] - f[..., None, :]
+    close = abs(de) < jnp.finfo(f.dtype).eps ** 0.5 * width
+    derivative = (chi[..., :, None] + chi[..., None, :]) / 2
+    return jnp.where(close, derivative, abs(df / jnp.where(close, 1, de)))
+
+
+def fermi_shift(problem: Problem, D: Array, change: Array) -> Array:
+    """Return c, the shift of μ that keeps the count when η changes, shaped to broadcast on f."""
+    return weighted_mean(problem, jnp.linalg.diagonal(change).real, jnp.linalg.diagonal(D))
+
+
+def centred(problem: Problem, D: Array, change: Array) -> Array:
+    """Return dη − c·1."""
+    shift = fermi_shift(problem, D, change)
+    return change - diagonal_matrix(jnp.broadcast_to(shift, change.shape[:-1]))

@@ -1,0 +1,172 @@
+"""`minimize`: check the request, run the loop, and say so if it fell short."""
+
+import os
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from edft_jax import checks, storage
+from edft_jax.optimize.lbfgs import LBFGS
+from edft_jax.optimize.loop import advance, begin
+from edft_jax.optimize.method import Method
+from edft_jax.optimize.report import report
+from edft_jax.optimize.stretches import run_in_stretches
+from edft_jax.problem import Problem, with_closures_hoisted
+from edft_jax.pytree import is_traced, replace
+from edft_jax.result import Result, load
+from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+
+Path = str | os.PathLike[str]
+
+# The charge in a block's highest orbital, averaged over blocks, that draws a warning.
+TOP_OCCUPATION = 1e-5
+
+
+def minimize(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    tolerance: float | None = None,
+    max_steps: int = 3000,
+    start: Result | Path | None = None,
+    progress: bool | None = None,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Minimise a problem's free energy over its orbitals and occupations.
+
+    It works under `jax.jit` and `jax.vmap`, where nothing can warn: read `result.converged`.
+
+    Args:
+        problem: What to minimise.
+        method: `LBFGS()` unless given.
+        tolerance: The residual to reach, in the energy's units. By default the problem's own,
+            or else 1e-7, scaled to the energy where its units are extreme.
+        max_steps: The most steps to take.
+        start: An earlier result, or its file, to start from.
+        progress: Whether to show a progress line; by default, in a terminal or notebook.
+        checkpoint: A file to keep the latest state in. If it exists, the solve resumes from it.
+
+    Returns:
+        The last good state. Unless `converged`, its `status` says why not and a
+        `ConvergenceWarning` is given. That includes a solve stopped by Ctrl-C.
+
+    >>> import edft_jax as edft
+    >>> result = edft.minimize(edft.paper_model("Z3-Z2", temperature=0.0))
+    >>> print(result.occupations[4:6].round(5))
+    [0.55463 0.44537]
+    """
+    method = LBFGS() if method is None else method
+    _check_request(problem, method)
+    target = _checked_tolerance(tolerance, problem)
+    max_steps = checks.whole_number("max_steps", max_steps, least=0)
+    if checkpoint is not None:
+        storage.require_writable(checkpoint)
+        if os.path.exists(checkpoint):
+            # Read even when `start` wins, so that another kind of file is never overwritten.
+            saved = load(checkpoint)
+            if start is None:
+                problem = _starting_from(problem, saved, f"checkpoint {checkpoint}")
+    if start is not None:
+        problem = _starting_from(problem, start, "start")
+    problem = with_closures_hoisted(problem)
+
+    if is_traced((problem, target)) or _is_staging():
+        if checkpoint is not None or progress:
+            raise ValueError(
+                "checkpoint and progress need Python between steps; "
+                "leave them out under jit, vmap and grad"
+            )
+        return _run_whole(problem, method, target, max_steps)
+    result = run_in_stretches(problem, method, target, min(max_steps, 2**30), progress, checkpoint)
+    _warn(problem, result)
+    return result
+
+
+@partial(jax.jit, static_argnames=("method", "max_steps"))
+def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
+    problem, tolerance = lax.stop_gradient((problem, tolerance))
+    run = begin(problem, method, max_steps + 2)
+    return report(problem, advance(problem, method, run, tolerance, max_steps, 2**31 - 1))
+
+
+def _is_staging() -> bool:
+    """Tell whether a `jit` is recording, even though no argument depends on it."""
+    return is_traced(jax.jit(jnp.negative)(0))
+
+
+def _check_request(problem: Problem, method: Method) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem is a {type(problem).__name__}; make one with Problem, grid_model, "
+            "paper_model, crystal or molecule"
+        )
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method={method!r} is not a method; pass an instance such as LBFGS(), "
+            "ConjugateGradient() or Optax(optimizer)"
+        )
+
+
+def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
+    """Return the tolerance as the loop takes it, where 0 asks for the default."""
+    if tolerance is None:
+        return 0.0
+    if is_traced(tolerance):
+        return tolerance
+    tolerance = checks.positive("tolerance", tolerance)
+    precision = np.finfo(problem.orbitals.dtype)
+    if precision.bits == 32 and tolerance < 50 * precision.eps:
+        raise ValueError(
+            f"tolerance={tolerance:g} is out of reach in float32; pass 1e-5 or more, "
+            "or use float64 orbitals (and leave JAX_ENABLE_X64 unset)"
+        )
+    return tolerance
+
+
+def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem:
+    if isinstance(start, str | os.PathLike):
+        name, start = f"{name} {start}", load(start)
+    if not isinstance(start, Result):
+        raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
+    X, wanted = start.orbitals, problem.orbitals
+    if X.shape != wanted.shape or (jnp.iscomplexobj(X) and not jnp.iscomplexobj(wanted)):
+        raise ValueError(
+            f"{name} does not match this problem: its orbitals are {X.dtype} of shape {X.shape}, "
+            f"not {wanted.dtype} of shape {wanted.shape}; use the same basis and orbital count, "
+            "or start afresh"
+        )
+    return replace(
+        problem,
+        orbitals=checks.orbitals(f"{name}.orbitals", X).astype(wanted.dtype),
+        occupations=checks.real_array(
+            f"{name}.occupations", start.occupations, problem.weights.dtype
+        ),
+    )
+
+
+def _warn(problem: Problem, result: Result) -> None:
+    if not result.converged:
+        warnings.warn(
+            f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
+            + Status(int(result.status)).message,
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+        return
+    m, n = result.orbitals.shape[-2:]
+    f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
+    top = np.average(f.min(-1), weights=weights if weights.ndim else None)
+    # Filling every orbital at T = 0 is how one asks for an insulator.
+    insulator = problem.temperature == 0 and f.min() > 1 - 1e-6
+    if top > TOP_OCCUPATION and n < m and not insulator:
+        warnings.warn(
+            f"the highest of the {n} orbitals has occupation {f.min(-1).max():.2g}, "
+            "so more orbitals (bands) would change the answer",
+            TooFewOrbitalsWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,125 @@
+"""What a solve returns, and how it shows itself."""
+
+import html
+import os
+
+import numpy as np
+from jax import Array
+
+from edft_jax import storage
+from edft_jax.pytree import is_traced, pytree
+from edft_jax.status import Status
+
+
+@pytree
+class History:
+    """One entry for the start and one for each step; the two counts are running totals.
+
+    Under `jit` or `vmap` there are `max_steps + 1` entries, and the last step fills the rest.
+    """
+
+    free_energy: Array
+    residual: Array
+    evaluations: Array
+    restarts: Array
+
+
+@pytree
+class Result:
+    """The last good state of a solve, as a pytree.
+
+    Attributes:
+        free_energy: energy − temperature × entropy.
+        energy: The problem's energy at these orbitals and occupations.
+        entropy: Σ weight · s(f).
+        orbitals: `(blocks..., m, n)`, orthonormal, in the order of ascending levels.
+        occupations: `(blocks..., n)`, each in [0, 1].
+        levels: ∂E/∂f over the block's weight: the eigenvalues of the Hamiltonian.
+        fermi_level: One for each electron count. Across a gap at T = 0, the top filled level.
+        residual: The distance from stationarity, as an energy.
+        status: A `Status`; under `jit` or `vmap`, its number.
+        steps: Accepted moves.
+        evaluations: Every call of the free energy, trial points included.
+        history: The way here.
+    """
+
+    free_energy: Array
+    energy: Array
+    entropy: Array
+    orbitals: Array
+    occupations: Array
+    levels: Array
+    fermi_level: Array
+    residual: Array
+    status: Array | Status
+    steps: Array
+    evaluations: Array
+    history: History
+
+    @property
+    def converged(self) -> Array | bool:
+        """Whether the residual met the tolerance."""
+        return self.status == Status.CONVERGED.value
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned `.npz` file to exactly this path, whole or not at all."""
+        if is_traced(self):
+            raise TypeError("a traced Result cannot be saved; return it from jit, vmap or grad")
+        fields = {name: value for name, value in vars(self).items() if name != "history"}
+        history = {f"history_{name}": value for name, value in vars(self.history).items()}
+        storage.write(path, fields | history)
+
+    def __repr__(self) -> str:
+        rows = self._summary()
+        return "\n".join(["Result", *(f"  {name:<12} {text}" for name, text in rows.items())])
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        if is_traced(self) or not isinstance(self.occupations, Array | np.ndarray):
+            return {"status": "not computed yet"}
+        if np.asarray(self.status).dtype.kind not in "iu":
+            return {"free energy": str(self.free_energy)}  # A tangent, or a mapped copy.
+        if np.ndim(self.status):
+            status = f"{np.sum(self.converged)} of {np.size(self.status)} converged"
+        else:
+            status = ("" if self.converged else "NOT CONVERGED: ") + Status(
+                int(self.status)
+            ).message
+        f = np.asarray(self.occupations)
+        return {
+            "status": status,
+            "free energy": _numbers(self.free_energy, ".10g" if f.itemsize < 8 else ".12g"),
+            "energy": _numbers(self.energy, ".10g" if f.itemsize < 8 else ".12g"),
+            "entropy": _numbers(self.entropy, ".6g"),
+            "Fermi level": _numbers(self.fermi_level, ".8g"),
+            "occupations": (
+                _numbers(f.round(6), "g")
+                if f.ndim == 1
+                else f"shape {f.shape}, {np.sum((f > 1e-6) & (f < 1 - 1e-6))} fractional"
+            ),
+            "residual": _numbers(self.residual, ".1e"),
+            "steps": _numbers(self.steps, "d"),
+            "evaluations": _numbers(self.evaluations, "d"),
+        }
+
+
+def _numbers(values: Array | np.ndarray, style: str, most: int = 14) -> str:
+    words = [format(value, style) for value in np.ravel(values)]
+    return " ".join(
+        words if len(words) <= most else [*words[: most // 2], "…", *words[-most // 2 :]]
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file written by `Result.save` or by `minimize(checkpoint=...)`."""
+    arrays: dict = storage.read(path)
+    history = History(*(arrays.pop(f"history_{name}") for name in History.__annotations__))
+    if arrays["status"].ndim == 0:
+        arrays["status"] = Status(int(arrays["status"]))
+    return Result(**arrays, history=history)

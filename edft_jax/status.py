@@ -1,0 +1,42 @@
+"""Why a solve stopped."""
+
+import enum
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve stopped short of its tolerance."""
+
+
+class TooFewOrbitalsWarning(RuntimeWarning):
+    """The highest orbital holds enough charge that more orbitals would change the answer."""
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`. Stored files hold these numbers, so they never change."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    SEARCH_FAILED = 2
+    NOT_FINITE = 3
+    INTERRUPTED = 4
+    RUNNING = 5
+
+    @property
+    def message(self) -> str:
+        """Say what happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.MAX_STEPS: "the step limit was reached; raise max_steps, or go on with start=result",
+    Status.SEARCH_FAILED: (
+        "the search failed to lower the free energy; the tolerance may be below its rounding, "
+        "or the energy may depend on more than X diag(f) X†, which ConjugateGradient() allows"
+    ),
+    Status.NOT_FINITE: (
+        "the energy or its gradient is not finite; look for a logarithm, root or division at zero"
+    ),
+    Status.INTERRUPTED: "it was interrupted; go on with start=result",
+    Status.RUNNING: "it is a checkpoint of an unfinished solve; go on with start=result",
+}

@@ -1,0 +1,165 @@
+"""The paper's model in 1, 2 or 3 dimensions: spinless electrons and nuclei in the unit box.
+
+E = tr(X†(−L/2)X diag f) + v·n + ½ n·Vn, with n = |X|² f and V(r) = 1/(r + α).
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy.fft import next_fast_len
+
+from edft_jax import checks
+from edft_jax.entropy import Entropy
+from edft_jax.problem import Problem
+from edft_jax.pytree import pytree, replace
+from edft_jax.systems import box
+from edft_jax.systems.eigensolver import lowest_eigenvectors
+
+ALPHA = 0.05
+START_ITERATIONS = 30
+# The start is converged to this fraction of a level spacing.
+START_ACCURACY = 1e-2
+# An orbital's level rises by about this as it fills: V is of order 1 across the unit box.
+WIDTH = 1.0
+
+
+@pytree
+class GridEnergy:
+    """The model's energy. Rows of X are the grid's points, in C order."""
+
+    potential: Array  # v, with one axis a dimension.
+    interaction: Array  # The spectrum of V on the padded grid, weighted for Parseval's sum.
+
+    def __call__(self, X: Array, f: Array) -> Array:
+        psi = X.reshape(*self.potential.shape, -1)
+        density = self.density(X, f)
+        return kinetic_energy(psi, f) + jnp.vdot(self.potential, density) + self.hartree(density)
+
+    def density(self, X: Array, f: Array) -> Array:
+        """Return n, the charge at each point."""
+        return ((X.conj() * X).real @ f).reshape(self.potential.shape)
+
+    def hartree(self, density: Array) -> Array:
+        """Return ½ n·Vn. Padding with zeros keeps the periodic images apart."""
+        size = _padded(len(density))
+        spectrum = jnp.fft.rfft(density, size)
+        for axis in range(density.ndim - 1):
+            spectrum = jnp.fft.fft(spectrum, size, axis)
+        return jnp.sum(self.interaction * (spectrum.real**2 + spectrum.imag**2)) / 2
+
+
+def kinetic_energy(psi: Array, f: Array) -> Array:
+    return jnp.sum((psi.conj() * box.kinetic(psi)).real.reshape(-1, len(f)) @ f)
+
+
+def grid_model(
+    nuclei: Sequence[tuple[Any, Any]],
+    electrons: ArrayLike,
+    orbitals: int,
+    points: int,
+    temperature: ArrayLike = 0.0,
+    *,
+    entropy: str | Entropy = "regularised",
+) -> Problem:
+    """Make the paper's model problem for any nuclei.
+
+    Args:
+        nuclei: Pairs (charge, position), each position with 1, 2 or 3 coordinates.
+        electrons: How many; an orbital holds one.
+        orbitals: How many to carry.
+        points: Inner grid points along each axis, spaced 1 / (points + 1).
+        temperature: k_B T.
+        entropy: As for `Problem`; by default the paper's.
+
+    The start is the paper's: the lowest orbitals without the electrons' repulsion.
+    """
+    charges, positions = _checked_nuclei(nuclei)
+    shape = (checks.whole_number("points", points),) * positions.shape[1]
+    n = checks.whole_number("orbitals", orbitals)
+    if n > np.prod(shape):
+        raise ValueError(
+            f"orbitals={n} is more than the grid's {np.prod(shape)} points; "
+            "use fewer orbitals or more points"
+        )
+    interaction, preconditioner, modes = _discretisation(shape, n)
+    # Every argument is checked, on a stand-in, before anything compiles.
+    problem = Problem(jnp.vdot, np.eye(n), electrons, temperature, entropy=entropy)
+    potential, X = _potential_and_start(charges, positions, preconditioner, modes)
+    return replace(
+        problem,
+        energy=GridEnergy(potential, interaction),
+        orbitals=X,
+        preconditioner=preconditioner,
+    )
+
+
+def _checked_nuclei(nuclei: Any) -> tuple[Any, Any]:
+    remedy = "pass one or more pairs (charge, position), such as [(2, (0.5, 0.5))]"
+    try:
+        charges, positions = zip(*nuclei, strict=True)
+    except (TypeError, ValueError):
+        raise ValueError(f"nuclei={nuclei!r}: {remedy}") from None
+    positions = tuple(p if isinstance(p, Sequence) or np.ndim(p) else (p,) for p in positions)
+    lengths = {len(position) for position in positions}
+    if len(lengths) > 1 or not lengths <= {1, 2, 3}:
+        raise ValueError("nuclei: give every position the same 1, 2 or 3 coordinates")
+    checked = checks.real_array("nuclei", charges), checks.real_array("nuclei", positions)
+    if checked[0].ndim != 1 or checked[1].ndim != 2:
+        raise ValueError(f"nuclei={nuclei!r}: {remedy}")
+    return checked
+
+
+def _padded(points: int) -> int:
+    return 2 * next_fast_len(points, real=True)
+
+
+def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPreconditioner, Any]:
+    """Return what depends on the grid alone: V's spectrum, K, and the n lowest modes' indices."""
+    real = jax.dtypes.canonicalize_dtype(float)
+    size = _padded(shape[0])
+    offsets = np.fft.fftfreq(size) * size / (shape[0] + 1)
+    distance = np.sqrt(functools.reduce(np.add.outer, [offsets**2] * len(shape)))
+    interaction = np.fft.rfftn(1 / (distance + ALPHA)).real / distance.size
+    interaction[..., 1:-1] *= 2  # These stand for their mirror images too.
+
+    energies = box.mode_energies(shape)
+    modes = np.argpartition(energies, n - 1, axis=None)[:n]
+    top = energies.flat[modes].max()
+    excess = np.maximum(energies - top, top / 10)
+    K = box.BoxPreconditioner(jax.device_put(excess.astype(real)), filling=np.array(WIDTH, real))
+    return jax.device_put(interaction.astype(real)), K, modes
+
+
+@jax.jit
+def _potential_and_start(
+    charges: Array, positions: Array, K: box.BoxPreconditioner, modes: Array
+) -> tuple[Array, Array]:
+    shape = K.excess.shape
+    axes = jnp.meshgrid(*[box.coordinates(shape[0])] * len(shape), indexing="ij", sparse=True)
+    squares: Any = sum((axis[..., None] - positions[:, i]) ** 2 for i, axis in enumerate(axes))
+    # A nucleus on a grid point sits on a cusp; its slope there is taken as 0, the mean of both.
+    on_point = squares < (4 * jnp.finfo(squares.dtype).eps) ** 2
+    distance = jnp.where(on_point, 0, jnp.sqrt(jnp.where(on_point, 1, squares)))
+    potential = -jnp.sum(charges / (distance + ALPHA), -1)
+    v = lax.stop_gradient(potential)[..., None]
+
+    def hamiltonian(X: Array) -> Array:
+        psi = X.reshape(*shape, -1)
+        return (box.kinetic(psi) + v * psi).reshape(X.shape)
+
+    # A little of every mode, so that no symmetry hides a low level.
+    index = jnp.arange(potential.size)[:, None]
+    noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(len(modes)) + 2.5))
+    spacing = K.excess.min()
+    amplitudes = (index == modes) + 0.01 * noise * (spacing / K.excess.reshape(-1, 1)) ** 2
+    X = box.sine_transform(amplitudes.reshape(*shape, -1)).reshape(amplitudes.shape)
+    _, X = lowest_eigenvectors(
+        hamiltonian, K.orbitals, X, START_ITERATIONS, START_ACCURACY * spacing
+    )
+    return potential, X
