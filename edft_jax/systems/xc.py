@@ -2,6 +2,7 @@
 
 `density` is (n↑, n↓) and `sigma` is (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓), as in libxc. A spin density
 below a few rounding errors counts as zero, which keeps derivatives of every order finite.
+The functions here also take trailing grid axes, and one channel that stands for two equal spins.
 """
 
 import math
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from edft_jax.closures import hoist
+from edft_jax.closures import Hoisted, hoist
 from edft_jax.pytree import pytree, static
 
 Pointwise = Callable[[Array, Array], Array]
@@ -41,14 +42,14 @@ SLATER = -0.75 * (6 / math.pi) ** (1 / 3)
 def slater_exchange(density: Array, sigma: Array) -> Array:
     """−(3/4)(6/π)^⅓ Σ n_s^(4/3); libxc 1."""
     present, n, root = _with_cube_root(density)
-    return jnp.sum(present * SLATER * n * root, 0)
+    return _both_spins(present * SLATER * n * root)
 
 
 def pbe_exchange(density: Array, sigma: Array) -> Array:
     """Slater's, times 1 + κ − κ / (1 + μ s²/κ) for each spin; libxc 101."""
     present, n, root = _with_cube_root(density)
     s2 = sigma[::2] / (2 * (6 * math.pi**2) ** (1 / 3) * n * root) ** 2
-    return jnp.sum(present * SLATER * n * root * (1 + KAPPA - KAPPA / (1 + MU / KAPPA * s2)), 0)
+    return _both_spins(present * SLATER * n * root * (1 + KAPPA - KAPPA / (1 + MU / KAPPA * s2)))
 
 
 def pw92_correlation(density: Array, sigma: Array) -> Array:
@@ -61,7 +62,7 @@ def pbe_correlation(density: Array, sigma: Array) -> Array:
     """n (ε + H), with H = γφ³ ln(1 + (β/γ) t² (1 + At²) / (1 + At² + A²t⁴)); libxc 130."""
     present, n, root, epsilon, phi = _uniform_gas(density, PW92_IN_PBE)
     screening = 4 * (3 / math.pi) ** (1 / 3) * root  # The Thomas-Fermi wave number, squared.
-    t2 = (sigma[0] + 2 * sigma[1] + sigma[2]) / ((2 * phi * n) ** 2 * screening)
+    t2 = (sigma[0] + 2 * sigma[len(sigma) // 2] + sigma[-1]) / ((2 * phi * n) ** 2 * screening)
     limit = jnp.expm1(-epsilon / (GAMMA * phi**3))
     At2 = BETA / GAMMA * t2 / limit
     H = GAMMA * phi**3 * jnp.log1p(limit * (1 - 1 / (1 + At2 + At2**2)))
@@ -96,13 +97,15 @@ class Functional:
         """
         spins, *points = density.shape
         density = density.reshape(spins, -1) * (spins / 2)
-        sigma = jnp.zeros((3, density.shape[1]), density.dtype)
+        pairs = ((0, 0), (0, 1), (1, 1))[: 2 * spins - 1]
+        sigma = jnp.zeros((len(pairs), density.shape[1]), density.dtype)
         if self.uses_gradient:
             assert gradient is not None
             gradient = gradient.reshape(spins, 3, -1) * (spins / 2)
-            pairs = ((0, 0), (0, -1), (-1, -1))
             sigma = jnp.stack([sum(gradient[a] * gradient[b]) for a, b in pairs])
-        density = jnp.broadcast_to(density, (2, density.shape[1]))
+        if not isinstance(self.pointwise, Hoisted):
+            return self.pointwise(density, sigma).reshape(points)
+        density, sigma = density.repeat(2 // spins, 0), sigma.repeat(3 // len(pairs), 0)
         return jax.vmap(self.pointwise, 1)(density, sigma).reshape(points)
 
 
@@ -130,6 +133,10 @@ def find_functional(xc: str | Pointwise) -> Functional:
     return Functional(hoist(xc, *point), uses_gradient)
 
 
+def _both_spins(values: Array) -> Array:
+    return values[0] + values[-1]
+
+
 def _with_cube_root(n: Array) -> tuple[Array, Array, Array]:
     """Return where n counts, n with a harmless stand-in elsewhere, and the cube root of that."""
     present = n > 4 * jnp.finfo(n.dtype).eps
@@ -140,19 +147,22 @@ def _with_cube_root(n: Array) -> tuple[Array, Array, Array]:
 def _uniform_gas(density: Array, constants: tuple[float, ...]) -> tuple[Array, ...]:
     """Return `_with_cube_root` of the total density, PW92's ε per electron, and PBE's φ."""
     *amplitudes, curvature = constants
-    present, n, root = _with_cube_root(density[0] + density[1])
-    spin_present, _, spin_root = _with_cube_root(density)
-    scaled = jnp.where(spin_present, 2 ** (1 / 3) * spin_root / root, 0)  # (1 ± ζ)^⅓
-    scaled = jnp.where(spin_present.any(0), scaled, 1)
-    zeta = (density[0] - density[1]) / n
-    polarised = (jnp.sum(scaled**4, 0) - 2) / (2 ** (4 / 3) - 2)
+    present, n, root = _with_cube_root(_both_spins(density))
     rs = (0.75 / math.pi) ** (1 / 3) / root
     x = jnp.sqrt(rs)
-    para, ferro, minus_stiffness = (
+    fits = (
         -2 * A * (1 + a * rs) * jnp.log1p(0.5 / (A * x * (b1 + x * (b2 + x * (b3 + x * b4)))))
         for A, (a, b1, b2, b3, b4) in zip(amplitudes, PW92_FITS, strict=True)
     )
+    if len(density) == 1:
+        return present, n, root, next(fits), jnp.ones((), n.dtype)
+    para, ferro, minus_stiffness = fits
+    spin_present, _, spin_root = _with_cube_root(density)
+    scaled = jnp.where(spin_present, 2 ** (1 / 3) * spin_root / root, 0)  # (1 ± ζ)^⅓
+    scaled = jnp.where(spin_present[0] | spin_present[1], scaled, 1)
+    zeta = (density[0] - density[1]) / n
+    polarised = (_both_spins(scaled**4) - 2) / (2 ** (4 / 3) - 2)
     epsilon = para + polarised * (
         (ferro - para) * zeta**4 - minus_stiffness / curvature * (1 - zeta**4)
     )
-    return present, n, root, epsilon, jnp.sum(scaled**2, 0) / 2
+    return present, n, root, epsilon, _both_spins(scaled**2) / 2

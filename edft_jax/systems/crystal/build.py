@@ -1,0 +1,184 @@
+"""`crystal`: check the request, and assemble a `Problem`."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from edft_jax import checks
+from edft_jax.problem import Problem
+from edft_jax.pytree import is_traced, replace
+from edft_jax.systems.crystal import sizes
+from edft_jax.systems.crystal.basis import Shape, default_grid, exact_grid, make_basis
+from edft_jax.systems.crystal.energy import Model
+from edft_jax.systems.crystal.ewald import make_ewald
+from edft_jax.systems.crystal.ions import make_ions
+from edft_jax.systems.crystal.library import Choice, find_pseudopotentials
+from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
+from edft_jax.systems.crystal.start import find_start, make_guess
+from edft_jax.systems.crystal.structure import compact_cell, from_atoms
+from edft_jax.systems.crystal.symmetry import irreducible_kpoints
+from edft_jax.systems.xc import Pointwise, find_functional
+
+TOLERANCE = 2e-6
+# With time reversal, no space group merges more k-points than this.
+LARGEST_STAR = 48
+
+
+def crystal(
+    atoms: Any,
+    cutoff: float,
+    *,
+    kpts: Any = (1, 1, 1),
+    kshift: Any = (0, 0, 0),
+    xc: str | Pointwise = "pbe",
+    temperature: ArrayLike = 0.0,
+    smearing: str | None = "fermi-dirac",
+    bands: int | None = None,
+    pseudopotential: Choice = None,
+    fft_grid: Any = None,
+    symmetry: bool = True,
+    positions: ArrayLike | None = None,
+) -> Problem:
+    """Make the plane-wave problem of a periodic structure, in hartree and bohr, per cell.
+
+    Args:
+        atoms: An `ase.Atoms`. Any non-zero initial magnetic moment turns spin on.
+        cutoff: The highest kinetic energy of a plane wave.
+        kpts: The size of the Γ-centred k-mesh.
+        kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
+        xc: "lda", "pbe", or a JAX function `xc(density, sigma)`: the energy per volume at a point
+            with density (n↑, n↓) and sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
+        temperature: k_B T, or the width of the Gaussian.
+        smearing: "fermi-dirac" or "gaussian".
+        bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature.
+        pseudopotential: A name in PySCF's GTH tables, a file in CP2K's format, "FILE:NAME", or a
+            dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
+        fft_grid: Points along each cell vector; by default, enough to hold the density exactly.
+        symmetry: Whether to reduce the k-mesh by the space group, besides time reversal.
+        positions: Cartesian positions in bohr, in place of the atoms' own. If JAX is tracing
+            them, the space group is not used.
+
+    >>> import ase.build, edft_jax as edft
+    >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)
+    >>> problem.weights.shape
+    (8,)
+    """
+    if not jax.config.jax_enable_x64:
+        raise ValueError("crystals need float64; leave JAX_ENABLE_X64 unset")
+    structure = from_atoms(atoms, None if is_traced(positions) else positions)
+    if is_traced(positions):
+        positions, symmetry = checks.real_array("positions", positions), False
+    else:
+        positions = structure.positions
+    if np.shape(positions) != (len(atoms), 3):
+        raise ValueError(f"positions has shape {np.shape(positions)}; pass ({len(atoms)}, 3)")
+    cutoff = float(checks.positive("cutoff", cutoff))
+    kpts, kshift = _three_counts("kpts", kpts), _checked_shift(kshift)
+    temperature = checks.temperature(temperature)
+    smearing = _checked_smearing(smearing, temperature)
+    functional = find_functional(xc)
+    table = "gth-pbe" if functional.uses_gradient else "gth-pade"
+    potentials = find_pseudopotentials(structure.elements, pseudopotential, table)
+    by_atom = [potentials[kind] for kind in structure.species]
+    electrons = sum(atom.charge for atom in by_atom)
+    if bands is None:
+        bands = sizes.default_bands(structure, by_atom, sizes.TAILS[smearing] * _known(temperature))
+    bands = _checked_bands(bands, electrons, temperature)
+
+    given_cell = structure.cell
+    if fft_grid is None:
+        structure = replace(structure, cell=compact_cell(given_cell))
+    cell = structure.cell
+    grid = _checked_grid(fft_grid, cell, cutoff)
+
+    def require_memory(kpoints: int, least: bool = False) -> None:
+        projectors = sum(atom.projectors for atom in by_atom)
+        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, bands, projectors)
+        sizes.require_memory(needed, cutoff, least)
+
+    require_memory(math.ceil(math.prod(kpts) / LARGEST_STAR), least=True)
+    to_mesh = np.rint(given_cell @ np.linalg.inv(cell)).T * kpts
+    kpoints, shares, group = irreducible_kpoints(structure, to_mesh, kshift, grid, symmetry)
+    require_memory(len(kpoints))
+    basis = make_basis(cell, cutoff, kpoints, shares, grid)
+    if bands > (fewest := basis.used.sum(1).min()):
+        raise ValueError(
+            f"cutoff={cutoff:g} hartree gives {fewest} plane waves, too few for {bands} bands; "
+            "raise the cutoff, or lower bands or the temperature"
+        )
+
+    ions = make_ions(potentials, structure.species)
+    model = Model(basis, ions, make_ewald(cell), functional, group, structure.spins)
+    energy = model.at(cell, positions)
+    blocks = (2,) * (structure.spins - 1) + shares.shape
+    # The start needs a problem to fill its levels, so a stand-in gives the shape at first.
+    problem = Problem(
+        energy,
+        np.broadcast_to(np.eye(bands), (*blocks, bands, bands)),
+        electrons,
+        temperature,
+        entropy=smearing,
+        weights=shares * 2 / structure.spins,
+        preconditioner=PlaneWavePreconditioner(
+            energy.kinetic, long_waves(basis, cell, bands, group)
+        ),
+        tolerance=TOLERANCE,
+    )
+    X, f = find_start(problem, make_guess(structure, potentials, basis, cutoff, bands))
+    return replace(problem, orbitals=X, occupations=f)
+
+
+def _three_counts(name: str, value: Any) -> Shape:
+    if np.ndim(value) != 1 or len(value) != 3:
+        raise ValueError(f"{name}={value!r}: pass three whole numbers, one for each cell vector")
+    return tuple(checks.whole_number(name, count) for count in value)
+
+
+def _checked_shift(kshift: Any) -> np.ndarray:
+    shift = checks.real_array("kshift", kshift)
+    if shift.shape != (3,) or (abs(shift) >= 1).any():
+        raise ValueError(f"kshift={kshift!r}: pass three fractions of a step, such as 0 or 0.5")
+    return shift
+
+
+def _checked_smearing(smearing: Any, temperature: Any) -> str:
+    if smearing is None and not is_traced(temperature) and temperature == 0:
+        return "fermi-dirac"
+    name = str(smearing).lower().replace("_", "-")
+    if name not in sizes.TAILS:
+        raise ValueError(
+            f"smearing={smearing!r} is not offered; choose from {', '.join(sizes.TAILS)}, "
+            "or pass temperature=0 for none"
+        )
+    return name
+
+
+def _known(temperature: Any) -> float:
+    if is_traced(temperature) and is_traced(temperature := jax.lax.stop_gradient(temperature)):
+        raise ValueError("the default band count needs the temperature's value; pass bands")
+    return float(temperature)
+
+
+def _checked_bands(bands: Any, electrons: int, temperature: Any) -> int:
+    bands = checks.whole_number("bands", bands)
+    warm = bool(is_traced(temperature) or temperature > 0)
+    if 2 * bands < electrons + warm:
+        raise ValueError(
+            f"bands={bands} is too few for {electrons} electrons"
+            f"{' above zero temperature' * warm}; pass at least {(electrons + warm + 1) // 2}, "
+            "or leave bands out"
+        )
+    return bands
+
+
+def _checked_grid(fft_grid: Any, cell: np.ndarray, cutoff: float) -> Shape:
+    if fft_grid is None:
+        return default_grid(cell, cutoff)
+    grid, exact = _three_counts("fft_grid", fft_grid), exact_grid(cell, cutoff)
+    if np.less(grid, exact).any():
+        warnings.warn(f"fft_grid={grid} aliases the density, which spans {exact}", stacklevel=3)
+    return grid

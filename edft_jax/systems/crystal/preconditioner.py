@@ -1,0 +1,123 @@
+"""A crystal's two stiff directions: high plane waves, and charge that sloshes a long way."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax.geometry.stiefel import overlap
+from edft_jax.preconditioner import Preconditioner
+from edft_jax.pytree import pytree
+from edft_jax.systems.crystal.basis import Basis, frequencies, lattice_points, reach
+from edft_jax.systems.crystal.symmetry import Symmetry
+
+WIDTH = 0.01
+# Density waves up to this wave number are screened, the longest first.
+LONG_WAVE = 0.7
+MAX_WAVES = 24
+# Their matrix elements are taken between this share of the plane waves, the lowest.
+SMOOTH_SHARE = 1 / 8
+
+
+@pytree
+class LongWaves:
+    """The functions √2 cos q·r and √2 sin q·r for small q, and their Hartree interaction.
+
+    Wave a times an orbital has row i equal to Σₜ factors[a, t] X[sources[a, t, k, i]].
+    """
+
+    sources: Any
+    factors: Any
+    kernel: Any
+
+    def matrices(self, X: Array) -> Array:
+        """Return ⟨ψᵢ| wave |ψⱼ⟩, `(waves, blocks..., n, n)`."""
+        X = X[..., : self.sources.shape[-1], :]
+        padded = jnp.concatenate([X, jnp.zeros_like(X[..., :1, :])], -2)
+        blocks = jnp.arange(X.shape[-3])[:, None]
+
+        def matrix(sources: Array, factors: Array) -> Array:
+            return overlap(X, sum(factors[t] * padded[..., blocks, sources[t], :] for t in (0, 1)))
+
+        return jax.lax.map(lambda wave: matrix(*wave), (self.sources, self.factors))
+
+
+@pytree
+class PlaneWavePreconditioner(Preconditioner):
+    kinetic: Any
+    waves: LongWaves | None
+
+    def width(self) -> float:
+        return WIDTH
+
+    def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
+        """Teter, Payne and Allan's polynomial, scaled to tend to 1 / kinetic energy."""
+        kinetic = self.kinetic[..., None]
+        own = jnp.sum(kinetic * (X.conj() * X).real, -2, keepdims=True)
+        knee = own + 0.2
+        x = kinetic / knee
+        polynomial = 27 + x * (18 + x * (12 + 8 * x))
+        return R * (2 / knee * polynomial / (polynomial + 16 * x**4))
+
+    def screen(self, r: Array, X: Array, response: Array) -> Array:
+        """Invert 1 + Kχ exactly for the Hartree energy of the long waves, by Woodbury's formula."""
+        if self.waves is None:
+            return r
+        M, kernel = self.waves.matrices(X), self.waves.kernel
+        # The electron count is fixed, so the Fermi level follows each wave's mean.
+        diagonal = response * jnp.eye(r.shape[-1])
+        mean = jnp.tensordot(M.real, diagonal, r.ndim) / jnp.maximum(diagonal.sum(), 1e-30)
+        M = M.reshape(len(M), -1) - mean[:, None] * (jnp.eye(r.shape[-1]) + 0 * response).ravel()
+        moved = M.conj() * response.ravel()
+        dielectric = jnp.eye(len(M)) + kernel @ (moved @ M.T).real
+        potential = jnp.linalg.solve(dielectric, kernel) @ (moved @ r.ravel()).real
+        return r - (potential @ M).reshape(r.shape)
+
+
+def long_waves(
+    basis: Basis, cell: np.ndarray, bands: int, symmetry: Symmetry | None
+) -> LongWaves | None:
+    """Tabulate the waves; a small cell has none."""
+    candidates = lattice_points(np.minimum(reach(cell, LONG_WAVE), MAX_WAVES))
+    candidates = candidates[len(candidates) // 2 + 1 :]  # One of each pair ±q.
+    q2 = np.sum((2 * np.pi * candidates @ np.linalg.inv(cell).T) ** 2, 1).round(10)
+    chosen = q2 < np.sort([*q2, *[np.inf] * (MAX_WAVES + 1)])[MAX_WAVES].clip(max=LONG_WAVE**2)
+    if not chosen.any():
+        return None
+    q, m = candidates[chosen], basis.used.shape[1]
+    rows = min(m, max(int(SMOOTH_SHARE * m), 4 * bands))
+    G, used = basis.millers[:, :rows], basis.used[:, :rows]
+
+    def find(sign: int) -> np.ndarray:
+        wanted = sign * (G - np.stack([q, -q], 1)[:, :, None, None])
+        return np.where(used, _rows_of(wanted, G, used), rows)
+
+    sine = np.array([1, -1]) if basis.real else np.array([-1j, 1j])
+    factors = np.repeat([[1, 1], sine], len(q), 0) / np.sqrt(2)
+    kernel = np.diag(np.tile(4 * np.pi / q2[chosen] / abs(np.linalg.det(cell)), 2))
+    if symmetry is not None:
+        invariant = _invariant_part(q, basis.grid, symmetry)
+        kernel = invariant @ kernel @ invariant
+    return LongWaves(np.concatenate([find(1), find(-1 if basis.real else 1)]), factors, kernel)
+
+
+def _rows_of(wanted: np.ndarray, G: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return where in G, `(k, rows, 3)`, each wanted triple is; `rows` if it is absent."""
+    blocks, rows = np.indices(used.shape)
+    size = 2 * np.maximum(abs(wanted).reshape(-1, 3).max(0), abs(G).max((0, 1))) + 1
+    table = np.full((len(G), *size), used.shape[1], np.int32)
+    table[blocks[used], *G[used].T] = rows[used]
+    return table[blocks, *np.moveaxis(wanted, -1, 0)]
+
+
+def _invariant_part(q: np.ndarray, grid: tuple[int, ...], symmetry: Symmetry) -> np.ndarray:
+    """Return the projector on those combinations of the waves that the symmetry keeps."""
+    axes = np.ix_(*(n / len(n) for n in frequencies(grid)))
+    sums = []
+    for wave in (np.cos, np.sin):
+        for i, j, k in 2 * np.pi * q:
+            values = wave(i * axes[0] + j * axes[1] + k * axes[2]).ravel()
+            sums.append(np.bincount(symmetry.orbits, values / np.sqrt(symmetry.orbit_sizes)))
+    return 2 * np.inner(sums, sums) / len(symmetry.orbits)

@@ -1,0 +1,104 @@
+"""Atoms in a periodic cell, checked and in bohr."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edft_jax import checks
+from edft_jax.extras import require
+
+# In bohr. The shortest bond, in H₂, is 1.4.
+CLOSEST_APPROACH = 0.4
+NEIGHBOUR_CELLS = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The rows of `cell` are its vectors. Atom a is the element `elements[species[a]]`."""
+
+    cell: np.ndarray
+    positions: np.ndarray
+    elements: tuple[str, ...]
+    species: np.ndarray
+    moments: np.ndarray
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def spins(self) -> int:
+        return 2 if self.moments.any() else 1
+
+
+def from_atoms(atoms: Any, positions: Any = None) -> Structure:
+    """Check an `ase.Atoms`. `positions`, in bohr, replace its own."""
+    ase = require("ase")
+    bohr = require("ase.units").Bohr
+    if not isinstance(atoms, ase.Atoms):
+        raise TypeError(f"atoms is a {type(atoms).__name__}; pass an ase.Atoms (see ase.io.read)")
+    if not len(atoms):
+        raise ValueError("the structure has no atoms")
+    cell = checks.real_array("the cell", atoms.cell.array / bohr)
+    if not cell.any():
+        raise ValueError(
+            "the structure has no cell; set atoms.cell, or box a molecule with "
+            "atoms.center(vacuum=5)"
+        )
+    if abs(np.linalg.det(cell)) <= 1e-8 * np.linalg.norm(cell, axis=1).prod():
+        raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
+    _require_whole_atoms(atoms)
+    moments = checks.real_array("the initial moments", atoms.get_initial_magnetic_moments())
+    if moments.ndim > 1:
+        raise ValueError("non-collinear moments are not offered; give each atom one number")
+    positions = atoms.positions / bohr if positions is None else positions
+    positions = checks.real_array("positions", positions)
+    elements, species = np.unique(atoms.get_chemical_symbols(), return_inverse=True)
+    structure = Structure(cell, positions, tuple(elements.tolist()), species, moments)
+    _require_distance(structure)
+    return structure
+
+
+def reduction(cell: np.ndarray) -> np.ndarray:
+    """Return the integer matrix M for which M @ cell spans the lattice with shortest vectors."""
+    return require("ase.geometry").minkowski_reduce(cell)[1].astype(float)
+
+
+def compact_cell(cell: np.ndarray) -> np.ndarray:
+    """Return the cell itself, or its reduced form if skew would waste a fifth of a grid."""
+    reduced = reduction(cell) @ cell
+    lengths = np.linalg.norm([reduced, cell], axis=-1).prod(-1)
+    return reduced if lengths[0] < 0.8 * lengths[1] else cell
+
+
+def _require_whole_atoms(atoms: Any) -> None:
+    sites = atoms.info.get("occupancy")
+    for site in sites.values() if isinstance(sites, dict) else ():
+        # In a CIF, "." and "?" stand for the default, which is 1.
+        shares = {symbol: 1 if share in (".", "?") else share for symbol, share in site.items()}
+        if len(shares) > 1 or not np.allclose(list(shares.values()), 1, atol=1e-3):
+            raise ValueError(f"a site is partly occupied, {site}; build an ordered supercell")
+    shares = atoms.arrays.get("occupancy", 1)
+    if not np.allclose(shares, 1, atol=1e-3):
+        raise ValueError("some sites are partly occupied; build an ordered supercell")
+
+
+def _require_distance(structure: Structure) -> None:
+    cell = reduction(structure.cell) @ structure.cell
+    if (shortest := np.linalg.norm(cell, axis=1).min()) < CLOSEST_APPROACH:
+        raise ValueError(
+            f"atoms overlap their own images: the cell repeats after {shortest:.2g} bohr, so it "
+            "is nearly singular or in the wrong unit"
+        )
+    scaled = structure.positions @ np.linalg.inv(cell)
+    for a, here in enumerate(scaled[:-1]):
+        offsets = scaled[a + 1 :] - here
+        images = (offsets - offsets.round())[:, None] + NEIGHBOUR_CELLS
+        distances = np.linalg.norm(images @ cell, axis=-1).min(1)
+        if distances.min() < CLOSEST_APPROACH:
+            raise ValueError(
+                f"atoms {a} and {a + 1 + distances.argmin()} (counting from 0) overlap: they are "
+                f"{distances.min():.2g} bohr apart, periodic images included; remove or move one"
+            )

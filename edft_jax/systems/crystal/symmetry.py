@@ -1,0 +1,139 @@
+"""Reduce a k-mesh by time reversal and the space group, and restore what that leaves out.
+
+Only operations that map both the k-mesh and the FFT grid onto themselves are used, so the
+reduction is exact. An operation takes the scaled position x to W x + t.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from edft_jax.extras import require
+from edft_jax.pytree import pytree
+from edft_jax.systems.crystal.structure import Structure
+
+PRECISION = 1e-5  # In bohr.
+Shape = tuple[int, ...]
+
+
+@pytree
+class Symmetry:
+    """Averages over a space group: first its pure translations, then one operation a rotation."""
+
+    orbits: Any  # For each grid point, the first point equivalent to it.
+    orbit_sizes: Any
+    translates: Any  # (atoms, atoms): the average over pure translations.
+    rotations: Any  # Cartesian, for row vectors.
+    images: Any  # (rotations, atoms): where each atom goes.
+
+    def scalar_field(self, field: Array) -> Array:
+        """Average `(spins, grid...)`."""
+        flat = field.reshape(len(field), -1).T
+        sums = jax.ops.segment_sum(flat, self.orbits, len(flat))
+        return (sums[self.orbits].T / self.orbit_sizes).reshape(field.shape)
+
+    def vectors(self, vectors: Any) -> Any:
+        """Average one vector an atom."""
+        return ((self.translates @ vectors)[self.images] @ self.rotations.mT).mean(0)
+
+    def tensor(self, tensor: Any) -> Any:
+        """Average a 3×3 tensor of the whole cell."""
+        return (self.rotations.mT @ tensor @ self.rotations).mean(0)
+
+    def survives(self, displacements: np.ndarray) -> bool:
+        """Tell whether the atoms keep this symmetry when moved."""
+        averaged = jax.device_get(self).vectors(displacements)
+        return bool(abs(averaged - displacements).max() < PRECISION)
+
+
+def irreducible_kpoints(
+    structure: Structure, to_mesh: np.ndarray, shift: np.ndarray, grid: Shape, use_group: bool
+) -> tuple[np.ndarray, np.ndarray, Symmetry | None]:
+    """Return scaled k-points, their shares of the zone, and the symmetry that they rely on.
+
+    A scaled k-point is on the mesh if k @ to_mesh − shift is whole. The rows of the integer matrix
+    `to_mesh` are then reciprocal lattice vectors, in steps of the mesh.
+    """
+    from_mesh = np.linalg.inv(to_mesh)
+    sizes = np.gcd.reduce(np.rint(to_mesh).astype(int))
+    steps = np.indices(sizes).reshape(3, -1).T
+    points = (steps + shift) @ from_mesh
+
+    def first_equivalent(rotations: np.ndarray) -> tuple[np.ndarray, list[bool]]:
+        first, useful = np.arange(len(points)), []
+        for W in rotations:
+            mapped = [sign * points @ W @ to_mesh - shift for sign in (1, -1)]
+            whole = [np.rint(k).astype(int) for k in mapped if _is_whole(k, 1e-8)]
+            for k in whole:
+                first = np.minimum(first, np.ravel_multi_index(k.T, sizes, mode="wrap"))
+            useful.append(bool(whole))
+        return first, useful
+
+    first, symmetry = first_equivalent(np.eye(3)[None])[0], None
+    if use_group and first.any():
+        W, t = _space_group(structure, grid)
+        pure = t[(np.eye(3) == W).all((1, 2))]
+        distinct = np.unique(W, axis=0, return_index=True)[1]
+        fewer, useful = first_equivalent(W[distinct])
+        if (fewer < first).any():
+            kept = distinct[useful]
+            first, symmetry = fewer, _tabulate(structure, grid, W[kept], t[kept], pure)
+    kept, counts = np.unique(first, return_counts=True)
+    return points[kept] - np.rint(points[kept] - 1e-9), counts / len(points), symmetry
+
+
+def _is_whole(values: np.ndarray, tolerance: Any, axis: Any = None) -> Any:
+    return (abs(values - np.rint(values)) < tolerance).all(axis)
+
+
+def _space_group(structure: Structure, grid: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Return the operations that keep the elements, the moments and the grid."""
+    kinds = np.column_stack([structure.species, structure.moments])
+    kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    scaled = structure.positions @ np.linalg.inv(structure.cell)
+    with warnings.catch_warnings():
+        # From 2.7, spglib warns on every call that failure will one day raise.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        found = require("spglib").get_symmetry((structure.cell, scaled % 1, kinds), PRECISION)
+    if found is None:
+        raise ValueError("spglib cannot find this structure's symmetry; pass symmetry=False")
+    W, t, sizes = found["rotations"], found["translations"], np.array(grid)
+    slack = 2 * PRECISION * sizes / np.linalg.norm(structure.cell, axis=1)
+    fits = _is_whole(W * sizes[:, None] / sizes, 1e-8, (1, 2)) & _is_whole(t * sizes, slack, 1)
+    return W[fits], t[fits]
+
+
+def _tabulate(
+    structure: Structure, grid: Shape, W: np.ndarray, t: np.ndarray, pure: np.ndarray
+) -> Symmetry:
+    cell, sizes = structure.cell, np.array(grid)
+    scaled = structure.positions @ np.linalg.inv(cell)
+
+    def atoms_at(places: np.ndarray) -> np.ndarray:
+        offsets = places[:, None] - scaled
+        return abs(offsets - np.rint(offsets)).sum(-1).argmin(1)
+
+    index = np.arange(sizes.prod(), dtype=np.int32).reshape(grid)
+    translated, translates = index, np.zeros((len(scaled), len(scaled)))
+    for step in pure:
+        rolled = np.roll(index, tuple(np.rint(step * sizes).astype(int)), (0, 1, 2))
+        translated = np.minimum(translated, rolled)
+        translates[np.arange(len(scaled)), atoms_at(scaled + step)] += 1 / len(pure)
+    orbits, axes = translated, np.indices(grid, np.int32, sparse=True)
+    for matrix, step in zip(W * sizes[:, None] / sizes, t * sizes, strict=True):
+        moved = [
+            (sum(round(w) * axis for w, axis in zip(row, axes, strict=True) if w) + round(s)) % size
+            for row, s, size in zip(matrix, step, grid, strict=True)
+        ]
+        orbits = np.minimum(orbits, translated[tuple(moved)])
+    orbits = orbits.ravel()
+    return Symmetry(
+        orbits,
+        np.bincount(orbits)[orbits].astype(float),
+        translates,
+        np.linalg.inv(cell) @ W.mT @ cell,
+        np.array([atoms_at(scaled @ w.T + step) for w, step in zip(W, t, strict=True)]),
+    )

@@ -1,0 +1,77 @@
+"""From orbitals to the density: all of the Fourier transforms whose number grows with the bands.
+
+Bands are transformed a few at a time, and again in the backward pass, so that memory grows as
+bands × plane waves and never as bands × grid.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.systems.crystal.basis import Basis
+
+
+@jax.custom_jvp
+def band_density(X: Array, f: Array, basis: Basis) -> Array:
+    """Return Ω Σ f |ψ(r)|², `(spins, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
+    return sum_of_products(X * jnp.sqrt(jnp.maximum(f, 0))[..., None, :], None, basis)
+
+
+@band_density.defjvp
+def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # With f on the tangent's side, the backward pass transforms unweighted bands and applies f
+    # last. A nearly empty band that shares a transform with a full one then keeps its digits.
+    (X, f, basis), (dX, df, _) = primals, tangents
+    change = 2 * f[..., None, :] * dX + df[..., None, :] * X
+    return band_density(X, f, basis), sum_of_products(X, change, basis)
+
+
+def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
+    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A."""
+
+    @jax.checkpoint
+    def product(a: Array, b: Array | None, slots: Array) -> Array:
+        a = _on_grid(a, slots, basis)
+        b = a if b is None else _on_grid(b, slots, basis)
+        return sum(a.real * b.real + a.imag * b.imag)
+
+    def one_spin(spin: tuple[Array, Array | None]) -> Array:
+        def add(total: Array, batch: tuple) -> tuple[Array, None]:
+            a, b, k = batch
+            return total + product(a, b, basis.slots[k]), None
+
+        blocks = jnp.arange(len(spin[0])) // (len(spin[0]) // len(basis.slots))
+        zero = jnp.zeros(basis.grid[::-1], A.real.dtype)
+        return lax.scan(add, zero, (*spin, blocks))[0].T
+
+    batches = _in_batches(A, basis), None if B is None else _in_batches(B, basis)
+    return lax.map(one_spin, batches) * math.prod(basis.grid) ** 2
+
+
+def _in_batches(X: Array, basis: Basis) -> Array:
+    """Return `(spins, k × batches, batch, m)`. Two real bands become one complex band."""
+    spins, _, m, n = X.shape
+    together = basis.batch * (2 if basis.real else 1)
+    bands = jnp.pad(X.mT, ((0, 0), (0, 0), (0, -n % together), (0, 0)))
+    if basis.real:
+        pairs = bands.reshape(spins, -1, 2, m)
+        bands = lax.complex(pairs[:, :, 0], pairs[:, :, 1])
+    return bands.reshape(spins, -1, basis.batch, m)
+
+
+def _on_grid(bands: Array, slots: Array, basis: Basis) -> Array:
+    """Transform `(batch, m)` to `(batch, z, y, x)`, axis by axis so as to skip empty lines.
+
+    The box sits in the grid's corner. That multiplies every band by one phase, which a* b drops.
+    """
+    box = jnp.zeros((len(bands), math.prod(basis.box)), bands.dtype)
+    box = box.at[:, slots].add(bands, mode="drop", unique_indices=True)
+    if basis.real:
+        # cos + sin = ((1 − i) exp(i G·r) + (1 + i) exp(−i G·r)) / 2
+        box = (0.5 - 0.5j) * box + (0.5 + 0.5j) * box[:, ::-1]
+    x, y, z = basis.grid
+    lines = jnp.fft.ifft(box.reshape(-1, *basis.box), z)
+    planes = jnp.fft.ifft(lines.transpose(0, 3, 1, 2), y)
+    return jnp.fft.ifft(planes.transpose(0, 1, 3, 2), x)
