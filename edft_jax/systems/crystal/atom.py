@@ -53,7 +53,7 @@ def solve_atom(potential: Pseudopotential, cutoff: float) -> Atom:
 
     qr = np.outer(WAVE_NUMBERS, r)
     bessel = {ell: spherical_jn(ell, qr) / WAVE_NUMBERS[:, None] ** ell for ell in {0, *shells}}
-    orbitals = [bessel[ell] @ (r * u) for ell, _, u in occupied]
+    orbitals = [bessel[ell] @ (r * u) * math.sqrt(step) for ell, _, u in occupied]
     return Atom(bessel[0] @ charge, [ell for ell, _, _ in occupied], orbitals)
 
 

@@ -19,8 +19,8 @@ from edft_jax.systems.crystal.ions import make_ions
 from edft_jax.systems.crystal.library import Choice, find_pseudopotentials
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
 from edft_jax.systems.crystal.start import find_start, make_guess
-from edft_jax.systems.crystal.structure import compact_cell, from_atoms
-from edft_jax.systems.crystal.symmetry import irreducible_kpoints
+from edft_jax.systems.crystal.structure import from_atoms, unskewing
+from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.xc import Pointwise, find_functional
 
 TOLERANCE = 2e-6
@@ -89,10 +89,9 @@ def crystal(
         bands = sizes.default_bands(structure, by_atom, sizes.TAILS[smearing] * _known(temperature))
     bands = _checked_bands(bands, electrons, temperature)
 
-    given_cell = structure.cell
-    if fft_grid is None:
-        structure = replace(structure, cell=compact_cell(given_cell))
-    cell = structure.cell
+    change = unskewing(structure.cell) if fft_grid is None else np.eye(3)
+    cell = change @ structure.cell
+    structure = replace(structure, cell=cell)
     grid = _checked_grid(fft_grid, cell, cutoff)
 
     def require_memory(kpoints: int, least: bool = False) -> None:
@@ -101,10 +100,10 @@ def crystal(
         sizes.require_memory(needed, cutoff, least)
 
     require_memory(math.ceil(math.prod(kpts) / LARGEST_STAR), least=True)
-    to_mesh = np.rint(given_cell @ np.linalg.inv(cell)).T * kpts
-    kpoints, shares, group = irreducible_kpoints(structure, to_mesh, kshift, grid, symmetry)
-    require_memory(len(kpoints))
-    basis = make_basis(cell, cutoff, kpoints, shares, grid)
+    mesh, group = reduce_mesh(structure, change, kpts, kshift, grid, symmetry)
+    shares = mesh.shares()
+    require_memory(len(shares))
+    basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid)
     if bands > (fewest := basis.used.sum(1).min()):
         raise ValueError(
             f"cutoff={cutoff:g} hartree gives {fewest} plane waves, too few for {bands} bands; "
@@ -112,7 +111,7 @@ def crystal(
         )
 
     ions = make_ions(potentials, structure.species)
-    model = Model(basis, ions, make_ewald(cell), functional, group, structure.spins)
+    model = Model(basis, ions, make_ewald(cell), functional, mesh, group, structure.spins)
     energy = model.at(cell, positions)
     blocks = (2,) * (structure.spins - 1) + shares.shape
     # The start needs a problem to fill its levels, so a stand-in gives the shape at first.

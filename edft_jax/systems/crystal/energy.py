@@ -15,7 +15,7 @@ from edft_jax.pytree import pytree, static
 from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
 from edft_jax.systems.crystal.ewald import Ewald, coulomb
 from edft_jax.systems.crystal.ions import Ions
-from edft_jax.systems.crystal.symmetry import Symmetry
+from edft_jax.systems.crystal.symmetry import Mesh, Symmetry
 from edft_jax.systems.crystal.transform import band_density
 from edft_jax.systems.xc import Functional
 
@@ -30,6 +30,7 @@ class Model:
     ions: Ions
     ewald: Ewald
     xc: Functional
+    mesh: Mesh
     symmetry: Symmetry | None
     spins: int = static()
 
@@ -72,6 +73,11 @@ class CrystalEnergy:
     def weights(self) -> Any:
         """The electrons in a full band of each k-point."""
         return self.model.basis.shares * (2 / self.model.spins)
+
+    def magnetization(self, f: Array) -> Array:
+        """Return the spin-up minus the spin-down electrons."""
+        counts = (self.weights[:, None] * f).reshape(self.model.spins, -1).sum(1)
+        return counts[0] - counts[-1]
 
     def orbital_energy(self, X: Array, f: Array) -> Array:
         """Return the kinetic and nonlocal energy."""

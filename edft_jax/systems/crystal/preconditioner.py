@@ -13,7 +13,9 @@ from edft_jax.pytree import pytree
 from edft_jax.systems.crystal.basis import Basis, frequencies, lattice_points, reach
 from edft_jax.systems.crystal.symmetry import Symmetry
 
-WIDTH = 0.01
+# In hartree. The number of steps hardly changes if either is halved or doubled.
+WIDTH = 0.02
+LEAST_KNEE = 0.2
 # Density waves up to this wave number are screened, the longest first.
 LONG_WAVE = 0.7
 MAX_WAVES = 24
@@ -53,13 +55,14 @@ class PlaneWavePreconditioner(Preconditioner):
         return WIDTH
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
-        """Teter, Payne and Allan's polynomial, scaled to tend to 1 / kinetic energy."""
+        """Tend to 1 / kinetic energy, and level off as Teter, Payne and Allan's form does.
+
+        Outside the span of X, H − level is at least the level's depth below the highest band.
+        """
         kinetic = self.kinetic[..., None]
-        own = jnp.sum(kinetic * (X.conj() * X).real, -2, keepdims=True)
-        knee = own + 0.2
-        x = kinetic / knee
-        polynomial = 27 + x * (18 + x * (12 + 8 * x))
-        return R * (2 / knee * polynomial / (polynomial + 16 * x**4))
+        own = jnp.sum(kinetic * (X.conj() * X).real, -2)
+        knee = LEAST_KNEE + own / 4 + (levels.max(-1, keepdims=True) - levels)
+        return R * jax.lax.rsqrt(kinetic**2 + knee[..., None, :] ** 2)
 
     def screen(self, r: Array, X: Array, response: Array) -> Array:
         """Invert 1 + Kχ exactly for the Hartree energy of the long waves, by Woodbury's formula."""

@@ -1,4 +1,7 @@
-"""The start: the lowest orbitals in the potential of overlapping atoms, filled by their levels."""
+"""The start: the lowest orbitals in the potential of overlapping atoms, filled by their levels.
+
+One Rayleigh-Ritz step is enough, since the error of that potential outweighs what more would gain.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,31 +13,31 @@ import numpy as np
 from jax import Array
 
 from edft_jax.geometry.occupations import fill, paper_start
-from edft_jax.geometry.stiefel import overlap
+from edft_jax.geometry.stiefel import inverse_root, overlap
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
 from edft_jax.systems.crystal.atom import WAVE_NUMBERS, solve_atom
-from edft_jax.systems.crystal.basis import Basis, structure_factor, volume
+from edft_jax.systems.crystal.basis import Basis, frequencies, structure_factor, volume
 from edft_jax.systems.crystal.centred import Centred, centre
 from edft_jax.systems.crystal.energy import GRID_AXES, CrystalEnergy
 from edft_jax.systems.crystal.pseudopotential import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
-from edft_jax.systems.eigensolver import _ritz, lowest_eigenvectors
 
-ITERATIONS = 2
-# Noise lets the iterations find states of a symmetry that no trial function has.
+# Noise lets the solver find states of a symmetry that no trial function has.
 NOISE = 0.02
+# Keeps exchange and correlation smooth in a vacuum, in electrons per bohr³.
+BACKGROUND = 1e-6
 
 
 @pytree
 class Guess:
-    """Free atoms, as transforms tabulated at `WAVE_NUMBERS`."""
+    """The parts of the start that do not depend on where the atoms are."""
 
-    densities: Any  # (species, table)
+    densities: Any  # (species, grid...): the transform of a free atom's density.
     shares: Any  # (spins, atoms): each spin's part of each atom's electrons.
-    radials: Any  # (shells, table)
+    radials: Any  # (k, m, shells)
     columns: Centred
-    noise: Any  # (m, trial functions)
+    waves: Any  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
 
 
 def make_guess(
@@ -48,21 +51,31 @@ def make_guess(
     atoms = [solve_atom(potential, cutoff) for potential in potentials]
     valence = np.array([potential.charge for potential in potentials])[structure.species]
     zeta = np.clip(structure.moments / valence, -1, 1)
+    vectors = 2 * np.pi * np.linalg.inv(structure.cell).T
+    i, j, k = np.ix_(*frequencies(basis.grid))
+    G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
+    q = np.linalg.norm((basis.millers + basis.kpoints[:, None]) @ vectors, axis=-1)
+    radials = [np.interp(q, WAVE_NUMBERS, shell) for atom in atoms for shell in atom.orbitals]
     columns = centre([atom.momenta for atom in atoms], structure.species)
+
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
-    trials = max(len(columns.atom) + bands // 4, bands + bands // 4 + 2)
+    atomic, m = len(columns.atom), q.shape[1]
+    trials = max(atomic + bands // 2, 2 * bands)
+    envelope = basis.used / (1 + q**2 / 2) ** 2
+    envelope *= NOISE / np.linalg.norm(envelope, axis=1, keepdims=True)
+    noise = envelope[..., None] * np.random.default_rng(0).uniform(-2, 2, (m, trials))
     return Guess(
-        np.array([atom.density for atom in atoms]),
+        np.array([np.interp(G, WAVE_NUMBERS, atom.density) for atom in atoms]),
         np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins,
-        np.array([orbital for atom in atoms for orbital in atom.orbitals]),
+        np.stack(radials, -1) * (4 * np.pi / math.sqrt(structure.volume)),
         columns,
-        np.random.default_rng(0).uniform(-1, 1, (basis.used.shape[1], trials)),
+        noise + np.eye(m, trials, atomic) * basis.used[..., None],
     )
 
 
 @jax.jit
 def find_start(problem: Problem, guess: Guess) -> tuple[Array, Array]:
-    """Return orbitals and occupations shaped like the problem's."""
+    """Return orbitals and occupations, as many as the problem's."""
     problem = jax.lax.stop_gradient(problem)
     energy, n = problem.energy, problem.orbitals.shape[-1]
     assert isinstance(energy, CrystalEnergy)
@@ -72,47 +85,22 @@ def find_start(problem: Problem, guess: Guess) -> tuple[Array, Array]:
         f = jnp.ones((*X.shape[:-2], X.shape[-1])) / energy.weights[:, None]
         return energy.orbital_energy(X, f) + jnp.sum(potential * energy.spin_density(X, f))
 
-    def hamiltonian(X: Array) -> Array:
-        return jax.grad(band_energy)(X).conj() / 2
-
-    W = _trial_functions(energy, guess)
-    W = jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[-2:]))
-    levels, C = _ritz(overlap(W, hamiltonian(W)), overlap(W, W), n)
-    X = W @ C
-    if ITERATIONS:
-        levels, X = lowest_eigenvectors(hamiltonian, problem.preconditioner.orbitals, X, ITERATIONS)
+    basis = energy.model.basis
+    atomic = guess.columns(guess.radials, basis, basis.wave_vectors(energy.cell), energy.positions)
+    W = guess.waves + jnp.pad(atomic, ((0, 0), (0, 0), (0, guess.waves.shape[2] - atomic.shape[2])))
+    HW = jax.grad(band_energy)(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:]))).conj()
+    # The ridge gives a dependent combination of trial functions a level far above the rest.
+    ridge = 1e-10 * jnp.eye(W.shape[-1])
+    Z = inverse_root(overlap(W, W) + ridge)
+    levels, C = jnp.linalg.eigh(Z @ (overlap(W, HW) / 2 + energy.kinetic.max() * 10 * ridge) @ Z)
     width = jnp.asarray(problem.preconditioner.width())
-    return X, fill(problem, levels, width, paper_start(problem))[0]
+    return W @ (Z @ C[..., :n]), fill(problem, levels[..., :n], width, paper_start(problem))[0]
 
 
 def _atomic_density(energy: CrystalEnergy, guess: Guess) -> Array:
     members, grid = energy.model.ions.members, energy.model.basis.grid
     amplitudes = (guess.shares[:, None] * members).reshape(-1, members.shape[1])
     sites = structure_factor(amplitudes, energy.cell, energy.positions, grid)
-    forms = _look_up(guess.densities, jnp.linalg.norm(energy.G, axis=0))
-    spectra = jnp.sum(forms * sites.reshape(-1, *forms.shape), 1)
+    spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
     density = jnp.fft.ifftn(spectra, axes=GRID_AXES).real * math.prod(grid) / volume(energy.cell)
-    return jnp.maximum(density, 0) + 1e-6
-
-
-def _trial_functions(energy: CrystalEnergy, guess: Guess) -> Array:
-    basis = energy.model.basis
-    q = basis.wave_vectors(energy.cell)
-    radials = jnp.moveaxis(_look_up(guess.radials, jnp.linalg.norm(q, axis=-1)), 0, -1)
-    atomic = guess.columns(radials, basis, q, energy.positions)
-    m, trials = guess.noise.shape
-    waves = jnp.eye(m, trials - atomic.shape[-1]) * basis.used[..., None]
-    noise = guess.noise * (basis.used / (1 + energy.kinetic) ** 2)[..., None]
-    return jnp.concatenate([_unit(atomic), waves], -1) + NOISE * _unit(noise)
-
-
-def _unit(W: Array) -> Array:
-    return W / (jnp.linalg.norm(W, axis=-2, keepdims=True) + 1e-30)
-
-
-def _look_up(tables: Array, q: Array) -> Array:
-    """Interpolate each row of `tables`; the square roots of `WAVE_NUMBERS` are evenly spaced."""
-    first, second = np.sqrt(WAVE_NUMBERS[:2])
-    place = jnp.clip((jnp.sqrt(q) - first) / (second - first), 0, len(WAVE_NUMBERS) - 1.001)
-    below = place.astype(int)
-    return tables[:, below] + (place - below) * jnp.diff(tables)[:, below]
+    return jnp.maximum(density, 0) + BACKGROUND

@@ -66,11 +66,11 @@ def reduction(cell: np.ndarray) -> np.ndarray:
     return require("ase.geometry").minkowski_reduce(cell)[1].astype(float)
 
 
-def compact_cell(cell: np.ndarray) -> np.ndarray:
-    """Return the cell itself, or its reduced form if skew would waste a fifth of a grid."""
-    reduced = reduction(cell) @ cell
-    lengths = np.linalg.norm([reduced, cell], axis=-1).prod(-1)
-    return reduced if lengths[0] < 0.8 * lengths[1] else cell
+def unskewing(cell: np.ndarray) -> np.ndarray:
+    """Return the reduction if skew would waste a fifth of a grid, and else the identity."""
+    matrix = reduction(cell)
+    reduced, given = np.linalg.norm([matrix @ cell, cell], axis=-1).prod(-1)
+    return matrix if reduced < 0.8 * given else np.eye(3)
 
 
 def _require_whole_atoms(atoms: Any) -> None:

@@ -13,10 +13,10 @@ from jax import Array
 
 from edft_jax.extras import require
 from edft_jax.pytree import pytree
+from edft_jax.systems.crystal.basis import Shape
 from edft_jax.systems.crystal.structure import Structure
 
 PRECISION = 1e-5  # In bohr.
-Shape = tuple[int, ...]
 
 
 @pytree
@@ -49,18 +49,34 @@ class Symmetry:
         return bool(abs(averaged - displacements).max() < PRECISION)
 
 
-def irreducible_kpoints(
-    structure: Structure, to_mesh: np.ndarray, shift: np.ndarray, grid: Shape, use_group: bool
-) -> tuple[np.ndarray, np.ndarray, Symmetry | None]:
-    """Return scaled k-points, their shares of the zone, and the symmetry that they rely on.
+@pytree
+class Mesh:
+    """The whole k-mesh, scaled by the cell that it was asked for in."""
 
-    A scaled k-point is on the mesh if k @ to_mesh − shift is whole. The rows of the integer matrix
-    `to_mesh` are then reciprocal lattice vectors, in steps of the mesh.
-    """
-    from_mesh = np.linalg.inv(to_mesh)
-    sizes = np.gcd.reduce(np.rint(to_mesh).astype(int))
-    steps = np.indices(sizes).reshape(3, -1).T
-    points = (steps + shift) @ from_mesh
+    points: Any
+    blocks: Any  # For each point, the block of X that stands for it.
+
+    def irreducible(self, change: Any) -> np.ndarray:
+        """Return one point a block, scaled by the cell `change @ cell`, near the origin."""
+        points = np.asarray(self.points)[np.unique(self.blocks, return_index=True)[1]] @ change.T
+        return points - np.rint(points - 1e-9)
+
+    def shares(self) -> np.ndarray:
+        """Return each block's part of the zone."""
+        return np.bincount(self.blocks) / len(self.blocks)
+
+
+def reduce_mesh(
+    structure: Structure,
+    change: np.ndarray,
+    sizes: Shape,
+    shift: np.ndarray,
+    grid: Shape,
+    use_group: bool,
+) -> tuple[Mesh, Symmetry | None]:
+    """Merge equivalent k-points. The structure's cell is `change` @ the mesh's cell."""
+    mesh = (np.indices(sizes).reshape(3, -1).T + shift) / sizes
+    points, to_mesh = mesh @ change.T, np.linalg.inv(change).T * sizes
 
     def first_equivalent(rotations: np.ndarray) -> tuple[np.ndarray, list[bool]]:
         first, useful = np.arange(len(points)), []
@@ -81,8 +97,7 @@ def irreducible_kpoints(
         if (fewer < first).any():
             kept = distinct[useful]
             first, symmetry = fewer, _tabulate(structure, grid, W[kept], t[kept], pure)
-    kept, counts = np.unique(first, return_counts=True)
-    return points[kept] - np.rint(points[kept] - 1e-9), counts / len(points), symmetry
+    return Mesh(mesh, np.unique(first, return_inverse=True)[1]), symmetry
 
 
 def _is_whole(values: np.ndarray, tolerance: Any, axis: Any = None) -> Any:

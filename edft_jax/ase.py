@@ -1,0 +1,177 @@
+"""`EnsembleDFT`, a calculator for the Atomic Simulation Environment. It speaks eV and Å."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from edft_jax import checks
+from edft_jax.extras import require
+from edft_jax.optimize.minimize import minimize
+from edft_jax.problem import Problem
+from edft_jax.pytree import replace
+from edft_jax.result import Result
+from edft_jax.status import ConvergenceWarning, Status
+from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.crystal.structure import from_atoms
+
+if not TYPE_CHECKING:
+    require("ase")
+
+from ase import Atoms
+from ase.calculators.abc import GetOutputsMixin
+from ase.calculators.calculator import Calculator, SCFError, all_changes, compare_atoms
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+__all__ = ["EnsembleDFT"]
+
+_CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
+_SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
+_ENERGIES = {"cutoff", "temperature", "tolerance"}
+
+
+class EnsembleDFT(GetOutputsMixin, Calculator):
+    """Plane-wave ensemble DFT, with the keywords of `crystal` and of `minimize`.
+
+    `cutoff`, `temperature` (as k_B T) and `tolerance` are in eV. Forces and stress belong to
+    `free_energy`; `energy` is extrapolated to zero smearing. An unconverged solve raises
+    ASE's `SCFError`.
+
+    Attributes:
+        problem: The last `Problem`, in hartree and bohr.
+        result: Its `Result`, converged or not.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]  # noqa: RUF012
+    discard_results_on_any_change = True
+
+    def __init__(self, *, cutoff: float, atoms: Atoms | None = None, **keywords: Any) -> None:
+        self.problem: Problem | None = None
+        self.result: Result | None = None
+        self._set_up_for: Atoms | None = None
+        super().__init__(atoms=atoms)
+        self.set(cutoff=cutoff, **keywords)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        """Change keywords. Changing only the solver's keeps the orbitals."""
+        if unknown := keywords.keys() - _CRYSTAL - _SOLVER:
+            raise TypeError(
+                f"EnsembleDFT has no keyword {', '.join(sorted(unknown))}; "
+                f"choose from {', '.join(sorted(_CRYSTAL | _SOLVER))}"
+            )
+        if "cutoff" in keywords:
+            checks.positive("cutoff", keywords["cutoff"])
+        if "temperature" in keywords:
+            checks.temperature(keywords["temperature"])
+        changed = super().set(**keywords)
+        if changed.keys() & _CRYSTAL:
+            self._set_up_for = None
+        return changed
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """Return the keywords in a form that trajectories and databases can store."""
+        return _storable(self.parameters)
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes
+    ) -> None:
+        """Solve if need be, and differentiate if forces or stress are asked for."""
+        super().calculate(atoms, properties, system_changes)
+        if self.atoms is None:
+            raise ValueError("the calculator has no atoms; set atoms.calc and ask the atoms")
+        if system_changes or not self.results:
+            self.results = {}
+            self._solve(self.atoms)
+        if {"forces", "stress"} & set(properties or ()):
+            assert self.result is not None
+            state = self.result.orbitals, self.result.occupations
+            forces, stress = jax.device_get(self._energy.forces_and_stress(*state))
+            self.results["forces"] = forces * (Hartree / Bohr)
+            self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
+
+    def get_bz_k_points(self) -> np.ndarray:
+        """Return the whole mesh, in reciprocal lattice vectors."""
+        return np.array(self._energy.model.mesh.points)
+
+    def get_bz_to_ibz_map(self) -> np.ndarray:
+        """Return the irreducible point that stands for each point of the mesh."""
+        return np.array(self._energy.model.mesh.blocks)
+
+    @property
+    def _energy(self) -> Any:
+        if self.problem is None:
+            raise ValueError("nothing is solved yet; call atoms.get_potential_energy() first")
+        return self.problem.energy
+
+    def _outputmixin_get_results(self) -> Mapping[str, Any]:
+        return self.results
+
+    def _keywords(self, names: Any) -> dict[str, Any]:
+        return {
+            name: value / Hartree if name in _ENERGIES and value is not None else value
+            for name, value in self.parameters.items()
+            if name in names
+        }
+
+    def _solve(self, atoms: Atoms) -> None:
+        moved = self._moved_problem(atoms)
+        if moved is None:
+            self.problem, self.result = crystal(atoms, **self._keywords(_CRYSTAL)), None
+            self._set_up_for = atoms.copy()
+        else:
+            self.problem = moved
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self.result = result = minimize(
+                self.problem, start=self.result, **self._keywords(_SOLVER)
+            )
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if not result.converged:
+            raise SCFError(
+                f"not converged after {result.steps} steps, with residual "
+                f"{float(result.residual) * Hartree:.1e} eV: {Status(int(result.status)).message}"
+            )
+        self.results = _outputs(jax.device_get(self._energy), result)
+
+    def _moved_problem(self, atoms: Atoms) -> Problem | None:
+        """Return the last problem at the new positions, unless it cannot describe them."""
+        old = self._set_up_for
+        if old is None or self.problem is None or set(compare_atoms(old, atoms)) - {"positions"}:
+            return None
+        structure, model = from_atoms(atoms), self._energy.model
+        steps = old.cell.scaled_positions(atoms.positions - old.positions)
+        displacements = (steps - steps.round()) @ structure.cell
+        if model.symmetry is not None and not model.symmetry.survives(displacements):
+            return None
+        return replace(self.problem, energy=model.at(self._energy.cell, structure.positions))
+
+
+def _outputs(energy: Any, result: Result) -> dict[str, Any]:
+    model, f = energy.model, np.asarray(result.occupations)
+    shape = (model.spins, -1, f.shape[-1])
+    return {
+        "free_energy": float(result.free_energy) * Hartree,
+        # E and A leave their common limit by equal and opposite terms in T².
+        "energy": (float(result.energy) + float(result.free_energy)) / 2 * Hartree,
+        "magmom": float(energy.magnetization(f)),
+        "fermi_level": float(result.fermi_level) * Hartree,
+        "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,
+        "occupations": f.reshape(shape) * (2 / model.spins),
+        "ibz_kpoints": model.mesh.irreducible(np.eye(3)),
+        "kpoint_weights": model.mesh.shares(),
+    }
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _storable(entry) for key, entry in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    plain = str | int | float | tuple | list | np.ndarray | np.generic | None
+    return value if isinstance(value, plain) else repr(value)
