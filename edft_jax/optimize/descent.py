@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from edft_jax import checks
-from edft_jax.entropy import PAPER_DELTA, slope_and_curvature
+from edft_jax.entropy import slope_and_curvature
 from edft_jax.geometry.direction import advance, feasible_direction, largest_step
 from edft_jax.geometry.geodesic import Geodesic, geodesic, polish, transport
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import inner, project
-from edft_jax.optimize.gradient_method import GradientMethod, rounding_noise
+from edft_jax.optimize.gradient_method import GradientMethod, has_tails, rounding_noise
 from edft_jax.optimize.spectators import weightless
 from edft_jax.optimize.surface import line_minimum, surface_minimum
 from edft_jax.point import Point, occupation_gradient, orbital_gradient
 from edft_jax.problem import Problem
-from edft_jax.pytree import pytree, replace
+from edft_jax.pytree import pytree, replace, select
 
 LINE_GROWTH = 2  # A step is at most this many times the last: the paper's limit on a line.
 SURFACE_GROWTH = 10
@@ -96,9 +96,9 @@ class Descent(GradientMethod):
     def remember(self, search: Search, before: Point, after: Point) -> Any:
         """Return the memory, transported to the end of an accepted step."""
 
-    def schedule(self, turn: Array, able: Array) -> tuple[Array, Array, Array]:
-        """Return which of X and f move, the turn, and whether the memory is to be cleared."""
-        return able, turn, jnp.array(False)
+    def schedule(self, turn: Array, able: Array) -> tuple[Array, Array]:
+        """Return which of X and f move, out of those that are able to, and the turn."""
+        return able, turn
 
     def begin(self, problem: Problem, X: Array, f: Array) -> Search:
         nothing, pair, zero = jnp.zeros_like(X), jnp.zeros(2, f.dtype), jnp.int32(0)
@@ -137,6 +137,7 @@ class Descent(GradientMethod):
 
         def move_on() -> Search:
             memory = self.remember(search, current, trial)
+            memory = select(search.steps[0] > 0, memory, search.memory)
             return replace(search, memory=memory, trials=jnp.int32(0), turn=search.turn + 1)
 
         def try_again() -> Search:
@@ -152,10 +153,13 @@ class Descent(GradientMethod):
         y = feasible_direction(problem, point.occupations, gradient, _mobility(problem, point))
 
         able = jnp.stack([tangent.F.any(), _slope_in_f(problem, point, y) < 0])
-        moving, turn, afresh = self.schedule(search.turn, able)
-        memory = lax.cond(afresh, lambda: self.blank_memory(tangent.X), lambda: search.memory)
-        Y, memory, restarted = self.direction(memory, tangent)
-        Y, y = Y * moving[0], y * moving[1]
+        moving, turn = self.schedule(search.turn, able)
+        Y, memory, restarted = lax.cond(
+            moving[0],
+            lambda: self.direction(search.memory, tangent),
+            lambda: (jnp.zeros_like(tangent.F), search.memory, jnp.array(False)),
+        )
+        y *= moving[1]
         slopes = jnp.stack([tangent.inner(Y, tangent.F), _slope_in_f(problem, point, y)])
 
         # No step turns an orbital by more than a radian, whatever the energy's units.
@@ -164,10 +168,11 @@ class Descent(GradientMethod):
         previous = jnp.minimum(search.previous, reach)
         least = jnp.array([self.min_orbital_step, self.min_occupation_step], reach.dtype)
         steps = jnp.minimum(jnp.clip(least / 10, previous / 10, previous), longest)
-        path = geodesic(tangent.X, Y)
-        return Search(
-            memory, tangent, path, Y, y, slopes, steps, longest, previous, search.trials, empty, turn
-        ), restarted & moving[0]  # fmt: skip
+        path, trials = geodesic(tangent.X, Y), jnp.int32(0)
+        search = Search(
+            memory, tangent, path, Y, y, slopes, steps, longest, previous, trials, empty, turn
+        )
+        return search, restarted
 
     def _refit(self, search: Search, value: Array, trial_value: Array, slopes: Array) -> Search:
         """Fit the steps to the trial point; after a rejected move, at least halve them."""
@@ -217,11 +222,6 @@ def _slope_in_f(problem: Problem, point: Point, y: Array) -> Array:
 
 
 def _mobility(problem: Problem, point: Point) -> Array:
-    """Return 1, as in the paper, unless the entropy is stiffer at the bounds than the paper's.
-
-    With unbounded curvature, one nearly empty orbital would limit every step in f.
-    """
-    f = point.occupations
-    at_bounds = slope_and_curvature(problem.entropy, jnp.arange(2, dtype=f.dtype))[1]
-    stiffness = -problem.temperature * slope_and_curvature(problem.entropy, f)[1] / point.width
-    return jnp.where(abs(at_bounds).max() > 4 / PAPER_DELTA, 1 / (1 + stiffness), 1)
+    """Return 1, as in the paper, unless an orbital in a tail would then limit every step in f."""
+    _, curvature = slope_and_curvature(problem.entropy, point.occupations)
+    return jnp.where(has_tails(problem), 1 / (1 - problem.temperature * curvature / point.width), 1)

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logit
 
 from edft_jax.geometry.direction import bisect
-from edft_jax.geometry.occupations import count, restore_count, wanted_count, weighted_mean
+from edft_jax.geometry.occupations import count, fill, restore_count, wanted_count, weighted_mean
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.optimize.gradient_method import GradientMethod
 from edft_jax.point import NEARLY_EMPTY, Point, occupation_gradient, orbital_gradient
@@ -23,6 +23,8 @@ from edft_jax.problem import Problem
 from edft_jax.pytree import pytree, replace, select
 
 MAX_TRIALS = 64
+# Logits per unit parameter. They must travel some tens, where an orbital turns by a radian.
+LOGIT_SCALE = 5
 
 Parameters = dict[str, Array]
 
@@ -32,11 +34,13 @@ class _State:
     optimizer: Any
     parameters: Parameters
     gradient: Parameters
-    offset: Array  # Added to the orbitals' parameters: the moves of spectators, unseen by optax.
+    # Added to the parameters: moves that optax did not make, and must not learn from.
+    offset: Array
+    logit_offset: Array
     asked: Parameters
     table: Array  # Distance from `parameters`, value and slope of each trial, newest first.
     trials: Array
-    begun: Array
+    begun: Array  # The free energy and the gradient at `parameters` are known.
 
 
 @dataclass(frozen=True)
@@ -60,21 +64,30 @@ class Optax(GradientMethod):
     def begin(self, problem: Problem, X: Array, f: Array) -> _State:
         # A sigmoid never leaves a bound.
         logits = logit(jnp.clip(f, NEARLY_EMPTY, 1 - NEARLY_EMPTY))
-        start = {"orbitals": _as_real(X), "occupations": logits}
+        start = {"orbitals": _as_real(X), "occupations": logits / LOGIT_SCALE}
         table = jnp.full((MAX_TRIALS, 3), jnp.inf, f.dtype)
-        offset, trials, begun = jnp.zeros_like(X), jnp.int32(0), jnp.array(False)
-        return _State(self.optimizer.init(start), start, start, offset, start, table, trials, begun)
+        return _State(
+            self.optimizer.init(start), start, start, jnp.zeros_like(X), jnp.zeros_like(f),
+            start, table, jnp.int32(0), jnp.array(False),
+        )  # fmt: skip
 
     def ask(
         self, problem: Problem, state: _State, current: Point
     ) -> tuple[_State, Array, Array, Array]:
         def set_out() -> _State:
             X, W = current.orbitals, _matrix(state, state.parameters)
-            offset = state.offset + X @ overlap(_orbitals(W), W) - W
-            return replace(state, offset=offset, asked=self._update(state, current, None)[0])
+            logits = _logits(problem, state, state.parameters)
+            jumps = _jumps_off_bounds(problem, current, logits)
+            return replace(
+                state,
+                offset=state.offset + X @ overlap(_orbitals(W), W) - W,
+                logit_offset=state.logit_offset + jumps,
+                asked=select(jumps.any(), state.parameters, self._update(state, current, None)[0]),
+                begun=~jumps.any(),
+            )
 
         state = lax.cond(state.begun & (state.trials == 0), set_out, lambda: state)
-        f = _occupations(problem, state.asked["occupations"])
+        f = restore_count(problem, jax.nn.sigmoid(_logits(problem, state, state.asked)))
         return state, _orbitals(_matrix(state, state.asked)), f, jnp.array(False)
 
     def tell(
@@ -115,8 +128,8 @@ class Optax(GradientMethod):
             found = _matches(state, distance)
             _, value, slope = state.table[found.argmax()]
             # Of an older point, a line search needs only the slope.
-            local = gradient + (slope - gradient @ direction) * direction
-            tangent_plane = value + (local * found.any()) @ (_flat(parameters) - _flat(fixed))
+            local = jnp.where(found.any(), gradient + (slope - gradient @ direction) * direction, 0)
+            tangent_plane = value + local @ (_flat(parameters) - _flat(fixed))
             return jnp.where(found.any(), tangent_plane, -(jnp.finfo(value.dtype).max ** 0.5))
 
         updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
@@ -166,12 +179,21 @@ def _orbitals(W: Array) -> Array:
     return Q * jnp.where(jnp.linalg.diagonal(R).real < 0, -1, 1)[..., None, :]
 
 
-def _occupations(problem: Problem, logits: Array) -> Array:
-    """Return sigmoid(logits + shift), with the shift that gives the electron count."""
+def _logits(problem: Problem, state: _State, parameters: Parameters) -> Array:
+    """Return the logits, shifted so that their sigmoids sum to the electron count."""
+    logits = LOGIT_SCALE * parameters["occupations"] + state.logit_offset
     wanted = wanted_count(problem)
     bound = jnp.full_like(wanted, abs(logits).max() - jnp.log(jnp.finfo(logits.dtype).eps))
     shift = bisect(lambda s: count(problem, jax.nn.sigmoid(logits + s)) - wanted, -bound, bound)
-    return restore_count(problem, jax.nn.sigmoid(logits + shift))
+    return logits + shift
+
+
+def _jumps_off_bounds(problem: Problem, point: Point, logits: Array) -> Array:
+    """Return the change of logits that frees orbitals stuck on the flat of their sigmoid."""
+    f, width = point.occupations, point.width
+    change = fill(problem, point.levels - width * (f - 0.5), width, f)[0] - f
+    stuck = (abs(change) > 1e3 * f * (1 - f)) & (width * abs(change) > point.residual / 4)
+    return jnp.where(stuck, logit(f + change / 10) - logits, 0)
 
 
 def _gradient(problem: Problem, state: _State, point: Point) -> Parameters:
@@ -181,4 +203,4 @@ def _gradient(problem: Problem, state: _State, point: Point) -> Parameters:
     weights, response = problem.weights[..., None], point.occupations * (1 - point.occupations)
     by_f = occupation_gradient(problem, point) / weights
     by_logits = weights * response * (by_f - weighted_mean(problem, by_f, response))
-    return {**gradient, "occupations": by_logits}
+    return {**gradient, "occupations": LOGIT_SCALE * by_logits}

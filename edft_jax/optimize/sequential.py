@@ -16,8 +16,8 @@ class Sequential(Descent):
     """Rounds of `method` on the orbitals, then steepest descent on the occupations.
 
     Every step has its own one-dimensional line search, and each counts towards `max_steps`: a
-    round is eight steps by default. Each round starts with no history, which is not counted as a
-    restart. A half of a round that has nowhere to go is skipped.
+    round is eight steps by default. The method's history carries over from round to round.
+    A half of a round that has nowhere to go is skipped.
 
     Args:
         method: `ConjugateGradient()`, `QuasiNewton()` or `SteepestDescent()`, with its settings.
@@ -52,12 +52,12 @@ class Sequential(Descent):
         )
         self.__post_init__()
 
-    def schedule(self, turn: Array, able: Array) -> tuple[Array, Array, Array]:
+    def schedule(self, turn: Array, able: Array) -> tuple[Array, Array]:
         turn = jnp.where(able[0], turn, jnp.maximum(turn, self.orbital_steps))
         end = self.orbital_steps + self.occupation_steps * able[1]
         turn = jnp.where(turn < end, turn, self.orbital_steps * ~able[0]).astype(turn.dtype)
         orbitals = turn < self.orbital_steps
-        return able & jnp.stack([orbitals, ~orbitals]), turn, turn == 0
+        return able & jnp.stack([orbitals, ~orbitals]), turn
 
     def blank_memory(self, X: Array) -> Any:
         return self.method.blank_memory(X)

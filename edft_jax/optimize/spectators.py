@@ -1,16 +1,19 @@
-"""Relax the empty orbitals, which have no gradient, so that a level below μ cannot hide.
+"""Find the levels that a gradient cannot see: those of empty orbitals, and among full ones.
 
-They hold no charge, so H stays put while they move: an evaluation with other vectors in their
-columns returns H times those vectors. That is all that LOBPCG needs (Knyazev, SIAM J. Sci.
+Empty orbitals are spectators. H stays put while they move, so an evaluation with other vectors in
+their columns returns H times those vectors, which is all that LOBPCG needs (Knyazev, SIAM J. Sci.
 Comput. 23, 517).
 """
 
 import jax.numpy as jnp
 from jax import Array
 
+from edft_jax.entropy import slope
 from edft_jax.geometry.geodesic import polish
-from edft_jax.geometry.stiefel import complement, diagonal_matrix, hermitian_part, overlap
-from edft_jax.point import EMPTY_ACCURACY, FLOOR, NEARLY_EMPTY, Point
+from edft_jax.geometry.occupations import shared_axes
+from edft_jax.geometry.stiefel import complement, dagger, diagonal_matrix, overlap
+from edft_jax.point import FLOOR, NEARLY_EMPTY, Point
+from edft_jax.preconditioner import EMPTY_ACCURACY
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
 
@@ -23,79 +26,109 @@ class Relaxation:
 
     orbitals: Array
     momentum: Array
-    probe: Array  # The vectors whose product with H has been asked for.
+    asked: Array  # The columns whose product with H has been asked for.
     probes: Array
 
 
-def weightless(point: Point, below: float) -> Array:
+def weightless(point: Point, below: Array | float) -> Array:
     """Mark the orbitals that hold less than `below`, unless the energy feels them even so."""
     pull = (point.occupations + FLOOR) * jnp.sqrt(_squares(point.R) + _squares(point.h))
     return (point.occupations < below) & (pull <= below**0.5 * pull.max())
 
 
-def holding_back(problem: Problem, point: Point) -> Array:
-    """Tell whether the spectators account for most of the residual."""
-    empty = weightless(point, NEARLY_EMPTY)
-    couplings = point.h * (empty[..., None] & ~jnp.eye(empty.shape[-1], dtype=bool))
+def holding_back(problem: Problem, point: Point, light: Array) -> Array:
+    """Tell whether the `light` orbitals account for most of the residual."""
+    f = point.occupations
+    couplings = point.h * (light[..., None] & ~jnp.eye(f.shape[-1], dtype=bool))
     errors = jnp.sqrt(_squares(point.R) + _squares(couplings))
-    doubt = empty * jnp.maximum(errors - _allowed_error(point, point.levels), 0)
-    mean_square = jnp.sum(problem.weights[..., None] * doubt**2) / problem.weights.sum()
-    return mean_square > point.residual**2 / 2
+    doubt = jnp.where(f < NEARLY_EMPTY, errors - _allowed_error(point, point.levels), 0)
+    shares = light * jnp.maximum(doubt, 2 * f * errors) ** 2
+    return (
+        jnp.sum(problem.weights[..., None] * shares) > problem.weights.sum() * point.residual**2 / 2
+    )
 
 
 def idle(X: Array) -> Relaxation:
     """Return a relaxation that is not under way."""
     nothing = jnp.zeros((2, *X.shape), X.dtype)
-    return Relaxation(nothing, nothing, nothing[0], jnp.int32(0))
+    return Relaxation(nothing, nothing, _squares(nothing[0]) > 0, jnp.int32(0))
 
 
 def relax(
-    problem: Problem, state: Relaxation, point: Point, probed: Point
+    problem: Problem, state: Relaxation, point: Point, probed: Point, light: Array
 ) -> tuple[Relaxation, Array, Array]:
     """Take one iteration from `point`. Return the state, the X to evaluate, and whether it is last.
 
     `probed` is the evaluation of the X last returned. The first iteration has no probe.
     """
-    empty = weightless(point, NEARLY_EMPTY)
-    columns = empty[..., None, :]
+    f, columns, started = point.occupations, light[..., None, :], state.probes > 0
     others = point.orbitals * ~columns
-    started = state.probes > 0
     old = jnp.where(started, state.orbitals, _with_products(point) * columns)
-    used = started & jnp.isfinite(probed.free_energy) & (_squares(state.probe) > 0)
-    search = _with_products(probed) * used[..., None, :]
-    new, momentum, levels = _lowest_states(point, old, search, state.momentum * started, empty)
+    answered = started & jnp.isfinite(probed.free_energy) & state.asked
+    search = _with_products(probed) * answered[..., None, :]
+    new, momentum, levels = _lowest_states(point, old, search, state.momentum * started, light)
 
     R = complement(others, new[1]) - new[0] * levels[..., None, :]
+    allowed = jnp.where(f < NEARLY_EMPTY, _allowed_error(point, levels), point.residual / (10 * f))
     # Well inside what is allowed, so that the next steps of the others do not undo it.
-    allowed = jnp.maximum(_allowed_error(point, levels), point.residual / 100) / 3
-    done = (empty * _squares(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
+    allowed = jnp.maximum(allowed, point.residual / 100) / 3
+    done = (light * _squares(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
+
     X = polish(others + complement(others, new[0]))
-    probe = _unit(problem.preconditioner.orbitals(R, X, levels) * columns)
-    probe = complement(X, probe)
+    probe = problem.preconditioner.orbitals(R, X, levels) * columns
+    probe = complement(X, probe * _inverse_lengths(probe))
     # What is left of a vector inside the span of X is rounding, and points anywhere.
-    probe = _unit(probe) * (_squares(probe) > 1e3 * jnp.finfo(X.dtype).eps)[..., None, :]
-    X = jnp.where(~done & (_squares(probe) > 0)[..., None, :], probe, X)
-    return Relaxation(new, momentum, probe, jnp.where(done, 0, state.probes + 1)), X, done
+    asked = ~done & (_squares(probe) > 1e3 * jnp.finfo(X.dtype).eps)
+    X = jnp.where(asked[..., None, :], probe * _inverse_lengths(probe), X)
+    return Relaxation(new, momentum, asked, jnp.where(done, 0, state.probes + 1)), X, done
+
+
+def unmix_full(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """Return the rotation that diagonalises h among full orbitals, and whether it is needed.
+
+    It leaves A as it is, but a level above μ may be mixed into orbitals that all lie below.
+    """
+    f, axes = point.occupations, shared_axes(problem)
+    full = f > 1 - NEARLY_EMPTY
+    levels, vectors = _eigenstates(
+        point, point.h * full[..., None] * full[..., None, :], full, full
+    )
+    entropic = problem.temperature * slope(problem.entropy, f)
+    seen, hidden = point.levels - entropic, levels - entropic
+    bar = jnp.maximum(
+        seen.max(axes, where=full, initial=-jnp.inf), seen.min(axes, where=~full, initial=jnp.inf)
+    )
+    needed = (hidden.max(axes, where=full, initial=-jnp.inf) > bar + point.residual).any()
+    return vectors + diagonal_matrix((~full).astype(f.dtype)), needed
 
 
 def _lowest_states(
-    point: Point, old: Array, search: Array, momentum: Array, empty: Array
+    point: Point, old: Array, search: Array, momentum: Array, light: Array
 ) -> tuple[Array, Array, Array]:
-    """Rayleigh-Ritz in the span of all three; the fuller spectator gets the lower level."""
-    n = empty.shape[-1]
+    """Rayleigh-Ritz in the span of all three. Return the states, their moves and their levels."""
+    n = light.shape[-1]
     basis = jnp.concatenate([old, search, momentum], -1)
     sizes, axes = jnp.linalg.eigh(overlap(basis[0], basis[0]))
     independent = sizes > jnp.finfo(sizes.dtype).eps ** 0.4
     axes *= jnp.where(independent, sizes**-0.5, 0)[..., None, :]
-    h = hermitian_part(overlap(axes, overlap(basis[0], basis[1]) @ axes))
-    ceiling = 2 * jnp.linalg.norm(h, axis=(-2, -1))[..., None] + point.width
-    levels, vectors = jnp.linalg.eigh(h + diagonal_matrix(ceiling * ~independent))
-
-    rank = jnp.argsort(jnp.lexsort((point.levels, -point.occupations, ~empty)))
-    mixing = jnp.take_along_axis(axes @ vectors, rank[..., None, :], -1) * empty[..., None, :]
-    levels = jnp.where(empty, jnp.take_along_axis(levels, rank, -1), point.levels)
+    # A little charge in a probe disturbs H, so the couplings come from H times the old states.
+    h = jnp.tril(overlap(basis[0], basis[1]))
+    h += dagger(jnp.tril(h, -1))
+    levels, vectors = _eigenstates(point, overlap(axes, h @ axes), independent, light)
+    mixing = axes @ vectors
     moved = basis[..., n:] @ mixing[..., n:, :]
     return basis @ mixing, moved * _inverse_lengths(moved[0]), levels
+
+
+def _eigenstates(point: Point, h: Array, in_use: Array, chosen: Array) -> tuple[Array, Array]:
+    """Deal the lowest states of h, which is zero where not in use, to the chosen, fullest first."""
+    ceiling = 2 * jnp.linalg.norm(h, axis=(-2, -1))[..., None] + point.width
+    levels, vectors = jnp.linalg.eigh(h + diagonal_matrix(ceiling * ~in_use))
+    rank = jnp.argsort(jnp.lexsort((point.levels, -point.occupations, ~chosen)))
+    return (
+        jnp.where(chosen, jnp.take_along_axis(levels, rank, -1), point.levels),
+        jnp.take_along_axis(vectors, rank[..., None, :], -1) * chosen[..., None, :],
+    )
 
 
 def _allowed_error(point: Point, levels: Array) -> Array:
@@ -113,7 +146,3 @@ def _squares(Z: Array) -> Array:
 def _inverse_lengths(Z: Array) -> Array:
     squares = _squares(Z)
     return jnp.where(squares > 0, squares**-0.5, 0)[..., None, :]
-
-
-def _unit(Z: Array) -> Array:
-    return Z * _inverse_lengths(Z)
