@@ -95,7 +95,7 @@ def _xyz_lines(text: str) -> Iterator[str]:
         if not count.isdecimal():
             raise ValueError(f"expected a frame's number of atoms, but found {count!r}")
         yield count
-        header = next(lines, "")
+        header = re.sub(r":[srli]:(?=\d)", lambda m: m[0].upper(), next(lines, ""))
         yield re.sub(r"(?i)\b(lattice|properties)(?=\s*=)", lambda m: m[0].capitalize(), header)
         for _ in range(int(count)):
             if (line := next(data, None)) is None:

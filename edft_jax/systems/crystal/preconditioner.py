@@ -54,6 +54,10 @@ class PlaneWavePreconditioner(Preconditioner):
     def width(self) -> float:
         return WIDTH
 
+    def empty_accuracy(self) -> float:
+        """The highest band has no gap above it, so it converges slowly and to no purpose."""
+        return 0.1
+
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
         """Tend to 1 / kinetic energy, and level off as Teter, Payne and Allan's form does.
 

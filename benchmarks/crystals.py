@@ -1,0 +1,193 @@
+"""Crystals beside Quantum ESPRESSO and ABINIT, on the same cores.
+
+speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
+cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
+accuracy  differences from ABINIT's stored results, and evaluations
+kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
+
+The cases are those in tests/reference, and al108: al32_rattled's settings on 108 atoms.
+"""
+
+import argparse
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import edft_jax as edft
+from benchmarks import peers
+from edft_jax.geometry.stiefel import overlap
+from edft_jax.point import differentiate
+from tests.systems.crystal import by_hand
+from tests.systems.crystal.cases import (
+    CASES,
+    TOLERANCES,
+    atoms_of,
+    errors,
+    evaluations_to,
+    problem_of,
+    supercell,
+)
+
+Case = dict[str, Any]
+Rows = Iterator[list[Any]]
+# Products of the size of X†X in a step of the default method, outside the energy.
+PRODUCTS_IN_A_STEP = 9
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    started = time.perf_counter()
+    value = jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - started, value
+
+
+def best_time(function: Callable[..., Any], *arguments: Any) -> float:
+    function = jax.jit(function)
+    return min(timed(function, *arguments)[0] for _ in range(8))
+
+
+def solve(case: Case) -> edft.Result:
+    problem = problem_of(case)
+    result = edft.minimize(problem, progress=False)
+    jax.block_until_ready(problem.energy.forces_and_stress(result.orbitals, result.occupations))
+    return result
+
+
+def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> float:
+    """Time a peer with one rank a core, and check that it solved the same problem."""
+    with tempfile.TemporaryDirectory() as folder:
+        found = run(case, Path(folder), len(os.sched_getaffinity(0)), tight=False)
+    if not found["converged"] or abs(found["free_energy"] - free_energy) > 2e-6 * len(
+        case["symbols"]
+    ):
+        raise ValueError(f"on {case['name']}, we found {free_energy} and the peer {found}")
+    return found["wall_seconds"]
+
+
+def speed(cases: list[Case], codes: list[str]) -> Rows:
+    yield ["case", "evaluations", "first call (s)", "compiled (s)", *codes, "ratio", "peak (GiB)"]
+    ratios = []
+    for case in cases:
+        first, _ = timed(solve, case)
+        again, result = timed(solve, case)
+        theirs = [peer_seconds(peers.PEERS[code], case, result.free_energy) for code in codes]
+        ratios.append(again / min(theirs))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield [case["name"], int(result.evaluations), first, again, *theirs, ratios[-1], peak]
+    yield ["geometric mean", *[""] * (3 + len(codes)), statistics.geometric_mean(ratios), ""]
+
+
+def cold(cases: list[Case], codes: list[str]) -> Rows:
+    yield ["case", "pw.x (s)", "empty cache (s)", "ratio", "filled cache (s)", "ratio"]
+    for case in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            atoms_of(case).write(path := f"{folder}/atoms.extxyz")
+            words = (
+                f"--json --cutoff {case['cutoff']}Ha --temperature {case['temperature']}Ha "
+                f"--xc {case['xc']} --bands {case['bands']} --kpts {peers.row(case['kpts'])} "
+                f"--fft-grid {peers.row(case['fft_grid'])} "
+                f"--smearing {case['smearing'] or 'fermi-dirac'} "
+                f"--pseudopotential {case['pseudopotential']['name']}"
+            )
+            command = [str(Path(sys.executable).with_name("edft-jax")), "run", path, *words.split()]
+            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            times = []
+            for _ in range(2):
+                started = time.perf_counter()
+                output = subprocess.check_output(command, env=settings)
+                times.append(time.perf_counter() - started)
+        theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
+        yield [case["name"], theirs, times[0], times[0] / theirs, times[1], times[1] / theirs]
+
+
+def accuracy(cases: list[Case], codes: list[str]) -> Rows:
+    yield ["case", "evaluations to 1e-8", "to converge", *TOLERANCES]
+    for case in cases:
+        problem = problem_of(case)
+        result = edft.minimize(problem, progress=False)
+        counts = evaluations_to(result, 1e-8), int(result.evaluations)
+        yield [case["name"], *counts, *(f"{e:.0e}" for e in errors(case, problem, result).values())]
+
+
+def kernel(cases: list[Case], codes: list[str]) -> Rows:
+    yield ["case", "by hand (ms)", "autodiff (ms)", "ratio", "bare (ms)", "step (ms)", "ratio"]
+    for case in cases:
+        if "magmoms" in case:
+            raise ValueError("the hand-written Hamiltonian has no spin; choose another case")
+        problem = problem_of(case)
+        energy, X, f = jax.device_put((problem.energy, problem.orbitals, problem.occupations))
+        potential = by_hand.local_potential(energy, X, f)
+        hand = best_time(by_hand.density_and_hamiltonian, energy, potential, X, f)
+        auto = best_time(differentiate, jax.device_put(problem), X, f)
+        edft.minimize(problem, progress=False)
+        seconds, result = timed(edft.minimize, problem)
+        bare, step = bare_step(energy, X), seconds / int(result.evaluations)
+        yield [
+            case["name"],
+            1e3 * hand,
+            1e3 * auto,
+            auto / hand,
+            1e3 * bare,
+            1e3 * step,
+            step / bare,
+        ]
+
+
+def bare_step(energy: Any, X: jax.Array) -> float:
+    """Time a step's transforms and large products alone, with nothing copied between them."""
+    basis, (blocks, _, n) = energy.model.basis, X.shape
+    (a, b, _), (x, y, z) = basis.box, basis.grid
+    count = 3 * blocks * (-(-n // 2) if basis.real else n)
+
+    def transforms(stages: list[jax.Array]) -> list[jax.Array]:
+        return jax.lax.fori_loop(0, count, lambda _, A: [jnp.fft.fft(a) for a in A], stages)
+
+    stages = [np.zeros(shape, complex) for shape in ((a * b, z), (z * a, y), (z * y, x))]
+    products = PRODUCTS_IN_A_STEP * best_time(overlap, X, X)
+    return (
+        best_time(transforms, stages) + products + 2 * best_time(jnp.matmul, energy.projectors, X)
+    )
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (speed, cold, accuracy, kernel)}
+    cases = CASES | {"al108": supercell(3)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("table", nargs="?", choices=tables, default="speed")
+    parser.add_argument("--cases", nargs="+", choices=cases, default=["al32_rattled"], metavar="C")
+    parser.add_argument("--peers", nargs="+", choices=peers.PEERS, default=list(peers.PEERS))
+    parser.add_argument("--cores", type=int, default=1, help="also the peers' MPI ranks")
+    arguments = parser.parse_args()
+    cores = sorted(os.sched_getaffinity(0))
+    if not 1 <= arguments.cores <= len(cores):
+        parser.error(f"--cores must be from 1 to {len(cores)}")
+    if len(cores) > arguments.cores:
+        # Libraries size their thread pools as they load, so start again on the chosen cores.
+        os.sched_setaffinity(0, cores[: arguments.cores])
+        os.execv(sys.executable, sys.orig_argv)
+    rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments.peers)
+    try:
+        header = next(rows)
+        print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+        for row in rows:
+            cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+            print("| " + " | ".join(cells) + " |", flush=True)
+    except ValueError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

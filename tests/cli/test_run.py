@@ -1,0 +1,81 @@
+import argparse
+import json
+
+import numpy as np
+import pytest
+from ase.io.cube import read_cube_data
+from ase.units import Bohr
+
+import edft_jax as edft
+from edft_jax.cli import run
+from tests.systems.crystal.cases import SMALL, pair
+
+SETTINGS = "--cutoff 8Ry --xc lda --temperature 0.02Ha --bands 8"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pair().write("POSCAR")
+    parser = argparse.ArgumentParser()
+    run.add_arguments(parser)
+    return lambda words, path="POSCAR": run.run(parser.parse_args([path, *words.split()]))
+
+
+def test_json_and_cube_hold_the_solution(command, capsys):
+    assert command(f"{SETTINGS} --json --cube n.cube --progress") == 0
+    printed = capsys.readouterr()
+    record, problem = json.loads(printed.out), edft.crystal(pair(), **SMALL)
+    result = edft.minimize(problem)
+    forces, stress = problem.energy.forces_and_stress(result.orbitals, result.occupations)
+    assert record["converged"] and "residual" in printed.err
+    assert record["free_energy"] == pytest.approx(float(result.free_energy), abs=1e-9)
+    np.testing.assert_allclose(record["forces"], forces, atol=1e-6)
+    assert record["stress"][3] == pytest.approx(float(stress[1, 2]), abs=1e-8)
+    density, atoms = read_cube_data("n.cube")
+    assert density.mean() * atoms.get_volume() / Bohr**3 == pytest.approx(6, abs=1e-4)
+    np.testing.assert_allclose(atoms.positions, pair().positions, atol=1e-5)
+
+
+def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
+    with pytest.warns(edft.ConvergenceWarning):
+        assert command(f"{SETTINGS} --max-steps 3 --checkpoint state.npz") == 1
+    assert "NOT CONVERGED" in capsys.readouterr().out
+    stopped = edft.load("state.npz")
+    assert command(f"{SETTINGS} --checkpoint state.npz") == 0
+    assert edft.load("state.npz").history.free_energy[0] == pytest.approx(
+        float(stopped.free_energy)
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "hartree"),
+    [("400eV", 14.69973), ("30 Ry", 15), ("1D-2ha", 0.01), ("300K", 9.50043e-4), ("0", 0)],
+)
+def test_units(text, hartree):
+    units = run.ENERGY_UNITS | {"K": run.KELVIN}
+    assert run.in_hartree("--x", text, units) == pytest.approx(hartree, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("words", "error", "message"),
+    [
+        ("--cutoff 400", ValueError, "its unit"),
+        ("--cutoff 400K", ValueError, "its unit"),
+        ("--cutoff 4Ha --temperature 0,1eV", ValueError, "its unit"),
+        ("--cutoff 4Ha --magmoms 1 2 3", ValueError, "pass 1 or 2"),
+        ("--cutoff 4Ha --cube POSCAR", ValueError, "different files"),
+        ("--cutoff 4Ha --cube nowhere/n.cube", OSError, "no folder"),
+        ("--cutoff 4Ha --pseudopotential al=gth-pbe-q9", ValueError, "'gth-pbe-q9' for Al"),
+    ],
+)
+def test_bad_options_are_refused_before_solving(command, words, error, message):
+    with pytest.raises(error, match=message):
+        command(words)
+
+
+def test_a_partly_occupied_cif_is_refused(command, tmp_path):
+    pair().write(path := tmp_path / "a.cif")
+    path.write_text(path.read_text().replace("1.0000\n", "0.5\n"))
+    with pytest.raises(ValueError, match="partly occupied"):
+        command(SETTINGS, "a.cif")

@@ -1,0 +1,96 @@
+"""Crystals for the tests and benchmarks.
+
+Each reference is `python -m benchmarks.peers abinit FILE NAME --tight`, by ABINIT 9.6.2. They are
+checks of one code against another, not converged physics.
+"""
+
+import json
+from pathlib import Path
+
+import ase
+import numpy as np
+from ase.build import bulk
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+import edft_jax as edft
+
+FOLDER = Path(__file__).parents[2] / "reference"
+CASES = {
+    case["name"]: case
+    for name in ("crystals.json", "more_crystals.json")
+    for case in json.loads((FOLDER / name).read_text())
+}
+TOLERANCES = {
+    "free_energy": 1e-7,  # For each atom.
+    "forces": 5e-6,
+    "stress": 1e-7,
+    "minus_ts": 1e-6,
+    "fermi_above_lowest": 1e-5,
+    "magnetization": 1e-4,
+}
+# Tests that solve `pair` with these settings share one compiled program.
+SMALL = {"cutoff": 4.0, "xc": "lda", "temperature": 0.02, "bands": 8}
+SMALL_IN_EV = SMALL | {"cutoff": 4.0 * Hartree, "temperature": 0.02 * Hartree}
+
+
+def pair():
+    """Two aluminium atoms with no symmetry but inversion."""
+    cell = [[2.9, 0.0, 0.1], [0.2, 2.8, 0.0], [0.0, 0.1, 4.1]]
+    return ase.Atoms("Al2", scaled_positions=[[0, 0, 0], [0.46, 0.52, 0.47]], cell=cell, pbc=True)
+
+
+def supercell(repeats):
+    """`al32_rattled`'s settings on a rattled cube of 4 repeats³ atoms."""
+    atoms = bulk("Al", a=7.6 * Bohr, cubic=True).repeat(repeats)
+    atoms.rattle(0.08, seed=0)
+    return {key: value for key, value in CASES["al32_rattled"].items() if key != "reference"} | {
+        "name": f"al{len(atoms)}",
+        "symbols": atoms.get_chemical_symbols(),
+        "cell": (atoms.cell.array / Bohr).tolist(),
+        "scaled_positions": atoms.get_scaled_positions().tolist(),
+        "fft_grid": [24 * repeats] * 3,
+        "bands": round(84 * len(atoms) / 32),
+    }
+
+
+def atoms_of(case):
+    return ase.Atoms(
+        case["symbols"],
+        scaled_positions=case["scaled_positions"],
+        cell=np.array(case["cell"]) * Bohr,
+        magmoms=case.get("magmoms"),
+        pbc=True,
+    )
+
+
+def problem_of(case):
+    names = ("cutoff", "kpts", "xc", "temperature", "smearing", "bands", "fft_grid")
+    settings = {name: case[name] for name in names}
+    return edft.crystal(atoms_of(case), pseudopotential=case["pseudopotential"]["name"], **settings)
+
+
+def errors(case, problem, result):
+    """Return the largest difference from the reference in each of `TOLERANCES`."""
+    X, f = result.orbitals, result.occupations
+    forces, stress = map(np.asarray, problem.energy.forces_and_stress(X, f))
+    found = {
+        "free_energy": result.free_energy,
+        "forces": forces - forces.mean(0),
+        "stress": full_3x3_to_voigt_6_stress(stress),
+        "minus_ts": -case["temperature"] * float(result.entropy),
+        "fermi_above_lowest": float(result.fermi_level) - np.asarray(result.levels).min(),
+        "magnetization": problem.energy.magnetization(np.asarray(f)),
+    }
+    differences = {
+        name: abs(np.asarray(value) - case["reference"][name]).max()
+        for name, value in found.items()
+    }
+    differences["free_energy"] /= len(case["symbols"])
+    return differences
+
+
+def evaluations_to(result, error):
+    """Count the evaluations that brought the free energy this near its final value."""
+    near = np.asarray(result.history.free_energy) - float(result.free_energy) < error
+    return int(result.history.evaluations[near.argmax()])

@@ -1,0 +1,105 @@
+import ase
+import numpy as np
+import pytest
+from ase.build import bulk
+
+import edft_jax as edft
+from edft_jax.systems.crystal import sizes
+from edft_jax.systems.crystal.library import find_pseudopotentials
+from edft_jax.systems.crystal.structure import from_atoms
+from tests.systems.crystal.cases import SMALL, pair
+
+
+def changed(**attributes):
+    atoms = pair()
+    for name, value in attributes.items():
+        setattr(atoms, name, value)
+    return atoms
+
+
+@pytest.mark.parametrize(
+    ("atoms", "message"),
+    [
+        (ase.Atoms(cell=[3, 3, 3]), "no atoms"),
+        (ase.Atoms("Al"), "no cell"),
+        (changed(cell=[3, 3, 0]), "singular"),
+        (changed(cell=[[3, 0, 0], [0, 3, 0], [3, 3, 0]]), "singular"),
+        (changed(cell=[[3, 0, 0], [0, 3, 0], [3, 3, 0.01]]), "nearly singular"),
+        (changed(positions=[[0, 0, 0], [0.01, 0, 0]]), "atoms 0 and 1 .* overlap"),
+        (changed(positions=[[0, 0, 0], 3 * pair().cell[1]]), "atoms 0 and 1 .* overlap"),
+        (changed(positions=[[0, 0, 0], [np.nan, 0, 0]]), "positions holds NaN"),
+        (changed(info={"occupancy": {"0": {"Al": 0.5, "Si": 0.5}}}), "partly occupied"),
+        (changed(info={"occupancy": {"0": {"Al": 0.9}}}), "partly occupied"),
+        (changed(symbols="AlOg"), "no pseudopotential .* for Og"),
+        (ase.Atoms("Fe", cell=[3, 3, 3], magmoms=[[0, 0, 2]]), "non-collinear"),
+    ],
+)
+def test_bad_structures_are_refused(atoms, message):
+    with pytest.raises(ValueError, match=message):
+        edft.crystal(atoms, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cutoff": -1}, "cutoff"),
+        ({"cutoff": 0.1}, "too few for 8 bands"),
+        ({"bands": 2}, "too few for 6 electrons"),
+        ({"bands": 3}, "above zero temperature; pass at least 4"),
+        ({"bands": 7.5}, "whole number"),
+        ({"xc": "scan"}, "not offered"),
+        ({"smearing": "methfessel-paxton"}, "not offered"),
+        ({"smearing": None}, "not offered"),
+        ({"temperature": -0.1}, "negative"),
+        ({"kpts": 4}, "three whole numbers"),
+        ({"kpts": (2, 0, 2)}, "kpts"),
+        ({"kshift": (1, 1, 1)}, "fractions of a step"),
+        ({"fft_grid": (4, 4, 4)}, "cannot hold"),
+        ({"positions": np.eye(3)}, "positions has shape"),
+        ({"pseudopotential": "missing.gth"}, "neither a file nor a name"),
+        ({"pseudopotential": "gth-pbe-q99"}, "no pseudopotential"),
+        ({"pseudopotential": {"al": "gth-pbe"}}, "element symbols"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:fft_grid")
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        edft.crystal(pair(), **SMALL | options)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (bulk("Al", cubic=True) * 5, {"cutoff": 400}),
+        (bulk("Al"), {"cutoff": 1e12}),
+        (bulk("Al"), {"cutoff": 10, "kpts": (2000, 2000, 2000)}),
+    ],
+)
+def test_a_job_too_large_is_refused_with_an_estimate(atoms, options):
+    with pytest.raises(MemoryError, match=r"[\d,.]+ GiB.*meant in eV"):
+        edft.crystal(atoms, **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "outside"),
+    [
+        ([[1, 0, 0], [0, 1, 0], [0, 0, -1]], 0),
+        ([[1, 0, 0], [9, 1, 0], [-4, 6, 1]], 0),
+        (np.eye(3), 7),
+    ],
+    ids=["left-handed", "skewed", "outside"],
+)
+def test_another_cell_of_the_same_lattice_gives_the_same_answer(change, outside):
+    atoms = changed(cell=change @ pair().cell.array)
+    atoms.positions[1] += outside * (atoms.cell[0] - atoms.cell[2])
+    found, expected = (edft.minimize(edft.crystal(a, **SMALL)) for a in (atoms, pair()))
+    assert found.free_energy == pytest.approx(float(expected.free_energy), abs=1e-9)
+
+
+def test_default_bands_cover_open_shells_and_grow_with_temperature():
+    def bands(atoms, tail):
+        potentials = find_pseudopotentials(atoms.symbols, "gth-pade-q4", "")
+        return sizes.default_bands(from_atoms(atoms), potentials, tail)
+
+    assert bands(bulk("Ti") * 2, 0) >= 6 * 16
+    assert 4 < bands(bulk("Si"), 0) < bands(bulk("Si"), 0.1) < bands(bulk("Si"), 1)

@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import simpson
+from scipy.special import eval_legendre, spherical_jn
+
+from edft_jax.systems.crystal.centred import solid_harmonics
+from edft_jax.systems.crystal.ewald import make_ewald
+from edft_jax.systems.crystal.ions import make_ions
+from edft_jax.systems.crystal.pseudopotential import Channel, Pseudopotential
+
+R = np.linspace(0, 12, 4001)
+Q = np.array([0.3, 1.7, 4.0])
+
+
+def transform(ell, radial):
+    return 4 * np.pi * simpson(spherical_jn(ell, np.outer(Q, R)) * radial * R**2, x=R)
+
+
+def test_harmonics_obey_the_addition_theorem():
+    vectors = np.random.default_rng(0).normal(size=(12, 3))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    Y = np.asarray(jax.jit(solid_harmonics, static_argnums=1)(vectors, 3))
+    for ell in range(4):
+        shell = Y[:, ell**2 : (ell + 1) ** 2]
+        expected = (2 * ell + 1) / (4 * np.pi) * eval_legendre(ell, vectors @ vectors.T)
+        np.testing.assert_allclose(shell @ shell.T, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("ell", range(4))
+def test_projectors_match_quadrature(ell):
+    h = ((1.0, -0.4, 0.2), (-0.4, 2.0, 0.7), (0.2, 0.7, -3.0))
+    channels = (Channel(0.0, ()),) * ell + (Channel(0.6, h),)
+    ions = make_ions([Pseudopotential((1,), 0.5, (), channels)], np.array([0]))
+    found = np.asarray(ions.radials(Q**2)) * Q[:, None] ** ell
+    radials = [R ** (ell + 2 * i) * np.exp(-((R / 0.6) ** 2) / 2) for i in range(3)]
+    p = np.array([transform(ell, u / simpson(u**2 * R**2, x=R) ** 0.5) for u in radials])
+    np.testing.assert_allclose(found * ions.strengths @ found.T, p.T @ h @ p, atol=1e-9)
+
+
+def test_the_local_part_matches_quadrature():
+    C = (-3.0, 1.0, 0.4, -0.1)
+    ions = make_ions([Pseudopotential((1,), 0.5, C, ())], np.array([0]))
+    expected = transform(0, np.exp(-2 * R**2) * np.polyval(C[::-1], 4 * R**2))
+    np.testing.assert_allclose(ions.short_range(Q**2)[:, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("change", [np.eye(3), [[1, 0, 0], [7, 1, 0], [-3, 5, -1]]])
+def test_ewald_gives_the_madelung_constant_of_rock_salt_in_any_cell(change):
+    cell = change @ (1 - np.eye(3))
+    positions = np.array([[0.0, 0, 0], [21, 0, -8]])
+    energy = jax.jit(type(ewald := make_ewald(cell)).__call__)(
+        ewald, np.array([1.0, -1]), cell, positions
+    )
+    assert energy == pytest.approx(-1.747564594633, abs=1e-11)

@@ -1,0 +1,21 @@
+import pytest
+
+import edft_jax as edft
+from tests.systems.crystal.cases import CASES, TOLERANCES, errors, evaluations_to, problem_of
+
+QUICK = ("al_fcc", "fe_bcc")
+MOST_EVALUATIONS = {"al_fcc": 12, "al32_rattled": 30, "al_slab": 50}
+
+
+@pytest.mark.filterwarnings("ignore::edft_jax.TooFewOrbitalsWarning")
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
+def test_default_settings_agree_with_abinit(name):
+    case = CASES[name]
+    problem = problem_of(case)
+    result = edft.minimize(problem)
+    assert result.converged
+    found = errors(case, problem, result)
+    assert {key: error for key, error in found.items() if not error <= TOLERANCES[key]} == {}
+    assert evaluations_to(result, 1e-8) <= MOST_EVALUATIONS.get(name, 30)
