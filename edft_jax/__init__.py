@@ -12,10 +12,12 @@ from edft_jax.optimize.quasi_newton import QuasiNewton
 from edft_jax.optimize.sequential import Sequential
 from edft_jax.optimize.steepest_descent import SteepestDescent
 from edft_jax.problem import Problem
+from edft_jax.response.stability import stability
 from edft_jax.result import Result, load
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.systems.crystal.build import crystal
 from edft_jax.systems.grid import grid_model
+from edft_jax.systems.molecule import molecule
 from edft_jax.systems.paper import paper_model
 
 if "JAX_ENABLE_X64" not in os.environ:
@@ -37,5 +39,7 @@ __all__ = [
     "grid_model",
     "load",
     "minimize",
+    "molecule",
     "paper_model",
+    "stability",
 ]

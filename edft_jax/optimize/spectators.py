@@ -13,7 +13,6 @@ from edft_jax.geometry.geodesic import polish
 from edft_jax.geometry.occupations import shared_axes
 from edft_jax.geometry.stiefel import complement, dagger, diagonal_matrix, overlap
 from edft_jax.point import FLOOR, NEARLY_EMPTY, Point
-from edft_jax.preconditioner import EMPTY_ACCURACY
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
 
@@ -41,7 +40,7 @@ def holding_back(problem: Problem, point: Point, light: Array) -> Array:
     f = point.occupations
     couplings = point.h * (light[..., None] & ~jnp.eye(f.shape[-1], dtype=bool))
     errors = jnp.sqrt(_squares(point.R) + _squares(couplings))
-    doubt = jnp.where(f < NEARLY_EMPTY, errors - _allowed_error(point, point.levels), 0)
+    doubt = jnp.where(f < NEARLY_EMPTY, errors - _allowed_error(problem, point, point.levels), 0)
     shares = light * jnp.maximum(doubt, 2 * f * errors) ** 2
     return (
         jnp.sum(problem.weights[..., None] * shares) > problem.weights.sum() * point.residual**2 / 2
@@ -69,7 +68,9 @@ def relax(
     new, momentum, levels = _lowest_states(point, old, search, state.momentum * started, light)
 
     R = complement(others, new[1]) - new[0] * levels[..., None, :]
-    allowed = jnp.where(f < NEARLY_EMPTY, _allowed_error(point, levels), point.residual / (10 * f))
+    allowed = jnp.where(
+        f < NEARLY_EMPTY, _allowed_error(problem, point, levels), point.residual / (10 * f)
+    )
     # Well inside what is allowed, so that the next steps of the others do not undo it.
     allowed = jnp.maximum(allowed, point.residual / 100) / 3
     done = (light * _squares(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
@@ -131,8 +132,8 @@ def _eigenstates(point: Point, h: Array, in_use: Array, chosen: Array) -> tuple[
     )
 
 
-def _allowed_error(point: Point, levels: Array) -> Array:
-    return EMPTY_ACCURACY * jnp.maximum(levels - point.fermi_level, 0)
+def _allowed_error(problem: Problem, point: Point, levels: Array) -> Array:
+    return problem.preconditioner.empty_accuracy() * jnp.maximum(levels - point.fermi_level, 0)
 
 
 def _with_products(point: Point) -> Array:

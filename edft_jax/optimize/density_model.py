@@ -1,0 +1,171 @@
+"""The default where every orbital is carried, as in a molecule: minimise a model, then check it.
+
+The energy is nearly quadratic in the density matrix P = X diag(f) X†, and its gradient is H. So
+the pairs (P, H) seen so far, rejected ones included, give a model that stays true however the
+orbitals turn (the idea of Høst et al.'s augmented Roothaan-Hall method). `LBFGS` minimises it
+with the exact constraints and entropy, which moves the crawl along curved valleys and bounds
+to where an evaluation costs next to nothing. A cubic term keeps the step where the model holds.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.stiefel import dagger, hermitian_part
+from edft_jax.optimize import loop
+from edft_jax.optimize.lbfgs import LBFGS
+from edft_jax.optimize.method import Method, Move
+from edft_jax.point import Point
+from edft_jax.problem import Problem
+from edft_jax.pytree import pytree, replace, select
+
+# The history is as long as this many numbers allow, within these limits.
+HISTORY_NUMBERS, SHORTEST_HISTORY, LONGEST_HISTORY = 2**23, 8, 24
+# In units of the width: the curvature assumed in new directions, and the cubic coefficient.
+PRIOR_CURVATURE = 0.25
+FIRST_CUBIC, LEAST_CUBIC = 0.5, 0.015
+# The model is minimised to this share of the present residual, or for this many evaluations.
+MODEL_ACCURACY, MODEL_EVALUATIONS = 0.03, 60
+REJECTIONS_TO_FAIL = 20
+
+
+@pytree
+class _Model:
+    """E − E₀ = H·d + ½ d·K d + (cubic/3) |d|³, with d = P − P₀ and K = prior + rowsᵀ core rows."""
+
+    P: Array
+    H: Array
+    rows: Array
+    core: Array
+    prior: Array
+    cubic: Array
+    weights: Array
+
+    def __call__(self, X: Array, f: Array) -> Array:
+        d = self.density(X, f) - self.P
+        along = self.rows @ d
+        quadratic = self.prior * d @ d + along @ self.core @ along
+        return self.H @ d + quadratic / 2 + self.cubic / 3 * _cubed_length(d)
+
+    def density(self, X: Array, f: Array) -> Array:
+        return _density(self.weights, X, f)
+
+
+@pytree
+class _State:
+    seen: Array  # Rows (P, H), newest first.
+    known: Array
+    cubic: Array  # Over the width.
+    promised: Array  # The change of A that the model gave for the point asked for.
+    rejections: Array
+
+
+@dataclass(frozen=True)
+class DensityModel(Method):
+    """For square X, and an energy that depends on X diag(f) X† alone."""
+
+    def init(self, problem: Problem, X: Array, f: Array) -> _State:
+        size = _density(problem.weights, X, f).size
+        k = min(max(HISTORY_NUMBERS // size, SHORTEST_HISTORY), LONGEST_HISTORY)
+        seen, zero = jnp.zeros((k, 2, size), f.dtype), jnp.zeros((), f.dtype)
+        return _State(seen, jnp.zeros(k, bool), zero + FIRST_CUBIC, zero, jnp.int32(0))
+
+    def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
+        first, finite = jnp.isinf(current.free_energy), jnp.isfinite(trial.free_energy)
+        old, new = _pair(problem, current), _pair(problem, trial)
+        change, rounding = _change(problem, current, trial, old, new)
+        accepted = finite & (first | (change <= rounding))
+        cubic = _adapt(state, change, trial.width * _cubed_length(new[0] - old[0]) / 3)
+        cubic = jnp.where(first | (-state.promised <= rounding) & accepted, state.cubic, cubic)
+
+        point, here = select(accepted, (trial, new), (current, old))
+        seen = jnp.concatenate([new[None], state.seen[:-1]])
+        known = jnp.concatenate([finite[None], state.known[:-1]])
+        w = point.width
+        rows, core = _curvature((seen - here) * known[:, None, None], w)
+        model = _Model(*here, rows, core, PRIOR_CURVATURE * w, cubic * w, problem.weights)
+        best = _minimise(problem, model, point)
+
+        promised = best.energy - problem.temperature * (best.entropy - point.entropy)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        state = _State(seen, known, cubic, promised, rejections)
+        failed = rejections >= REJECTIONS_TO_FAIL
+        return Move(state, best.orbitals, best.occupations, accepted, jnp.array(False), failed)
+
+
+def _change(
+    problem: Problem, current: Point, trial: Point, old: Array, new: Array
+) -> tuple[Array, Array]:
+    """Return the change of A, and its rounding. A tiny one comes from the trapezoid rule."""
+    eps, size = jnp.finfo(old.dtype).eps, jnp.linalg.norm(old[1])
+    change = trial.free_energy - current.free_energy
+    by_slopes = (old[1] + new[1]) @ (new[0] - old[0]) / 2
+    by_slopes -= problem.temperature * (trial.entropy - current.entropy)
+    visible = abs(change) > eps**0.75 * (abs(current.energy) + size)
+    return jnp.where(visible, change, by_slopes), 30 * eps * size
+
+
+def _adapt(state: _State, change: Array, unit_cost: Array) -> Array:
+    """Ease the cubic term after a step that kept its promise, and raise it after a poor one."""
+    kept = change / (state.promised - state.cubic * unit_cost)
+    needed = jnp.nan_to_num((change - state.promised) / unit_cost)
+    raised = jnp.clip(needed, 2 * state.cubic, 10 * state.cubic)
+    eased = jnp.maximum(state.cubic / 3, LEAST_CUBIC)
+    return jnp.where(kept > 0.7, eased, jnp.where(kept > 0.1, state.cubic, raised))
+
+
+def _curvature(secants: Array, width: Array) -> tuple[Array, Array]:
+    """Return the rows and core of a symmetric K that fits the secants, the newest exactly."""
+    Q, KQ = _orthonormalised(secants)
+    products = KQ @ Q.T
+    inside = jnp.triu(products) + jnp.triu(products, 1).T
+    # As in BFGS, a coupling to unexplored directions implies some curvature along them.
+    values, vectors = jnp.linalg.eigh(inside)
+    outside = (vectors / (abs(values) + width)) @ vectors.T
+    one = jnp.eye(len(Q), dtype=Q.dtype)
+    core = jnp.block([[inside - PRIOR_CURVATURE * width * one, one], [one, outside]])
+    return jnp.concatenate([Q, KQ - products @ Q]), core
+
+
+def _orthonormalised(secants: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt on the changes of P, with those of H in tow. Useless rows become zero."""
+    noise = math.sqrt(math.sqrt(jnp.finfo(secants.dtype).eps))
+
+    def add(i: Array, done: Array) -> Array:
+        pair, length = secants[i], jnp.linalg.norm(secants[i, 0])
+        for _ in range(2):
+            pair -= jnp.tensordot(done[:, 0] @ pair[0], done, 1)
+        left = jnp.linalg.norm(pair[0])
+        # A secant is wrong in proportion to its length squared, which must not swamp what is new.
+        useful = left > length * (noise + 0.1 * jnp.minimum(length, 1))
+        return done.at[i].set(jnp.where(useful, pair / left, 0))
+
+    done = lax.fori_loop(0, len(secants), add, jnp.zeros_like(secants))
+    return done[:, 0], done[:, 1]
+
+
+def _minimise(problem: Problem, model: _Model, start: Point) -> Point:
+    cheap = replace(problem, energy=model, orbitals=start.orbitals, occupations=start.occupations)
+    run, limit = loop.begin(cheap, LBFGS(), 1), MODEL_EVALUATIONS
+    return loop.advance(cheap, LBFGS(), run, MODEL_ACCURACY * start.residual, limit, limit).point
+
+
+def _pair(problem: Problem, point: Point) -> Array:
+    X = point.orbitals
+    H = _vector(problem.weights, X @ hermitian_part(point.h) @ dagger(X))
+    return jnp.stack([_density(problem.weights, X, point.occupations), H])
+
+
+def _density(weights: Array, X: Array, f: Array) -> Array:
+    return _vector(weights, (X * f[..., None, :]) @ dagger(X))
+
+
+def _vector(weights: Array, A: Array) -> Array:
+    """Flatten Hermitian blocks to real numbers, whose dot product is Σ weight · tr(AB)."""
+    return jnp.ravel(jnp.sqrt(weights)[..., None, None] * (A.real + A.imag))
+
+
+def _cubed_length(d: Array) -> Array:
+    return (d @ d) ** 1.5

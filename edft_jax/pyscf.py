@@ -1,0 +1,262 @@
+"""`ensemble(mf)`: a PySCF mean-field object that minimises the free energy instead of iterating."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax import checks
+from edft_jax.extras import require
+from edft_jax.optimize.density_model import DensityModel
+from edft_jax.optimize.minimize import minimize
+from edft_jax.point import FLOOR
+from edft_jax.pytree import pytree
+from edft_jax.result import Result
+from edft_jax.status import ConvergenceWarning, Status
+from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis, require_float64
+from edft_jax.systems.molecule.start import TOLERANCE, molecular_problem
+
+lib, scf, dft = (require(f"pyscf.{name}") for name in ("lib", "scf", "dft"))
+
+__all__ = ["ensemble"]
+
+WITHOUT_SYMMETRY = {
+    dft.rks_symm.RKS: dft.rks.RKS,
+    dft.uks_symm.UKS: dft.uks.UKS,
+    scf.hf_symm.RHF: scf.hf.RHF,
+    scf.uhf_symm.UHF: scf.uhf.UHF,
+}
+
+
+def ensemble(mf: Any, temperature: float = 0.0) -> Any:
+    """Return a copy of `mf` whose `kernel()` minimises over orbitals and occupations.
+
+    Args:
+        mf: An RHF, UHF, RKS or UKS object, with any functional, density fitting or solvent.
+        temperature: k_B T in hartree, for the Fermi-Dirac entropy.
+
+    After `kernel()`, `e_free` is `e_tot − temperature × entropy`, and is what the nuclear
+    gradient differentiates. `mo_occ` may be fractional even at zero temperature.
+    """
+    _check_wrappable(mf)
+    if hasattr(type(mf), "undo_soscf"):
+        mf = mf.undo_soscf()
+    kind = type(mf)
+    for symmetric, plain in WITHOUT_SYMMETRY.items():
+        kind = lib.replace_class(kind, symmetric, plain)
+    if not issubclass(kind, Ensemble):
+        kind = lib.make_class((Ensemble, kind))
+    wrapped = lib.view(mf, kind)
+    vars(wrapped).pop("irrep_nelec", None)
+    wrapped.mol, wrapped.scf_summary = _without_symmetry(mf.mol), {}
+    wrapped.temperature, wrapped.converged = float(checks.temperature(temperature)), False
+    return wrapped
+
+
+class Ensemble:
+    """The mixin that `ensemble` puts in front of a PySCF class."""
+
+    __name_mixin__ = "Ensemble"
+    _keys: ClassVar = {"temperature", "entropy", "e_free", "e_zero", "fock_builds"}
+
+    temperature = 0.0
+    conv_tol = TOLERANCE**2
+    max_cycle = 300
+    entropy = e_free = e_zero = None
+    fock_builds = 0
+
+    def kernel(self: Any, dm0: Any = None, **kwargs: Any) -> float:
+        """Minimise the free energy, from `dm0`, the present orbitals or the usual guess."""
+        return self.scf(dm0, **kwargs)
+
+    def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
+        """Do what `kernel` does, and return `e_tot`."""
+        _check_wrappable(self)
+        require_float64()
+        self.dump_flags()
+        self.build(self.mol)
+        builder = _FockBuilder(self)
+        overlap, unrestricted = builder.overlap, isinstance(self, scf.uhf.UHF)
+        basis = orthonormal_basis(overlap)
+        guess = _guess(self, dm0, overlap, kwargs)
+        electrons = self.nelec if unrestricted else self.mol.nelectron
+        tolerance = self.conv_tol_grad or checks.positive("conv_tol", self.conv_tol) ** 0.5
+        max_steps = checks.whole_number("max_cycle", self.max_cycle, least=0)
+        with _registered(builder) as handle, warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # Given below, in PySCF's terms.
+            energy = _HostEnergy(basis, handle)
+            problem = molecular_problem(
+                energy, self.mol, basis, overlap, guess, electrons, self.temperature
+            )
+            result = minimize(
+                problem, DensityModel(), tolerance=tolerance, max_steps=max_steps, progress=False
+            )
+        if np.isfinite(result.free_energy):
+            _store(self, result, basis)
+        if builder.error is not None:
+            raise builder.error
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if not self.converged:
+            _report_failure(self, result, builder)
+        self._finalize()
+        return self.e_tot
+
+    def reset(self, mol: Any = None) -> Any:
+        """Forget the integrals, as PySCF does, and the point group of a new molecule."""
+        mol = None if mol is None else _without_symmetry(mol)
+        return super().reset(mol)  # type: ignore[misc]
+
+
+class _FockBuilder:
+    """PySCF's energy and Fock matrix. An exception must not cross XLA, so it is kept for later."""
+
+    def __init__(self, mf: Any) -> None:
+        self.mf, self.core, self.overlap = mf, mf.get_hcore(mf.mol), mf.get_ovlp(mf.mol)
+        self.error: BaseException | None = None
+        mf.fock_builds, mf.converged = 0, False
+
+    def __call__(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
+        if self.error is None:
+            try:
+                return self.build(mo_coeff, mo_occ)
+            except BaseException as error:
+                self.error = error
+        return np.float64("nan"), np.zeros((*mo_occ.shape[:-1], *self.overlap.shape))
+
+    def build(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
+        mf = self.mf
+        dm = mf.make_rdm1(mo_coeff, mo_occ)
+        vhf = mf.get_veff(mf.mol, dm)
+        e_tot = mf.energy_tot(dm, self.core, vhf)
+        fock = mf.get_fock(self.core, self.overlap, vhf, dm)
+        if np.iscomplexobj(fock):
+            raise NotImplementedError("the Fock matrix is complex; ensemble needs real orbitals")
+        cycle, mf.fock_builds = mf.fock_builds, mf.fock_builds + 1
+        lib.logger.info(mf, "Fock build %d  E= %.15g", mf.fock_builds, e_tot)
+        if callable(mf.callback):
+            mf.callback(locals())
+        return np.float64(e_tot), np.asarray(fock, float).reshape(dm.shape)
+
+
+_BUILDERS: dict[int, _FockBuilder] = {}
+_HANDLES = itertools.count()
+
+
+@contextlib.contextmanager
+def _registered(builder: _FockBuilder) -> Iterator[np.int64]:
+    """Name a builder by a number: that is data to JAX, so another molecule compiles nothing."""
+    handle = next(_HANDLES)
+    _BUILDERS[handle] = builder
+    try:
+        yield np.int64(handle)
+    finally:
+        del _BUILDERS[handle]
+
+
+@pytree
+class _HostEnergy:
+    basis: Any
+    handle: Any
+
+    def __call__(self, X: Array, f: Array) -> Array:
+        mo_occ = jnp.where(f > 2 * FLOOR, f if X.ndim == 3 else 2 * f, 0)
+        return _host_energy(self.density(X, f), self.handle, self.basis @ X, mo_occ)
+
+    def density(self, X: Array, f: Array) -> Array:
+        return density_matrix(self.basis, X, f)
+
+
+def _on_host(dm: Array, *arguments: Array) -> tuple[Array, Array]:
+    """PySCF is given the orbitals behind dm, since it is quicker with the occupied ones alone."""
+
+    def call(handle: Any, mo_coeff: Any, mo_occ: Any) -> tuple[Any, np.ndarray]:
+        return _BUILDERS[int(handle)](np.array(mo_coeff), np.array(mo_occ))
+
+    shapes = jax.ShapeDtypeStruct((), dm.dtype), jax.ShapeDtypeStruct(dm.shape, dm.dtype)
+    return jax.pure_callback(call, shapes, *arguments)
+
+
+@jax.custom_jvp
+def _host_energy(dm: Array, handle: Array, mo_coeff: Array, mo_occ: Array) -> Array:
+    return _on_host(dm, handle, mo_coeff, mo_occ)[0]
+
+
+@_host_energy.defjvp
+def _fock_is_the_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    energy, fock = _on_host(*primals)
+    return energy, jnp.sum(fock * tangents[0])
+
+
+def _check_wrappable(mf: Any) -> None:
+    name, kinds = type(mf).__name__, "pass an RHF, UHF, RKS or UKS object"
+    if isinstance(mf, scf.rohf.ROHF):
+        raise TypeError(f"{name} is restricted open-shell (ROHF or ROKS); use UHF or UKS")
+    if hasattr(type(getattr(mf, "mol", None)), "lattice_vectors"):
+        raise TypeError(f"{name} is periodic; {kinds} of a molecule, or use edft.crystal")
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
+        raise TypeError(f"{name} cannot be wrapped; {kinds}")
+    if hasattr(type(mf), "undo_smearing"):
+        raise TypeError(
+            f"{name} has PySCF's smearing; use ensemble(mf.undo_smearing(), temperature=mf.sigma)"
+        )
+    if getattr(mf, "irrep_nelec", None):
+        raise ValueError("irrep_nelec cannot be kept, as the minimum may break symmetry; clear it")
+    if "get_occ" in vars(mf):
+        raise ValueError(
+            "mf.get_occ has been replaced (by frac_occ or mom_occ, say), but ensemble finds the "
+            "occupations itself; wrap the object without that"
+        )
+
+
+def _without_symmetry(mol: Any) -> Any:
+    if mol.symmetry:
+        mol = mol.copy()
+        mol.symmetry = False
+    return mol
+
+
+def _guess(mf: Any, dm0: Any, overlap: np.ndarray, options: dict[str, Any]) -> np.ndarray:
+    if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
+        dm0 = mf.make_rdm1()
+    if dm0 is None:
+        dm0 = mf.get_init_guess(mf.mol, mf.init_guess, s1e=overlap, **options)
+    dm0 = checks.real_array("dm0", dm0)
+    if dm0.shape not in (overlap.shape, (2, *overlap.shape)):
+        raise ValueError(f"dm0 has shape {dm0.shape}; pass {overlap.shape}, or one for each spin")
+    return dm0
+
+
+def _store(mf: Any, result: Result, basis: np.ndarray) -> None:
+    f = np.asarray(result.occupations)
+    # PySCF counts every orbital with mo_occ > 0 as occupied.
+    f = np.where(abs(f - f.round()) < 1e-14, f.round(), f)
+    mf.mo_occ = f if f.ndim == 2 else 2 * f
+    mf.mo_coeff, mf.mo_energy = basis @ np.asarray(result.orbitals), np.array(result.levels)
+    mf.e_tot, mf.e_free = float(result.energy), float(result.free_energy)
+    mf.entropy, mf.e_zero = float(result.entropy), (mf.e_tot + mf.e_free) / 2
+    mf.converged, mf.cycles = bool(result.converged), int(result.steps)
+    if mf.chkfile:
+        scf.chkfile.save_mol(mf.mol, mf.chkfile)
+        mf.dump_chk(mf.chkfile)
+
+
+def _report_failure(mf: Any, result: Result, builder: _FockBuilder) -> None:
+    if not np.isfinite(result.free_energy):
+        raise FloatingPointError("PySCF's energy or Fock matrix is not finite at the start")
+    # The last build may have been of a rejected trial, which a solvent or scf_summary remembers.
+    builder.build(mf.mo_coeff, mf.mo_occ)
+    remedy = "raise max_cycle, or call kernel() again"
+    if result.status != Status.MAX_STEPS:
+        remedy = "the energy would fall no further, so conv_tol may be below its noise"
+    warnings.warn(
+        f"not converged after {mf.cycles} cycles, with residual {result.residual:.1e}: {remedy}",
+        ConvergenceWarning,
+        stacklevel=4,
+    )

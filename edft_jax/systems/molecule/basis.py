@@ -1,0 +1,42 @@
+"""From Gaussian basis functions to the solver's orthonormal orbitals, and back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from edft_jax.preconditioner import Preconditioner
+from edft_jax.pytree import pytree
+
+# As in PySCF, a combination of basis functions with a smaller norm² than this is left out.
+LEAST_OVERLAP = 1e-6
+
+
+@pytree
+class LevelShift(Preconditioner):
+    """Every orbital is carried, so the width is all there is to know."""
+
+    def width(self) -> float:
+        return 0.2  # hartree
+
+
+def require_float64() -> None:
+    """Core levels leave single precision no digits for the bonds."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise ValueError("a molecule needs float64; leave JAX_ENABLE_X64 unset")
+
+
+def orthonormal_basis(overlap: np.ndarray) -> np.ndarray:
+    """Return B, `(nao, m)`, with B†SB = 1: Löwdin's, unless functions must be left out."""
+    sizes, vectors = np.linalg.eigh(overlap)
+    kept = sizes > LEAST_OVERLAP
+    B = vectors[:, kept] / np.sqrt(sizes[kept])
+    # Löwdin's functions follow the atoms smoothly, so one geometry's result can start the next.
+    return B @ vectors.T if kept.all() else B
+
+
+def density_matrix(basis: Any, X: Array, f: Array) -> Array:
+    """Return PySCF's density matrix: one for both spins, or one for each."""
+    C = basis @ X
+    return (C * (f if X.ndim == 3 else 2 * f)[..., None, :]) @ C.mT
