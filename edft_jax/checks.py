@@ -75,6 +75,16 @@ def orbitals(name: str, value: Any) -> Any:
     return X
 
 
+def same_orbitals(name: str, X: Any, wanted: Any) -> None:
+    """Require that orbitals from elsewhere can stand in for a problem's own."""
+    if X.shape != wanted.shape or (X.dtype.kind == "c" and wanted.dtype.kind != "c"):
+        raise ValueError(
+            f"{name} does not match this problem: its orbitals are {X.dtype} of shape {X.shape}, "
+            f"not {wanted.dtype} of shape {wanted.shape}; use the same basis and orbital count, "
+            "or start afresh"
+        )
+
+
 def _require_full_rank(name: str, X: np.ndarray) -> None:
     with np.errstate(all="ignore"):
         overlap = X.conj().mT @ X

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.entropy import slope
-from edft_jax.geometry.occupations import fill, wanted_count
+from edft_jax.geometry.occupations import implied_fermi_level, misfilling, wanted_count
 from edft_jax.geometry.stiefel import dagger, overlap
 from edft_jax.problem import Problem, total_entropy
 from edft_jax.pytree import pytree, replace, select
@@ -14,8 +14,6 @@ from edft_jax.pytree import pytree, replace, select
 FLOOR = 1e-18
 # The gradient says too little about an orbital that holds less than this.
 NEARLY_EMPTY = 1e-6
-# A nearly empty orbital counts as known once its error is this fraction of its height above μ.
-EMPTY_ACCURACY = 1e-2
 
 
 @pytree
@@ -52,13 +50,12 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
     R, h, levels = select(finite, (HX - X @ h, h, levels), (0, 0, 0))
     errors = jnp.sum((R.conj() * R).real, -2)
-    width = _width(problem, f, levels, errors)
-    # A proximal step: it leaves f in place exactly when f is stationary, bounds included.
-    better_f, mu = fill(problem, levels - width * (f - 0.5), width, f)
+    width = level_width(problem, f, levels, errors)
+    mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
     entropy = total_entropy(problem, f).astype(f.dtype)
     free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
     point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
-    residual = _residual(problem, point, errors, better_f)
+    residual = _residual(problem, point, errors)
     return replace(point, residual=jnp.where(finite, residual, jnp.inf))
 
 
@@ -87,7 +84,7 @@ def occupation_gradient(problem: Problem, point: Point) -> Array:
     return problem.weights[..., None] * (point.levels - entropic)
 
 
-def _width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
+def level_width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
     """Take the system's width, or else a fraction of the energies in sight."""
     known = problem.preconditioner.width()
     if known is not None:
@@ -96,22 +93,22 @@ def _width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
     return jnp.where(spread > 0, 0.05 * spread, 1)
 
 
-def _residual(problem: Problem, point: Point, errors: Array, better_f: Array) -> Array:
+def _residual(problem: Problem, point: Point, errors: Array) -> Array:
     """Measure the distance from stationarity, as an energy, assuming nothing of the energy."""
     f = point.occupations
     held = f + FLOOR
     hf = point.h * held[..., None, :]
     tangent = 4 * errors * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
-    filling = (point.width * (better_f - f)) ** 2
-    squares = tangent + filling + _doubt_about_empty_levels(point, errors) ** 2
+    filling = misfilling(problem, point.levels, f, point.fermi_level, point.width) ** 2
+    squares = tangent + filling + _doubt_about_empty_levels(problem, point, errors) ** 2
     return jnp.sqrt(jnp.sum(problem.weights * squares.sum(-1)) / problem.weights.sum())
 
 
-def _doubt_about_empty_levels(point: Point, errors: Array) -> Array:
+def _doubt_about_empty_levels(problem: Problem, point: Point, errors: Array) -> Array:
     """An empty orbital has no gradient, yet may hide a level below μ until it is converged."""
     f = point.occupations
     empty = f < NEARLY_EMPTY
     others = empty[..., :, None] & ~jnp.eye(f.shape[-1], dtype=bool)
     error = jnp.sqrt(errors + jnp.sum(others * abs(point.h) ** 2, -2))
     height = jnp.maximum(point.levels - point.fermi_level, 0)
-    return empty * jnp.maximum(error - EMPTY_ACCURACY * height, 0)
+    return empty * jnp.maximum(error - problem.preconditioner.empty_accuracy() * height, 0)

@@ -6,6 +6,8 @@ from jax import Array
 
 from edft_jax.pytree import pytree
 
+EMPTY_ACCURACY = 1e-2
+
 
 @pytree
 class Preconditioner:
@@ -14,6 +16,10 @@ class Preconditioner:
     def width(self) -> Array | float | None:
         """Return the energy by which a level typically rises as it fills, if known."""
         return None
+
+    def empty_accuracy(self) -> float:
+        """Return the share of its height above μ to which an empty level must be known."""
+        return EMPTY_ACCURACY
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
         """Approximate (H − levelᵢ)⁻¹ on column i of R, away from the span of X.

@@ -19,6 +19,9 @@ from edft_jax.pytree import is_traced, pytree, replace, static
 
 Energy = Callable[[Array, Array], Array]
 
+# A system breaks the symmetry of its own start. A user's is turned by about this angle.
+NUDGE = 1e-4
+
 
 @pytree
 class Problem:
@@ -53,6 +56,8 @@ class Problem:
     weights: Array
     preconditioner: Preconditioner
     tolerance: float | None = static()
+    # How far the default method shakes the start, which may sit on a saddle by its symmetry.
+    nudge: Array = dataclasses.field(init=False)
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class Problem:
             entropy=_as_pytree("entropy", find_entropy(entropy)),
             occupations=_checked_occupations(occupations, weights, electrons, X.shape[-1]),
             weights=weights,
+            nudge=np.array(NUDGE, real),
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
         )
@@ -101,8 +107,8 @@ class Problem:
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = jnp.asarray(X), jnp.asarray(f)
-        if hasattr(self.energy, "density"):
-            return self.energy.density(X, f)
+        if own := getattr(self.energy, "density", None):
+            return own(X, f)
         charge = (self.weights[..., None] * f)[..., None, :] * (X.conj() * X).real
         return charge.sum(-1).reshape(-1, X.shape[-2]).sum(0)
 
@@ -111,6 +117,11 @@ class Problem:
         if "electrons" in changes or "weights" in changes:
             changes.setdefault("occupations", None)
         return dataclasses.replace(self, **changes)
+
+
+def is_system(problem: Problem) -> bool:
+    """A system's energy has a `density` method, and depends on X diag(f) X† alone."""
+    return hasattr(problem.energy, "density")
 
 
 def total_entropy(problem: Problem, f: Array) -> Array:

@@ -50,3 +50,8 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
 def is_traced(tree: Any) -> bool:
     """Tell whether any leaf is a placeholder of `jit`, `vmap` or `grad` rather than a value."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Tell whether a `jit` is recording, even if no value at hand depends on it."""
+    return is_traced(jnp.negative(0))

@@ -8,6 +8,7 @@ from jax import Array
 
 from edft_jax import storage
 from edft_jax.pytree import is_traced, pytree
+from edft_jax.sharding import speaks_for
 from edft_jax.status import Status
 
 
@@ -62,9 +63,14 @@ class Result:
         return self.status == Status.CONVERGED.value
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned `.npz` file to exactly this path, whole or not at all."""
+        """Write a versioned `.npz` file to exactly this path, whole or not at all.
+
+        Of several processes that shared the solve, the first alone writes.
+        """
         if is_traced(self):
             raise TypeError("a traced Result cannot be saved; return it from jit, vmap or grad")
+        if not speaks_for(self.free_energy):
+            return
         fields = {name: value for name, value in vars(self).items() if name != "history"}
         history = {f"history_{name}": value for name, value in vars(self.history).items()}
         storage.write(path, fields | history)

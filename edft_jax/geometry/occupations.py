@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
@@ -96,24 +97,58 @@ def fill(problem: Problem, e: Array, width: Array, guess: Array) -> tuple[Array,
 
     low = e.min(axes, keepdims=True) + limits[0]
     high = e.max(axes, keepdims=True) + limits[1]
-    mu = _guess_fermi_level(problem, e + filling_cost(problem, guess, width), e, guess, low, high)
+    mu = implied_fermi_level(problem, e, guess, width)
     start = (jnp.int32(0), guess, mu, low, high, jnp.zeros(mu.shape, bool))
     _, f, mu, *_ = lax.while_loop(unfinished, newton, start)
     return restore_count(problem, f), mu
 
 
-def _guess_fermi_level(
-    problem: Problem, implied: Array, e: Array, f: Array, low: Array, high: Array
-) -> Array:
-    """Average the μ that the fractional orbitals imply, or else take the middle of the gap."""
+def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:
+    """Return the μ at which `fill` gives about f: exact to first order, or the middle of a gap."""
     axes = shared_axes(problem)
+    implied, chi = e + filling_cost(problem, f, width), susceptibility(problem, f, width)
+    low, high = implied.min(axes, keepdims=True), implied.max(axes, keepdims=True)
+    floor = jnp.where(f > 0.5, implied, low).max(axes, keepdims=True)
+    ceiling = jnp.where(f > 0.5, high, implied).min(axes, keepdims=True)
     room = f * (1 - f)
-    top = jnp.where(f > 0.5, e, low).max(axes, keepdims=True)
-    bottom = jnp.where(f > 0.5, high, e).min(axes, keepdims=True)
-    middle = jnp.where(wanted_count(problem) > 0, (top + bottom) / 2, low)
-    middle = jnp.where(count(problem, 1 - f) > 0, middle, high)
-    fractional = count(problem, room) > 1e3 * jnp.finfo(f.dtype).eps
-    return jnp.where(fractional, weighted_mean(problem, implied, room), middle)
+
+    def average(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        mu = weighted_mean(problem, implied, lax.stop_gradient(carry[1]))
+        # An orbital a hair from its bound can take up that hair and no more.
+        spare = jnp.where(mu > implied, 1 - f, f)
+        return mu, chi * spare / (spare + chi * abs(mu - implied) + 1e-30)
+
+    mu, _ = lax.fori_loop(0, 3, average, (low, chi * room))
+    fractional = count(problem, room) > 1e4 * jnp.finfo(f.dtype).eps
+    return jnp.where(fractional, mu, (floor + ceiling) / 2)
+
+
+def fermi_level(problem: Problem, f: Array, levels: Array, multiplier: Array) -> Array:
+    """At T = 0 any μ in a gap keeps the count; the convention is the top filled level."""
+    axes = shared_axes(problem)
+    rounding = 1e3 * jnp.finfo(f.dtype).eps
+    top = jnp.where(f > 0.5, levels, levels.min(axes, keepdims=True)).max(axes, keepdims=True)
+    gapped = (problem.temperature == 0) & (count(problem, f * (1 - f)) < rounding)
+    return jnp.where(gapped, top, multiplier).reshape(problem.electrons.shape)
+
+
+def misfilling(problem: Problem, levels: Array, f: Array, mu: Array, width: Array) -> Array:
+    """Return how far each occupation is from stationary, as an energy.
+
+    That is |∂A/∂f − μ|, unless a move δ with a smaller w·δ reaches a bound or the balance. So a
+    level in an entropy's steep tail counts by the charge at stake, not by its slope.
+    """
+
+    def push(f: Array) -> Array:
+        return mu - levels + problem.temperature * slope(problem.entropy, f)
+
+    direction = jnp.sign(push(f))
+    digits = np.finfo(f.dtype).precision
+    moves = np.append(0, np.logspace(-digits, 0, digits + 1)).astype(f.dtype)
+    moves = moves.reshape(-1, *(1,) * f.ndim)
+    room = jnp.where(direction > 0, 1 - f, f)
+    left = jnp.maximum(width * moves, direction * push(jnp.clip(f + direction * moves, 0, 1)))
+    return jnp.minimum(left.min(0), width * room)
 
 
 def _occupy(problem: Problem, depth: Array, width: Array, limits: Array, guess: Array) -> Array:

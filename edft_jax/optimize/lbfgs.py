@@ -27,7 +27,7 @@ from edft_jax.geometry.stiefel import (
 from edft_jax.optimize.method import Method, Move
 from edft_jax.optimize.secants import Secants, Vector, newton_step, no_secants, remember
 from edft_jax.point import Point
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import pytree, replace, select
 
 # Empty orbitals weigh this much in the search, so that it turns to them once the rest is done.
@@ -74,6 +74,7 @@ class _State:
     memory: Secants
     gamma: Array
     rejections: Array
+    nudged: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,9 @@ class LBFGS(Method):
         e, zero, vector = jnp.zeros_like(f), jnp.zeros((), f.dtype), (jnp.zeros_like(X), 0 * U)
         site, step = _Site(e, U, 0 * U, vector, vector), _Step(vector, zero, zero)
         memory = no_secants(vector, self.history)
-        return _State(site, step, e, U, memory, jnp.ones(2, f.dtype), jnp.int32(0))
+        return _State(
+            site, step, e, U, memory, jnp.ones(2, f.dtype), jnp.int32(0), jnp.array(False)
+        )
 
     def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
         first = jnp.isinf(current.free_energy)
@@ -106,13 +109,21 @@ class LBFGS(Method):
         D = divided_differences(problem, e, f, w)
         site = _survey(problem, trial, e, state.U, D)
         accepted, shrink = _judge(problem, current, trial, state.step, _dot(state.step.s, site.g))
-        accepted |= first
+        # A nudge off a start that is all but stationary may well go uphill.
+        accepted |= first | state.nudged & (current.residual < 1e-3 * w) & jnp.isfinite(
+            trial.free_energy
+        )
 
         memory, times_g, gamma = _learn(problem, state, site, D, accepted & ~first)
         if problem.preconditioner.width() is None:
             gamma = gamma.at[0].set(jnp.where(first, _first_scale(trial, site), gamma[0]))
         (dX, d_eta), slope, uphill = newton_step(memory, site.g, site.Kg, times_g, gamma)
         d_eta = _follow_where_inert(problem, site, D, w, d_eta)
+
+        nudged = first & (problem.nudge > 0) & (not is_system(problem))
+        if not is_system(problem):
+            noise = jax.random.normal(jax.random.key(0), dX.shape, dX.dtype)
+            dX += nudged * problem.nudge / dX.shape[-2] ** 0.5 * noise
 
         onward = _Step((dX, d_eta), slope, jnp.ones_like(slope))
         site, step, point = select(
@@ -122,8 +133,8 @@ class LBFGS(Method):
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         restarted = (accepted & uphill) | (rejections == REJECTIONS_TO_RESTART)
         memory = replace(memory, usable=memory.usable & ~restarted)
-        state = _State(site, step, e, U, memory, gamma, rejections)
-        return Move(state, X, f, accepted, restarted, failed=rejections >= REJECTIONS_TO_FAIL)
+        state = _State(site, step, e, U, memory, gamma, rejections, nudged)
+        return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudged)
 
 
 def _levels_behind(problem: Problem, point: Point) -> Array:

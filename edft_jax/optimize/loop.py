@@ -13,6 +13,7 @@ from edft_jax.optimize.method import Method
 from edft_jax.point import Point, blank_point, energy_scale, evaluate
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree, replace, select
+from edft_jax.sharding import pack, unpack
 from edft_jax.status import Status
 
 DEFAULT_TOLERANCE = 1e-7
@@ -34,12 +35,14 @@ class Run:
     restarts: Array
     records: Array  # The lowest free energy and residual so far.
     last_progress: Array  # The evaluation that set one of them.
-    log: Array  # A ring of rows (free energy, residual, evaluations, restarts), one a step.
+    # A ring of (free energy, residual, evaluations, restarts) for each step. Flat, to stay whole.
+    log: Array
 
 
 @partial(jax.jit, static_argnames=("method", "log_size"))
 def begin(problem: Problem, method: Method, log_size: int) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
+    problem = unpack(problem, problem.orbitals.shape)
     X = orthonormalise(problem.orbitals)
     f = paper_start(problem) if problem.occupations is None else problem.occupations
     f = restore_count(problem, f)
@@ -55,10 +58,10 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
         restarts=zero,
         records=jnp.full(2, jnp.inf, f.dtype),
         last_progress=zero,
-        log=jnp.zeros((log_size, 4), float),
+        log=jnp.zeros(4 * log_size, float),
     )
     # Weakly typed leaves would make the second stretch compile again.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)
+    return pack(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run), X.shape)
 
 
 @partial(jax.jit, static_argnames="method", donate_argnames="run")
@@ -66,6 +69,8 @@ def advance(
     problem: Problem, method: Method, run: Run, tolerance: Any, max_steps: Any, pause_at: Any
 ) -> Run:
     """Go on until the run ends or has made `pause_at` evaluations. Tolerance 0 is the default."""
+    shape = problem.orbitals.shape
+    problem, run = unpack((problem, run), shape)
 
     def unfinished(run: Run) -> Array:
         return (run.status == Status.RUNNING.value) & (run.evaluations < pause_at)
@@ -87,8 +92,9 @@ def advance(
         )
         run = _record(run, accepted)
         stuck = move.failed | (run.evaluations - run.last_progress > PATIENCE)
+        stationary = run.point.residual <= _target(problem, run.point, tolerance)
         outcomes = {
-            Status.CONVERGED: run.point.residual <= _target(problem, run.point, tolerance),
+            Status.CONVERGED: stationary & ~(move.probing & (max_steps > 0)),
             Status.NOT_FINITE: ~finite & (stuck | (run.steps < 0)),
             Status.SEARCH_FAILED: stuck,
             Status.MAX_STEPS: run.steps >= max_steps,
@@ -96,21 +102,21 @@ def advance(
         status = run.status
         for outcome, happened in reversed(outcomes.items()):
             status = jnp.where(happened, outcome.value, status)
-        return replace(run, status=status)
+        return unpack(replace(run, status=status), shape)
 
-    return lax.while_loop(unfinished, turn, run)
+    return pack(lax.while_loop(unfinished, turn, run), shape)
 
 
 def _record(run: Run, accepted: Array) -> Run:
     figures = jnp.stack([run.point.free_energy, run.point.residual])
     row = jnp.concatenate([figures, jnp.stack([run.evaluations, run.restarts])], dtype=float)
     # A rejected trial writes to the next row, which the next step overwrites.
-    index = (run.steps + ~accepted) % len(run.log)
+    index = (run.steps + ~accepted) % (len(run.log) // 4)
     margin = jnp.array([100 * jnp.finfo(figures.dtype).eps, 1e-3], figures.dtype) * abs(figures)
     improved = figures + margin < run.records
     return replace(
         run,
-        log=run.log.at[index].set(row),
+        log=lax.dynamic_update_slice(run.log, row, [4 * index]),
         records=jnp.where(improved, figures, run.records),
         last_progress=jnp.where(improved.any(), run.evaluations, run.last_progress),
     )

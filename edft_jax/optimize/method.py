@@ -24,6 +24,7 @@ class Move:
     accepted: Array  # The trial point becomes the current one, which counts as a step.
     restarted: Array  # The method threw its history away.
     failed: Array  # The method cannot lower the free energy any further.
+    probing: Array | bool = False  # The loop must not stop here, however small the residual.
 
 
 class Method(ABC):

@@ -2,22 +2,24 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from edft_jax import checks, storage
+from edft_jax.optimize.density_model import DensityModel
 from edft_jax.optimize.lbfgs import LBFGS
 from edft_jax.optimize.loop import advance, begin
 from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import report
 from edft_jax.optimize.stretches import run_in_stretches
-from edft_jax.problem import Problem, with_closures_hoisted
-from edft_jax.pytree import is_traced, replace
+from edft_jax.optimize.team import form_team
+from edft_jax.problem import Problem, is_system, with_closures_hoisted
+from edft_jax.pytree import is_staging, is_traced, replace
+from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result, load
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 
@@ -36,20 +38,24 @@ def minimize(
     start: Result | Path | None = None,
     progress: bool | None = None,
     checkpoint: Path | None = None,
+    devices: int | Sequence[Any] | None = None,
 ) -> Result:
     """Minimise a problem's free energy over its orbitals and occupations.
 
     It works under `jax.jit` and `jax.vmap`, where nothing can warn: read `result.converged`.
+    `jax.grad` and `jax.jvp` differentiate the minimum itself; see docs/derivatives.md.
 
     Args:
         problem: What to minimise.
-        method: `LBFGS()` unless given.
+        method: `LBFGS()` unless given. Where a system carries every orbital of its basis, as
+            a molecule does, the default runs it on a cheap model between evaluations.
         tolerance: The residual to reach, in the energy's units. By default the problem's own,
             or else 1e-7, scaled to the energy where its units are extreme.
         max_steps: The most steps to take.
         start: An earlier result, or its file, to start from.
         progress: Whether to show a progress line; by default, in a terminal or notebook.
         checkpoint: A file to keep the latest state in. If it exists, the solve resumes from it.
+        devices: JAX devices to spread the orbitals over, or how many; see docs/scaling.md.
 
     Returns:
         The last good state. Unless `converged`, its `status` says why not and a
@@ -60,10 +66,10 @@ def minimize(
     >>> print(result.occupations[4:6].round(5))
     [0.55463 0.44537]
     """
-    method = LBFGS() if method is None else method
-    _check_request(problem, method)
+    method = _checked_method(problem, method)
+    team = form_team(devices, problem)
     target = _checked_tolerance(tolerance, problem)
-    max_steps = checks.whole_number("max_steps", max_steps, least=0)
+    max_steps = min(checks.whole_number("max_steps", max_steps, least=0), 2**30)
     if checkpoint is not None:
         storage.require_writable(checkpoint)
         if os.path.exists(checkpoint):
@@ -75,41 +81,46 @@ def minimize(
         problem = _starting_from(problem, start, "start")
     problem = with_closures_hoisted(problem)
 
-    if is_traced((problem, target)) or _is_staging():
-        if checkpoint is not None or progress:
-            raise ValueError(
-                "checkpoint and progress need Python between steps; "
-                "leave them out under jit, vmap and grad"
-            )
-        return _run_whole(problem, method, target, max_steps)
-    result = run_in_stretches(problem, method, target, min(max_steps, 2**30), progress, checkpoint)
-    _warn(problem, result)
-    return result
+    def solve(problem: Problem, tolerance: Any) -> Result:
+        # A derivative rule calls this with plain values, unless a jit or vmap lies around it.
+        if is_traced((problem, tolerance)) or is_staging():
+            if checkpoint is not None or progress or devices is not None:
+                raise ValueError(
+                    "checkpoint, progress and devices need Python between steps; "
+                    "leave them out under jit and vmap"
+                )
+            return _run_whole(problem, method, tolerance, max_steps)
+        result = run_in_stretches(problem, method, tolerance, max_steps, progress, checkpoint, team)
+        if team.leads:
+            _warn(problem, result)
+        return result
+
+    if is_traced((problem, target)):
+        return differentiable(solve, problem, target)
+    return solve(problem, target)
 
 
 @partial(jax.jit, static_argnames=("method", "max_steps"))
 def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
-    problem, tolerance = lax.stop_gradient((problem, tolerance))
     run = begin(problem, method, max_steps + 2)
     return report(problem, advance(problem, method, run, tolerance, max_steps, 2**31 - 1))
 
 
-def _is_staging() -> bool:
-    """Tell whether a `jit` is recording, even though no argument depends on it."""
-    return is_traced(jax.jit(jnp.negative)(0))
-
-
-def _check_request(problem: Problem, method: Method) -> None:
+def _checked_method(problem: Problem, method: Method | None) -> Method:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem is a {type(problem).__name__}; make one with Problem, grid_model, "
             "paper_model, crystal or molecule"
         )
+    if method is None:
+        m, n = problem.orbitals.shape[-2:]
+        return DensityModel() if m == n and is_system(problem) else LBFGS()
     if not isinstance(method, Method):
         raise TypeError(
             f"method={method!r} is not a method; pass an instance such as LBFGS(), "
             "ConjugateGradient() or Optax(optimizer)"
         )
+    return method
 
 
 def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
@@ -134,14 +145,10 @@ def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem
     if not isinstance(start, Result):
         raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
     X, wanted = start.orbitals, problem.orbitals
-    if X.shape != wanted.shape or (jnp.iscomplexobj(X) and not jnp.iscomplexobj(wanted)):
-        raise ValueError(
-            f"{name} does not match this problem: its orbitals are {X.dtype} of shape {X.shape}, "
-            f"not {wanted.dtype} of shape {wanted.shape}; use the same basis and orbital count, "
-            "or start afresh"
-        )
+    checks.same_orbitals(name, X, wanted)
     return replace(
         problem,
+        nudge=np.zeros((), problem.weights.dtype),
         orbitals=checks.orbitals(f"{name}.orbitals", X).astype(wanted.dtype),
         occupations=checks.real_array(
             f"{name}.occupations", start.occupations, problem.weights.dtype
@@ -155,7 +162,7 @@ def _warn(problem: Problem, result: Result) -> None:
             f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
             + Status(int(result.status)).message,
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
         return
     m, n = result.orbitals.shape[-2:]
@@ -168,5 +175,5 @@ def _warn(problem: Problem, result: Result) -> None:
             f"the highest of the {n} orbitals has occupation {f.min(-1).max():.2g}, "
             "so more orbitals (bands) would change the answer",
             TooFewOrbitalsWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

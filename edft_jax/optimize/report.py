@@ -4,31 +4,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.geometry.occupations import count, shared_axes
+from edft_jax.geometry.occupations import fermi_level
 from edft_jax.geometry.stiefel import dagger, diagonal_matrix, hermitian_part, with_diagonal
 from edft_jax.optimize.loop import Run
 from edft_jax.point import Point, energy_scale
-from edft_jax.problem import Problem
-from edft_jax.pytree import select
+from edft_jax.problem import Problem, is_system
+from edft_jax.pytree import replace, select
 from edft_jax.result import History, Result
+from edft_jax.sharding import pack, replicate, unpack
 
 
 @jax.jit
 def report(problem: Problem, run: Run) -> Result:
     """Describe a run, finished or not. Its history is right while the log has not wrapped."""
+    problem, run = unpack((problem, run), problem.orbitals.shape)
     point = run.point
     X, f, levels = _canonical(point)
     evaluations = run.evaluations
-    # A system's energy is a functional of X diag(f) X†. A user's may tell the orbitals apart.
-    if not hasattr(problem.energy, "density"):
+    if not is_system(problem):  # A user's energy may tell the orbitals apart.
         rounding = jnp.finfo(f.dtype).eps ** 0.7 * (abs(point.energy) + energy_scale(point))
         unchanged = abs(problem.energy(X, f) - point.energy) <= rounding
         as_found = (point.orbitals, point.occupations, point.levels)
         X, f, levels = select(unchanged, (X, f, levels), as_found)
         evaluations += 1
     steps = jnp.maximum(run.steps, 0)
-    log = run.log[jnp.minimum(jnp.arange(len(run.log) - 1), steps)]
-    return Result(
+    log = run.log.reshape(-1, 4)
+    log = log[jnp.minimum(jnp.arange(len(log) - 1), steps)]
+    result = Result(
         free_energy=point.free_energy,
         energy=point.energy,
         entropy=point.entropy,
@@ -42,20 +44,12 @@ def report(problem: Problem, run: Run) -> Result:
         evaluations=evaluations,
         history=history_from(log),
     )
+    return replace(replicate(result), orbitals=pack(X, X.shape))
 
 
 def history_from(log: Array) -> History:
     """Name the columns of the loop's log."""
     return History(log[:, 0], log[:, 1], log[:, 2].astype("int32"), log[:, 3].astype("int32"))
-
-
-def fermi_level(problem: Problem, f: Array, levels: Array, multiplier: Array) -> Array:
-    """At T = 0 any μ in a gap keeps the count; the convention is the top filled level."""
-    axes = shared_axes(problem)
-    rounding = 1e3 * jnp.finfo(f.dtype).eps
-    top = jnp.where(f > 0.5, levels, levels.min(axes, keepdims=True)).max(axes, keepdims=True)
-    gapped = (problem.temperature == 0) & (count(problem, f * (1 - f)) < rounding)
-    return jnp.where(gapped, top, multiplier).reshape(problem.electrons.shape)
 
 
 def _canonical(point: Point) -> tuple[Array, Array, Array]:

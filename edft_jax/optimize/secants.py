@@ -17,7 +17,7 @@ Vector = tuple[Array, ...]
 
 @pytree
 class Secants:
-    """A ring of k pairs. Each part's array holds the k steps, then the k changes."""
+    """A ring of k pairs. Each part's array holds them in turn: s₀, Ky₀, s₁, Ky₁ and so on."""
 
     pairs: Vector
     products: Array  # [part, i, j]: row i of the part's array times yⱼ, for i no newer than j.
@@ -42,16 +42,14 @@ def remember(
     """
     k, slot = len(memory.usable), memory.slot
     pairs = tuple(
-        lax.dynamic_update_index_in_dim(
-            lax.dynamic_update_index_in_dim(rows, step, slot, 0), change, k + slot, 0
-        )
+        lax.dynamic_update_slice_in_dim(rows, jnp.stack([step, change]), 2 * slot, 0)
         for rows, step, change in zip(memory.pairs, s, Ky, strict=True)
     )
     times_y, times_g = (
         jnp.stack([_times(rows, part) for rows, part in zip(pairs, vector, strict=True)])
         for vector in (y, g)
     )
-    sy, yKy = times_y[:, slot], times_y[:, k + slot]
+    sy, yKy = times_y[:, 2 * slot], times_y[:, 2 * slot + 1]
     wanted &= sy.sum() > 0
     here = jnp.arange(k) == slot
     products = jnp.where(here, times_y[..., None], memory.products)
@@ -72,11 +70,11 @@ def newton_step(
             jnp.where(usable[:, None] & usable, matrix[oldest_first][:, oldest_first], 0)
         )
 
-    sy = in_order(memory.products[:, :k].sum(0)) + jnp.diag(~usable)
-    yKy = in_order(jnp.sum(gamma[:, None, None] * memory.products[:, k:], 0))
+    sy = in_order(memory.products[:, ::2].sum(0)) + jnp.diag(~usable)
+    yKy = in_order(jnp.sum(gamma[:, None, None] * memory.products[:, 1::2], 0))
     yKy += jnp.triu(yKy, 1).T
-    sg = usable * times_g[:, :k].sum(0)[oldest_first]
-    yKg = usable * jnp.sum(gamma[:, None] * times_g[:, k:], 0)[oldest_first]
+    sg = usable * times_g[:, ::2].sum(0)[oldest_first]
+    yKg = usable * jnp.sum(gamma[:, None] * times_g[:, 1::2], 0)[oldest_first]
     gKg = sum(scale * inner(a, b) for scale, a, b in zip(gamma, g, Kg, strict=True))
 
     alpha = solve_triangular(sy, sg)
@@ -85,7 +83,7 @@ def newton_step(
     uphill = ~(slope < 0) & usable.any()
     alpha, beta = (jnp.roll(jnp.where(uphill, 0, c), memory.slot) for c in (alpha, beta))
     step = tuple(
-        _combine(jnp.concatenate([-beta, scale * alpha]), rows) - scale * part
+        _combine(jnp.stack([-beta, scale * alpha], 1).ravel(), rows) - scale * part
         for scale, rows, part in zip(gamma, memory.pairs, Kg, strict=True)
     )
     return step, jnp.where(uphill, -gKg, slope), uphill

@@ -9,18 +9,20 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from edft_jax.optimize.loop import Run, advance, begin
+from edft_jax.optimize.loop import advance, begin
 from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import history_from, report
+from edft_jax.optimize.team import Team
 from edft_jax.problem import Problem
 from edft_jax.pytree import replace
 from edft_jax.result import Result
+from edft_jax.sharding import collect
 from edft_jax.status import Status
 
 STRETCH_SECONDS = 0.2
+QUIET_SECONDS = 1
 LOG_SIZE = 256
 # A checkpoint waits until it would have taken no more than this share of the time.
 CHECKPOINT_SHARE = 0.05
@@ -33,48 +35,58 @@ def run_in_stretches(
     max_steps: int,
     progress: bool | None,
     checkpoint: str | os.PathLike[str] | None,
+    team: Team,
 ) -> Result:
     """Solve a problem that holds no traced value."""
-    run = begin(problem, method, LOG_SIZE)
+    problem = team.share(problem)
     rows: list[np.ndarray] = []
     evaluations, stretch, next_save = 0, 1, 0.0
-    with _deferred_interrupt() as interrupted, _display(progress) as bar:
+
+    def snapshot(status: Status) -> Result:
+        result = report(problem, run)
+        log: Any = np.array(rows)
+        result = replace(
+            result, orbitals=collect(result.orbitals), status=status, history=history_from(log)
+        )
+        # A start that is not finite must not replace a good checkpoint.
+        if checkpoint is not None and np.isfinite(rows[-1][0]):
+            result.save(checkpoint)
+        return result
+
+    with (
+        team.working(),
+        _deferred_interrupt() as interrupt,
+        _display(team.leads and progress) as bar,
+    ):
+        run = begin(problem, method, LOG_SIZE)
         while True:
             started = time.perf_counter()
             evaluations += stretch
             run = advance(problem, method, run, tolerance, max_steps, evaluations)
             status, steps = Status(int(run.status)), max(int(run.steps), 0)
-            rows.extend(np.asarray(run.log)[np.arange(len(rows), steps + 1) % LOG_SIZE])
+            rows.extend(
+                np.asarray(run.log).reshape(-1, 4)[np.arange(len(rows), steps + 1) % LOG_SIZE]
+            )
             now = time.perf_counter()
-            stretch = int(min(max(stretch * STRETCH_SECONDS / (now - started), 1), LOG_SIZE - 1))
             if bar is not None:
                 figures = f"free energy {rows[-1][0]:.10g}, residual {rows[-1][1]:.1e}"
                 bar.set_postfix_str(figures, refresh=False)
                 bar.update(steps - bar.n)
-            if status == Status.RUNNING and _anywhere(interrupted.is_set()):
-                status = Status.INTERRUPTED
             if status != Status.RUNNING:
                 break
-            if checkpoint is not None and _anywhere(now >= next_save):
-                _snapshot(problem, run, rows, status).save(checkpoint)
-                first = next_save == 0  # The first one compiles, which says nothing of the rest.
-                next_save = now + (not first) * (time.perf_counter() - now) / CHECKPOINT_SHARE
-        result = _snapshot(problem, run, rows, status)
-        # A start that is not finite must not replace a good checkpoint.
-        if checkpoint is not None and np.isfinite(rows[-1][0]):
-            result.save(checkpoint)
-    if interrupted.is_set() and status != Status.INTERRUPTED:
+            stretch = int(min(max(stretch * STRETCH_SECONDS / (now - started), 1), LOG_SIZE - 1))
+            stretch, stop, save = team.largest(stretch, interrupt.is_set(), now >= next_save)
+            if stop:
+                status = Status.INTERRUPTED
+                break
+            if save and checkpoint is not None:
+                snapshot(status)
+                # The first one compiles, which says nothing about the rest.
+                next_save = now + (next_save > 0) * (time.perf_counter() - now) / CHECKPOINT_SHARE
+        result = snapshot(status)
+    if interrupt.is_set() and status != Status.INTERRUPTED:
         raise KeyboardInterrupt  # It came too late to stop this solve, so it is the caller's.
     return result
-
-
-def _snapshot(problem: Problem, run: Run, rows: list[np.ndarray], status: Status) -> Result:
-    log: Any = np.array(rows)
-    return replace(report(problem, run), status=status, history=history_from(log))
-
-
-def _anywhere(flag: bool) -> bool:
-    return flag
 
 
 @contextlib.contextmanager
@@ -100,13 +112,13 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 def _display(progress: bool | None) -> contextlib.AbstractContextManager[Any]:
     """Open a progress line. Unasked, it shows only to a person, and only for a slow solve."""
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (interactive if progress is None else progress) or jax.process_index() > 0:
+    if not (interactive if progress is None else progress):
         return contextlib.nullcontext()
     from tqdm import tqdm  # Redraws one line in terminals and notebooks alike, without widgets.
 
     return tqdm(
         bar_format="step {n}{postfix} [{elapsed}]",
-        delay=0 if progress else 1,
+        delay=0 if progress else QUIET_SECONDS,
         leave=bool(progress),
         miniters=0,
     )

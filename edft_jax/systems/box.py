@@ -1,7 +1,4 @@
-"""The unit box with hard walls, on a uniform grid: its stencil and its sine modes.
-
-A field on it has one axis a dimension, then one for the orbitals.
-"""
+"""The unit box with hard walls, on a uniform grid: its stencil and its sine modes."""
 
 import functools
 
@@ -11,9 +8,12 @@ from jax import Array, lax
 
 from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree
+from edft_jax.sharding import ROWS, locally
 
 # Up to this many points a side, a matrix product is quicker than an FFT.
-SHORT_AXIS = 300
+SHORT_AXIS = 128
+# Beyond this many values, orbitals are transformed one at a time, to stay in the cache.
+CACHED_VALUES = 2**17
 
 
 def coordinates(points: int) -> np.ndarray:
@@ -22,7 +22,7 @@ def coordinates(points: int) -> np.ndarray:
 
 
 def kinetic(psi: Array) -> Array:
-    """Apply −L/2, with L the nearest-neighbour stencil."""
+    """Apply −L/2, with L the nearest-neighbour stencil. The last axis counts orbitals."""
     points, dimensions = len(psi), psi.ndim - 1
     total = 2 * dimensions * psi
     for axis in range(dimensions):
@@ -38,20 +38,21 @@ def mode_energies(shape: tuple[int, ...]) -> np.ndarray:
     return functools.reduce(np.add.outer, [along_axis] * len(shape))
 
 
-def sine_transform(psi: Array) -> Array:
-    """Go between points and sine modes. The transform is orthogonal and its own inverse."""
-    points, dimensions = len(psi), psi.ndim - 1
-    norm = (2 / (points + 1)) ** 0.5
-    shape = psi.shape
-    for axis in range(dimensions):
-        lines = psi.reshape(points**axis, points, -1)
-        if dimensions > 1 and points <= SHORT_AXIS:
-            sines = norm * np.sin(np.pi * np.outer(np.arange(1, points + 1), coordinates(points)))
-            psi = jnp.broadcast_to(sines.astype(psi.dtype), (len(lines), *sines.shape)) @ lines
+def sine_transform(field: Array) -> Array:
+    """Go between points and sine modes, for one orbital. The transform is its own inverse."""
+    points = len(field)
+    for _ in range(field.ndim):
+        field = jnp.moveaxis(field, 0, -1)
+        if field.ndim > 1 and points <= SHORT_AXIS:
+            field @= np.sin(np.pi * np.outer(np.arange(1, points + 1), coordinates(points)))
         else:
-            lines = jnp.pad(lines, ((0, 0), (1, points + 1), (0, 0)))
-            psi = -norm * jnp.fft.rfft(lines, axis=1).imag[:, 1:-1]
-    return psi.reshape(shape)
+            lines = lax.map(_sine_sums, field.reshape(-1, points), batch_size=32)
+            field = lines.reshape(field.shape)
+    return (2 / (points + 1)) ** (field.ndim / 2) * field
+
+
+def _sine_sums(line: Array) -> Array:
+    return -jnp.fft.rfft(jnp.pad(line, (1, len(line) + 1))).imag[1:-1]
 
 
 @pytree
@@ -65,6 +66,15 @@ class BoxPreconditioner(Preconditioner):
         return self.filling
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
-        modes = sine_transform(R.reshape(*self.excess.shape, -1))
-        depth = levels.max() - levels
-        return sine_transform(modes / (self.excess[..., None] + depth)).reshape(R.shape)
+        def solve(excess: Array, residual: Array, depth: Array) -> Array:
+            modes = sine_transform(residual.reshape(excess.shape))
+            return sine_transform(modes / (excess + depth)).ravel()
+
+        def solve_each(excess: Array, R: Array, depths: Array) -> Array:
+            batch = 0 if R.size < CACHED_VALUES else None
+            return lax.map(lambda column: solve(excess, *column), (R.T, depths), batch_size=batch).T
+
+        spread = locally(
+            solve_each, [(None,) * self.excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS)
+        )
+        return spread(self.excess, R, levels.max() - levels)[:, : len(levels)]

@@ -16,10 +16,11 @@ from scipy.fft import next_fast_len
 
 from edft_jax import checks
 from edft_jax.entropy import Entropy
+from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree, replace
+from edft_jax.sharding import by_orbital
 from edft_jax.systems import box
-from edft_jax.systems.eigensolver import lowest_eigenvectors
 
 ALPHA = 0.05
 START_ITERATIONS = 30
@@ -37,9 +38,10 @@ class GridEnergy:
     interaction: Array  # The spectrum of V on the padded grid, weighted for Parseval's sum.
 
     def __call__(self, X: Array, f: Array) -> Array:
-        psi = X.reshape(*self.potential.shape, -1)
+        psi = by_orbital(X).reshape(*self.potential.shape, -1)
         density = self.density(X, f)
-        return kinetic_energy(psi, f) + jnp.vdot(self.potential, density) + self.hartree(density)
+        kinetic = jnp.sum((psi.conj() * box.kinetic(psi)).real @ f)
+        return kinetic + jnp.vdot(self.potential, density) + self.hartree(density)
 
     def density(self, X: Array, f: Array) -> Array:
         """Return n, the charge at each point."""
@@ -52,10 +54,6 @@ class GridEnergy:
         for axis in range(density.ndim - 1):
             spectrum = jnp.fft.fft(spectrum, size, axis)
         return jnp.sum(self.interaction * (spectrum.real**2 + spectrum.imag**2)) / 2
-
-
-def kinetic_energy(psi: Array, f: Array) -> Array:
-    return jnp.sum((psi.conj() * box.kinetic(psi)).real.reshape(-1, len(f)) @ f)
 
 
 def grid_model(
@@ -119,6 +117,7 @@ def _padded(points: int) -> int:
     return 2 * next_fast_len(points, real=True)
 
 
+@functools.lru_cache(maxsize=2)
 def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPreconditioner, Any]:
     """Return what depends on the grid alone: V's spectrum, K, and the n lowest modes' indices."""
     real = jax.dtypes.canonicalize_dtype(float)
@@ -132,8 +131,8 @@ def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPrecond
     modes = np.argpartition(energies, n - 1, axis=None)[:n]
     top = energies.flat[modes].max()
     excess = np.maximum(energies - top, top / 10)
-    K = box.BoxPreconditioner(jax.device_put(excess.astype(real)), filling=np.array(WIDTH, real))
-    return jax.device_put(interaction.astype(real)), K, modes
+    K = box.BoxPreconditioner(excess.astype(real), filling=np.array(WIDTH, real))
+    return interaction.astype(real), K, modes
 
 
 @jax.jit
@@ -147,19 +146,33 @@ def _potential_and_start(
     on_point = squares < (4 * jnp.finfo(squares.dtype).eps) ** 2
     distance = jnp.where(on_point, 0, jnp.sqrt(jnp.where(on_point, 1, squares)))
     potential = -jnp.sum(charges / (distance + ALPHA), -1)
-    v = lax.stop_gradient(potential)[..., None]
+    start = _lowest_orbitals(
+        lax.stop_gradient(potential), K, modes, START_ITERATIONS, START_ACCURACY
+    )
+    return potential, start[1]
+
+
+def lowest_levels(potential: Array, count: int) -> np.ndarray:
+    """Return the lowest eigenvalues of −L/2 + potential."""
+    _, K, modes = _discretisation(potential.shape, count + 3)  # Spare ones quicken the last.
+    return np.asarray(_lowest_orbitals(potential, K, modes, 200, 1e-5)[0])[:count]
+
+
+@jax.jit
+def _lowest_orbitals(
+    potential: Array, K: box.BoxPreconditioner, modes: Array, iterations: int, accuracy: float
+) -> tuple[Array, Array]:
+    shape = potential.shape
 
     def hamiltonian(X: Array) -> Array:
         psi = X.reshape(*shape, -1)
-        return (box.kinetic(psi) + v * psi).reshape(X.shape)
+        return (box.kinetic(psi) + potential[..., None] * psi).reshape(X.shape)
 
     # A little of every mode, so that no symmetry hides a low level.
     index = jnp.arange(potential.size)[:, None]
     noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(len(modes)) + 2.5))
     spacing = K.excess.min()
     amplitudes = (index == modes) + 0.01 * noise * (spacing / K.excess.reshape(-1, 1)) ** 2
-    X = box.sine_transform(amplitudes.reshape(*shape, -1)).reshape(amplitudes.shape)
-    _, X = lowest_eigenvectors(
-        hamiltonian, K.orbitals, X, START_ITERATIONS, START_ACCURACY * spacing
-    )
-    return potential, X
+    X = jax.vmap(box.sine_transform, -1, -1)(amplitudes.reshape(*shape, -1))
+    X = X.reshape(amplitudes.shape)
+    return lowest_eigenvectors(hamiltonian, K.orbitals, X, iterations, accuracy * spacing)

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from edft_jax.pytree import replace
+from edft_jax.sharding import BLOCKS, ROWS, SPINS, locally
 from edft_jax.systems.crystal.basis import Basis
 
 
@@ -31,6 +33,14 @@ def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
     """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A."""
 
+    def of_own_bands(A: Array, B: Array | None, slots: Array) -> Array:
+        return _sum_of_products(A, B, replace(basis, slots=slots))
+
+    bands = (SPINS, BLOCKS, None, ROWS)
+    return locally(of_own_bands, [bands, bands, (BLOCKS, None)], (SPINS,))(A, B, basis.slots)
+
+
+def _sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
     @jax.checkpoint
     def product(a: Array, b: Array | None, slots: Array) -> Array:
         a = _on_grid(a, slots, basis)

@@ -1,0 +1,49 @@
+"""The `edft-jax` command."""
+
+import argparse
+import importlib.metadata
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from edft_jax.cli import paper, run
+from edft_jax.cli.compiler import compile_quickly, keep_compiled_programs
+
+COMMANDS = {"paper": paper, "run": run}
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    parser = argparse.ArgumentParser(
+        prog="edft-jax", description="Ensemble density functional theory by direct minimisation."
+    )
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("edft-jax")
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in COMMANDS.items():
+        module.add_arguments(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        )
+    arguments = parser.parse_args(argv)
+    if argv is None:  # These settings last for the process, so only the program itself makes them.
+        compile_quickly()
+        keep_compiled_programs()
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return COMMANDS[arguments.command].run(arguments)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return BAD_INPUT
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            _say("error", error)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            return INTERRUPTED
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"edft-jax: {kind}: {message}", file=sys.stderr)

@@ -1,0 +1,61 @@
+"""The lowest eigenvectors of a Hermitian operator, for starting guesses.
+
+This is Knyazev's LOBPCG. JAX's own takes no preconditioner, complex numbers or blocks.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.stiefel import dagger, diagonal_matrix, orthonormalise, overlap
+
+
+def lowest_eigenvectors(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array, Array, Array], Array],
+    X: Array,
+    iterations: int,
+    tolerance: float | Array = 0.0,
+) -> tuple[Array, Array]:
+    """Improve the columns of X, `(blocks..., m, n)`, and return their levels and them.
+
+    `apply(X)` is HX, and `precondition(R, X, levels)` is as in `Preconditioner.orbitals`.
+    It stops early once no column's residual exceeds the tolerance.
+    """
+    n = X.shape[-1]
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < iterations) & (carry[-1] > tolerance)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        iteration, levels, X, HX, P, HP, _ = carry
+        W = precondition(HX - X * levels[..., None, :], X, levels)
+        W -= X @ overlap(X, W)
+        basis, H_basis = jnp.concatenate([X, W, P], -1), jnp.concatenate([HX, apply(W), HP], -1)
+        levels, C = _ritz(overlap(basis, H_basis), overlap(basis, basis), n)
+        P, HP = basis[..., n:] @ C[..., n:, :], H_basis[..., n:] @ C[..., n:, :]
+        X, HX = X @ C[..., :n, :] + P, HX @ C[..., :n, :] + HP
+        error = jnp.linalg.norm(HX - X * levels[..., None, :], axis=-2).max()
+        return iteration + 1, levels, X, HX, P, HP, error
+
+    X = orthonormalise(X)
+    HX = apply(X)
+    levels = jnp.sum((X.conj() * HX).real, -2)
+    start = (jnp.int32(0), levels, X, HX, 0 * X, 0 * X, jnp.array(jnp.inf, levels.dtype))
+    _, levels, X, *_ = lax.while_loop(unfinished, improve, start)
+    return levels, X
+
+
+def _ritz(H: Array, S: Array, n: int) -> tuple[Array, Array]:
+    """Solve HC = SC diag(levels) for the n lowest, leaving out dependent basis vectors."""
+    squares = jnp.linalg.diagonal(S).real
+    eps = jnp.finfo(squares.dtype).eps
+    scale = jnp.where(squares > eps**1.5, lax.rsqrt(squares), 0)
+    sizes, V = jnp.linalg.eigh(S * scale[..., :, None] * scale[..., None, :])
+    kept = sizes > eps**0.5
+    V = scale[..., :, None] * V * jnp.where(kept, lax.rsqrt(sizes), 0)[..., None, :]
+    H = dagger(V) @ H @ V
+    out_of_the_way = 2 * abs(H).sum(-1).max() + 1
+    levels, C = jnp.linalg.eigh(H + diagonal_matrix(~kept * out_of_the_way))
+    return levels[..., :n], V @ C[..., :n]

@@ -1,0 +1,68 @@
+"""The devices and processes that share one solve. They must all pause, save and stop together."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from edft_jax import checks, sharding
+from edft_jax.problem import Problem
+
+
+@dataclass(frozen=True)
+class Team:
+    """Without a mesh, one device in one process."""
+
+    mesh: Mesh | None = None
+
+    @property
+    def leads(self) -> bool:
+        """Whether this process is the one that prints and writes."""
+        return sharding.speaks_for(self.mesh)
+
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
+
+    def share(self, problem: Problem) -> Problem:
+        if self.mesh is None:
+            return problem
+        return sharding.place(problem, self.mesh, problem.orbitals.shape)
+
+    def largest(self, *numbers: int) -> Sequence[int]:
+        """Return the largest of each number over the processes."""
+        if self.mesh is None or not self.mesh.is_multi_process:
+            return numbers
+        rows = jax.make_array_from_callback(
+            (self.mesh.size, len(numbers)),
+            NamedSharding(self.mesh, P(self.mesh.axis_names)),
+            lambda _: np.array([numbers], "int32"),
+        )
+        return np.asarray(_largest(rows)).tolist()
+
+
+def form_team(devices: int | Sequence[Any] | None, problem: Problem) -> Team:
+    """Check `minimize`'s argument: a count, or a list of JAX devices."""
+    if devices is None:
+        return Team()
+    if not isinstance(devices, Sequence | np.ndarray) or isinstance(devices, str):
+        count = checks.whole_number("devices", devices)
+        if count > jax.device_count():
+            raise ValueError(f"devices={count}, but JAX has {jax.device_count()}; pass fewer")
+        devices = jax.devices()[:count]
+    chosen = list(np.ravel(devices))
+    known = all(isinstance(device, jax.Device) for device in chosen)
+    if not chosen or not known or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices={devices!r}: pass a count, or distinct entries of jax.devices()")
+    if jax.process_index() not in {device.process_index for device in chosen}:
+        raise ValueError("devices has none of this process's own; pass jax.devices() everywhere")
+    return Team(sharding.make_mesh(chosen, problem.orbitals.shape))
+
+
+@jax.jit
+def _largest(rows: jax.Array) -> jax.Array:
+    return jax.lax.with_sharding_constraint(rows.max(0), P())

@@ -1,0 +1,168 @@
+"""The Hessian of the free energy in the density matrix P = X F X†, by Hessian-vector products.
+
+A change of P is a pair (Z, dF): the orbitals' move out of their span, and a Hermitian change of
+the occupation matrix within it. These coordinates have no gauge, and stay regular where levels
+are degenerate.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.entropy import slope_and_curvature
+from edft_jax.geometry.spectral import centred
+from edft_jax.geometry.stiefel import (
+    complement,
+    hermitian_part,
+    overlap,
+    with_diagonal,
+)
+from edft_jax.point import differentiate, level_width
+from edft_jax.problem import Problem, is_system
+from edft_jax.result import Result
+
+Pair = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """The second derivative at one point, in variables u scaled to suit the task.
+
+    Z = u₀ / √(2 weight f) in the columns that move, and dF = √(mobility / weight) ∘ u₁.
+    """
+
+    problem: Problem
+    X: Array
+    f: Array
+    levels: Array
+    width: Array
+    stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite where it is barred.
+    mobility: Array
+    moving: Array  # Which orbitals hold enough charge to count.
+    couple: Callable[[Array, Array], Array]  # (Z, dF) ↦ HZ + dH X
+
+    def project(self, u: Pair) -> Pair:
+        """Keep the part of u that is a change of P at a fixed electron count."""
+        scale = self._matrix_scale
+        free = centred(self.problem, self.mobility, hermitian_part(u[1]) * reciprocal(scale))
+        return complement(self.X, u[0]) * self.moving[..., None, :], scale * free
+
+    def unscale(self, u: Pair) -> Pair:
+        """Return (Z, dF) for a projected u."""
+        weights = self.problem.weights[..., None, None]
+        return u[0] * reciprocal(self._column_scale), u[1] * self._matrix_scale / weights
+
+    def gradient(self, outside: Array, inside: Array) -> Pair:
+        """Scale and project a change of the residuals HX − Xh and h."""
+        return self.project((outside * self._column_scale, inside * self._matrix_scale))
+
+    def __call__(self, u: Pair) -> Pair:
+        """Apply the Hessian, which is symmetric in Re Σ a* b."""
+        Z, dF = self.unscale(self.project(u))
+        W = self.couple(Z, dF)
+        own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
+        return self.gradient(W - Z * self.levels[..., None, :], overlap(self.X, W) + own)
+
+    def precondition(self, u: Pair) -> Pair:
+        """Approximate the inverse of the Hessian on a projected u."""
+        K, weights = self.problem.preconditioner, self.problem.weights[..., None, None]
+        outside = K.orbitals(u[0], self.X, self.levels)
+        if K.width() is None:
+            gain = jnp.linalg.norm(K.orbitals(self.X, self.X, self.levels), axis=-2).mean()
+            outside *= 0.05 / (self.width * gain)
+        D = softness(self.stiffness, self.width)
+        ratio = jnp.sqrt(D * reciprocal(self.mobility))
+        r = centred(self.problem, D, u[1] * reciprocal(self._matrix_scale))
+        inside = centred(self.problem, D, K.screen(r, self.X, weights * D))
+        return self.project((outside, ratio**2 * self._matrix_scale * inside))
+
+    @property
+    def _column_scale(self) -> Array:
+        return jnp.sqrt(2 * self.problem.weights[..., None] * self.f * self.moving)[..., None, :]
+
+    @property
+    def _matrix_scale(self) -> Array:
+        return jnp.sqrt(self.problem.weights[..., None, None] * self.mobility)
+
+
+def hessian_at(
+    problem: Problem,
+    result: Result,
+    least_charge: float,
+    mobility: Callable[[Array, Array], Array],
+) -> Hessian:
+    """Linearise about a result. `mobility(stiffness, width)` chooses the scaling of dF."""
+    X, f, levels = result.orbitals, result.occupations, result.levels
+    # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
+    # are set apart, by an amount that balances the error this makes against the rounding.
+    apart = set_apart(f, jnp.finfo(f.dtype).eps ** 0.4)
+    HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
+
+    def couple(Z: Array, dF: Array) -> Array:
+        A = dF * reciprocal(differences(apart))
+        return linear(Z + X @ A, jnp.linalg.diagonal(dF).real) - HX @ A
+
+    errors = jnp.linalg.norm(complement(X, HX), axis=-2) ** 2
+    width = level_width(problem, f, levels, errors)
+    stiffness = _stiffness(problem, f, levels)
+    resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
+    stiffness = jnp.where(resolved, stiffness, jnp.inf)
+    scaling = mobility(stiffness, width)
+    return Hessian(problem, X, f, levels, width, stiffness, scaling, f > least_charge, couple)
+
+
+def softness(stiffness: Array, width: Array) -> Array:
+    """Return the default method's divided differences D."""
+    return 1 / (abs(stiffness) + width)
+
+
+def _stiffness(problem: Problem, f: Array, levels: Array) -> Array:
+    """Return −(εᵢ − εⱼ)/(fᵢ − fⱼ), through the entropy where that would be noise over noise."""
+    T, df, room = problem.temperature, differences(f), f * (1 - f)
+    first, second = slope_and_curvature(problem.entropy, f)
+    least_room = jnp.minimum(room[..., :, None], room[..., None, :])
+    close = abs(df) <= 1e-4 * least_room
+    curvature = (second[..., :, None] + second[..., None, :]) / 2
+    by_entropy = -T * jnp.where(close, curvature, differences(first) * reciprocal(df))
+    by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * reciprocal(df))
+    sharing = (least_room > 1e-3) | (least_room > 0) & (abs(differences(levels)) <= T)
+    return jnp.where(sharing, by_entropy, by_levels)
+
+
+def depends_on_density_matrix_alone(problem: Problem, result: Result) -> Array:
+    """Probe whether the energy is a function of X diag(f) X†, as these coordinates need."""
+    if is_system(problem):
+        return jnp.array(True)
+    X, f = result.orbitals, result.occupations
+    mixing = jnp.linalg.qr(jax.random.normal(jax.random.key(0), X.shape[-1:] * 2, X.dtype))[0]
+    even = jnp.full_like(f, 0.5)
+    # Neither mixing equally occupied orbitals nor moving charge into their lengths may matter.
+    alike = [(X, even), (X @ mixing, even), (1.25 * X, even / 1.25**2)]
+    unlike = (X, jax.random.uniform(jax.random.key(1), f.shape, f.dtype))
+    points = jax.tree.map(lambda *parts: jnp.stack(parts), *alike, unlike)
+    energies = lax.map(lambda point: problem.energy(*point), points)
+    size = abs(energies).max() + abs(result.levels).max()
+    return jnp.ptp(energies[:-1]) <= jnp.finfo(f.dtype).eps ** 0.6 * size
+
+
+def set_apart(f: Array, gap: float) -> Array:
+    """Lower each fractional occupation until it lies gap · f(1 − f) below the next higher."""
+    order = jnp.argsort(-f)
+    falling = jnp.take_along_axis(f, order, -1)
+    steps = gap * falling * (1 - falling)
+    slack = falling - (lax.cumsum(steps, f.ndim - 1, reverse=True) - steps)
+    lowering = slack - lax.cummin(slack, f.ndim - 1)
+    return f - jnp.take_along_axis(lowering, jnp.argsort(order), -1)
+
+
+def differences(values: Array) -> Array:
+    """Return the matrix of vⱼ − vᵢ."""
+    return values[..., None, :] - values[..., :, None]
+
+
+def reciprocal(values: Array) -> Array:
+    """Return 1 / values, and 0 for 0."""
+    return jnp.where(values == 0, 0, 1 / jnp.where(values == 0, 1, values))

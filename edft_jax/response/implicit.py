@@ -1,0 +1,212 @@
+"""Derivatives of a minimum with respect to its problem's arrays. No step is differentiated.
+
+The free energy's follows from stationarity alone. The rest come from one linear solve.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from edft_jax.geometry.occupations import (
+    count,
+    fermi_level,
+    filling_cost,
+    implied_fermi_level,
+    restore_count,
+    shared_axes,
+    wanted_count,
+)
+from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
+from edft_jax.point import differentiate
+from edft_jax.problem import Problem, total_entropy
+from edft_jax.pytree import is_staging, is_traced, replace
+from edft_jax.response import linear_solve
+from edft_jax.response.hessian import (
+    Hessian,
+    depends_on_density_matrix_alone,
+    differences,
+    hessian_at,
+    reciprocal,
+    set_apart,
+    softness,
+)
+from edft_jax.result import Result
+
+# An orbital with less charge than this has no say in the response.
+LEAST_CHARGE = 1e-12
+
+# One entry for each leaf of a problem: its tangent, or None where it does not vary.
+Tangents = list[Array | None]
+
+
+def differentiable(solve: Callable[..., Result], problem: Problem, *options: Any) -> Result:
+    """Return `solve(problem, *options)`, with derivatives attached."""
+    return _with_free_energy(problem, _minimum(solve, problem, options))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimum(solve: Callable[..., Result], problem: Problem, options: Any) -> Result:
+    result = solve(problem, *options)
+    return replace(result, status=jnp.asarray(result.status, jnp.int32))
+
+
+@partial(_minimum.defjvp, symbolic_zeros=True)
+def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> Any:
+    problem, options = primals
+    result = _minimum(solve, problem, options)
+    varying = _varying(tangents[0])
+    if all(tangent is None for tangent in varying):
+        return result, zero_from_primal(result, symbolic_zeros=True)
+    fixed = lax.stop_gradient((problem, result))
+    nudge, valid = _prepare(*fixed)
+    if not is_traced(valid) and fixed[1].converged and not valid:
+        warnings.warn(
+            "the energy depends on more than X diag(f) X†, so only the free energy has a "
+            "derivative; those of the other results are NaN",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    result = replace(result, occupations=result.occupations + nudge)
+    moved = _respond(fixed[0], lax.stop_gradient(result), varying, warn=not is_staging())
+    # The response is not itself differentiated, so its own derivative must not pass for zero.
+    factor = jnp.where(valid, _nan_if_differentiated(result.entropy), jnp.nan)
+    moved = {name: factor * tangent for name, tangent in moved.items()}
+    return result, replace(zero_from_primal(result, symbolic_zeros=True), **moved)
+
+
+@jax.jit
+def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
+    """Return a nudge for the occupations, and whether the response can be trusted.
+
+    Tangents of (X, f) can carry a transfer of charge between two orbitals only if their
+    occupations differ. A split of 1e-9 lets ordinary code get the density right at a degeneracy.
+    """
+    f = result.occupations
+    apart = restore_count(problem, set_apart(f, jnp.finfo(f.dtype).eps ** 0.55))
+    return apart - f, result.converged & depends_on_density_matrix_alone(problem, result)
+
+
+@partial(jax.jit, static_argnames="warn")
+def _respond(problem: Problem, result: Result, varying: Tangents, warn: bool) -> dict[str, Array]:
+    """Return the tangents of the orbitals, occupations, levels, entropy and Fermi level."""
+    hessian = hessian_at(problem, result, LEAST_CHARGE, softness)
+    X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
+
+    def explicit(problem: Problem) -> tuple[Array, Array, Array]:
+        missing = wanted_count(problem) - count(problem, f)
+        return differentiate(problem, X, f)[1], filling_cost(problem, f, w), missing
+
+    _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
+    df = _receiving(hessian) * d_count
+    given = diagonal_matrix(df).astype(X.dtype)
+    W = dHX + hessian.couple(jnp.zeros_like(X), given)
+    own = jnp.where(jnp.isfinite(hessian.stiffness), hessian.stiffness, 0) * given
+    b = hessian.gradient(-W, -overlap(X, W) - own - diagonal_matrix(d_cost))
+    Z, dF = hessian.unscale(linear_solve.solve(hessian, b, warn))
+    dF += given
+    dh = hermitian_part(overlap(X, dHX + hessian.couple(Z, dF)))
+    df, d_levels = jnp.linalg.diagonal(dF).real, jnp.linalg.diagonal(dh).real
+
+    def derived(problem: Problem, f: Array, levels: Array) -> tuple[Array, Array]:
+        mu = implied_fermi_level(problem, levels - w * (f - 0.5), f, w)
+        return total_entropy(problem, f), fermi_level(problem, f, levels, mu)
+
+    _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (f, levels), (df, d_levels))
+    return {
+        "orbitals": Z + X @ _rotation(hessian, dF, dh),
+        "occupations": df,
+        "levels": d_levels,
+        "entropy": d_entropy,
+        "fermi_level": d_mu,
+    }
+
+
+def _receiving(hessian: Hessian) -> Array:
+    """Share one electron out. Across a gap the derivative is the one for taking charge away."""
+    problem, f, levels = hessian.problem, hessian.f, hessian.levels
+    shares = jnp.linalg.diagonal(hessian.mobility)
+    filled = jnp.where(f > 0.5, levels, levels.min() - hessian.width)
+    top = filled >= filled.max(shared_axes(problem), keepdims=True) - 1e-5 * hessian.width
+    shares = jnp.where(count(problem, shares) > 0, shares, top)
+    return shares / count(problem, shares)
+
+
+def _rotation(hessian: Hessian, dF: Array, dh: Array) -> Array:
+    """Return the rotation that keeps F and h diagonal, from whichever resolves it better."""
+    df, gaps = differences(hessian.f), differences(hessian.levels)
+    by_levels = (abs(df) < 1e-9) & (abs(gaps) > 1e-4 * hessian.width)
+    return dh * (by_levels * reciprocal(gaps)) + dF * (~by_levels * reciprocal(df))
+
+
+@jax.custom_jvp
+def _with_free_energy(problem: Problem, result: Result) -> Result:
+    return result
+
+
+@partial(_with_free_energy.defjvp, symbolic_zeros=True)
+def _free_energy_jvp(primals: Any, tangents: Any) -> Any:
+    """dA = ∂A + μ dN at the minimum. Differentiating this once more meets the response."""
+    problem, result = primals
+    varying, moved = _varying(tangents[0]), tangents[1]
+    if all(tangent is None for tangent in varying):
+        return _with_free_energy(problem, result), moved
+    dA, S_dT = _envelope(problem, result, varying)
+    moved = replace(moved, free_energy=dA, energy=dA + S_dT + problem.temperature * moved.entropy)
+    return _with_free_energy(problem, result), moved
+
+
+@jax.jit
+def _envelope(problem: Problem, result: Result, varying: Tangents) -> tuple[Array, Array]:
+    X, f = result.orbitals, result.occupations
+
+    def lagrangian(problem: Problem) -> tuple[Array, Array]:
+        missing = (wanted_count(problem) - count(problem, f)).reshape(problem.electrons.shape)
+        value = problem.free_energy(X, f) + jnp.sum(result.fermi_level * missing)
+        return value.astype(f.dtype), problem.temperature * result.entropy
+
+    _, (dA, S_dT) = _jvp(lagrangian, problem, varying)
+    return jnp.where(result.converged, 1, jnp.nan) * dA, S_dT
+
+
+@jax.custom_jvp
+def _nan_if_differentiated(x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+_nan_if_differentiated.defjvp(lambda x, dx: (_nan_if_differentiated(*x), np.nan * dx[0]))
+
+
+def _varying(tangent: Problem) -> Tangents:
+    """List the tangents that matter: the start and the preconditioner move no minimum."""
+    ignored = ("orbitals", "occupations", "preconditioner", "nudge")
+    blanks = {name: jax.tree.map(lambda _: False, getattr(tangent, name)) for name in ignored}
+    return [
+        None
+        if leaf is False or isinstance(leaf, SymbolicZero) or leaf.dtype == jax.float0
+        else leaf
+        for leaf in jax.tree.leaves(replace(tangent, **blanks))
+    ]
+
+
+def _jvp(
+    function: Callable[..., Any],
+    problem: Problem,
+    varying: Tangents,
+    more: Any = (),
+    d_more: Any = (),
+) -> Any:
+    """Differentiate `function(problem, *more)` along the problem's varying leaves alone."""
+    leaves, structure = jax.tree.flatten(problem)
+    chosen = {i: tangent for i, tangent in enumerate(varying) if tangent is not None}
+
+    def of_chosen(values: dict[int, Array], more: Any) -> Any:
+        return function(structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)), *more)
+
+    return jax.jvp(of_chosen, ({i: leaves[i] for i in chosen}, more), (chosen, d_more))

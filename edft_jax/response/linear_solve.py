@@ -1,0 +1,71 @@
+"""Solve Hessian · u = b by preconditioned conjugate gradients, in forward or reverse mode."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.stiefel import inner
+from edft_jax.response.hessian import Hessian, Pair
+from edft_jax.status import ConvergenceWarning
+
+RELATIVE_TOLERANCE = 1e-7
+MAX_ITERATIONS = 2000
+
+
+def solve(hessian: Hessian, b: Pair, warn: bool) -> Pair:
+    """Return u, or NaN if the solve does not converge."""
+
+    def forward(_: Any, b: Pair) -> Pair:
+        u, converged = _conjugate_gradients(hessian, hessian.project(b))
+        if warn:
+            jax.debug.callback(_warn_unless, converged)
+        return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), u)
+
+    def transposed(_: Any, b: Pair) -> Pair:
+        # JAX transposes in Re Σ a b, which differs from Re Σ a* b by a conjugation.
+        return jax.tree.map(jnp.conj, forward(None, jax.tree.map(jnp.conj, b)))
+
+    return lax.custom_linear_solve(hessian, b, forward, transposed)
+
+
+def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
+    """JAX's own takes complex-linear maps only, and does not say whether it converged."""
+
+    def dot(a: Pair, b: Pair) -> Array:
+        return inner(a[0], b[0]) + inner(a[1], b[1])
+
+    def add(a: Pair, factor: Array, b: Pair) -> Pair:
+        return a[0] + factor * b[0], a[1] + factor * b[1]
+
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        iteration, size, *_ = carry
+        return (size > target) & (iteration < MAX_ITERATIONS)
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        iteration, size, u, r, p = carry
+        Hp = hessian(p)
+        length = size / dot(p, Hp)
+        r = add(r, -length, Hp)
+        z = hessian.precondition(r)
+        new_size = dot(r, z)
+        return iteration + 1, new_size, add(u, length, p), r, add(z, new_size / size, p)
+
+    z = hessian.precondition(b)
+    size = dot(b, z)
+    target = max(RELATIVE_TOLERANCE, 1e3 * float(jnp.finfo(size.dtype).eps)) ** 2 * size
+    start = (jnp.int32(0), size, jax.tree.map(jnp.zeros_like, b), b, z)
+    _, size, u, *_ = lax.while_loop(unfinished, iterate, start)
+    return u, size <= target
+
+
+def _warn_unless(converged: Array) -> None:
+    if not converged:
+        warnings.warn(
+            "the response solve did not converge, so the derivative is NaN; the minimum may not "
+            "be unique (raise the temperature), or its top orbital may be too full (add orbitals)",
+            ConvergenceWarning,
+            stacklevel=1,
+        )

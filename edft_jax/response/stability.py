@@ -1,0 +1,144 @@
+"""Tell a minimum from a saddle by the lowest eigenvalue of the Hessian."""
+
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from edft_jax import checks
+from edft_jax.geometry.eigensolver import lowest_eigenvectors
+from edft_jax.geometry.occupations import weighted_mean
+from edft_jax.geometry.stiefel import hermitian_part, overlap, project
+from edft_jax.point import NEARLY_EMPTY
+from edft_jax.problem import Problem, is_system, with_closures_hoisted
+from edft_jax.pytree import is_traced
+from edft_jax.response.hessian import (
+    Pair,
+    depends_on_density_matrix_alone,
+    differences,
+    hessian_at,
+)
+from edft_jax.result import Result
+from edft_jax.status import ConvergenceWarning
+
+Map = Callable[[Pair], Pair]
+
+MAX_ITERATIONS = 1000
+# The eigenvector's residual, relative to the levels' spread. The eigenvalue's error is its square.
+ACCURACY = 1e-6
+
+
+def stability(problem: Problem, result: Result) -> Array:
+    """Return the lowest curvature of the free energy at a result: negative at a saddle.
+
+    It is d²A/dθ² for a unit turn θ of a full orbital into an empty one, with moves of fractional
+    charge scaled to match; without interactions, twice the gap. Moves that leave X diag(f) X†
+    as it is are left out. A broken continuous symmetry gives about zero, and a state that cannot
+    move at all gives infinity.
+
+    >>> import edft_jax as edft, jax.numpy as jnp
+    >>> levels = jnp.array([0.0, 1.0, 3.0])
+    >>> problem = edft.Problem(lambda X, f: levels @ X**2 @ f, jnp.ones((3, 1)), electrons=1)
+    >>> round(float(edft.stability(problem, edft.minimize(problem))), 6)
+    2.0
+    """
+    checks.same_orbitals("result", result.orbitals, problem.orbitals)
+    problem = with_closures_hoisted(problem)
+    curvature, converged = _stability(problem, result)
+    if not is_traced(curvature):
+        if not result.converged:
+            message = "the result is not converged, so its curvature says little; converge it first"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        elif not converged:
+            message = "the lowest curvature did not converge, so this is only an upper bound"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return curvature
+
+
+@jax.jit
+def _stability(problem: Problem, result: Result) -> tuple[Array, Array]:
+    if is_system(problem):
+        return _in_density_matrix(problem, result)
+    invariant = depends_on_density_matrix_alone(problem, result)
+    return jax.lax.cond(invariant, _in_density_matrix, _in_orbitals, problem, result)
+
+
+def _in_density_matrix(problem: Problem, result: Result) -> tuple[Array, Array]:
+    f = result.occupations
+    room = jnp.sqrt(f * (1 - f))
+    # With |fᵢ − fⱼ| a turn within the span is measured like one out of it.
+    charge = jnp.maximum(abs(differences(f)), room[..., :, None] * room[..., None, :])
+
+    def mobility(stiffness: Array, _: Array) -> Array:
+        return jnp.where((charge > NEARLY_EMPTY) & jnp.isfinite(stiffness), charge, 0)
+
+    hessian = hessian_at(problem, result, NEARLY_EMPTY, mobility)
+    like = (result.orbitals, charge.astype(result.orbitals.dtype))
+    scale = jnp.ptp(result.levels) + hessian.width
+    lowest, converged = _lowest(hessian, hessian.project, hessian.precondition, like, scale)
+    return 2 * lowest, converged
+
+
+def _in_orbitals(problem: Problem, result: Result) -> tuple[Array, Array]:
+    """For an energy that tells orbitals apart: the Riemannian Hessian in X and f themselves."""
+    X, f = result.orbitals, result.occupations
+    (G, _), linear = jax.linearize(jax.grad(problem.free_energy, (0, 1)), X, f)
+    multipliers = hermitian_part(overlap(X, G.conj()))
+    held = (f > NEARLY_EMPTY)[..., None, :]
+    free = (f * (1 - f) > NEARLY_EMPTY) * problem.weights[..., None]
+
+    def feasible(u: Pair) -> Pair:
+        Y = project(X, u[0])
+        A = overlap(X, Y)
+        turning = (held | held.mT) & ~jnp.eye(f.shape[-1], dtype=bool)
+        mean = weighted_mean(problem, u[1] / problem.weights[..., None], free)
+        return (Y - X @ A) * held + X @ (A * turning), (free > 0) * u[1] - free * mean
+
+    def apply(u: Pair) -> Pair:
+        Y, y = feasible(u)
+        dG, dg = linear(Y, y)
+        return feasible((dG.conj() - Y @ multipliers, dg))
+
+    return _lowest(
+        apply, feasible, feasible, (X, f), abs(multipliers).max() + abs(result.levels).max()
+    )
+
+
+def _lowest(
+    apply: Map, feasible: Map, precondition: Map, like: Pair, scale: Array
+) -> tuple[Array, Array]:
+    """Find the lowest eigenvalue within the range of `feasible`, and whether it converged."""
+    flat, unravel = ravel_pytree(_as_real(like))
+
+    def on_column(function: Map, column: Array) -> Array:
+        first, second = (p[0] + 1j * p[1] if p[1:] else p[0] for p in unravel(column[:, 0]))
+        return ravel_pytree(_as_real(function((first, second))))[0][:, None]
+
+    scale = jnp.where(scale > 0, scale, 1)
+
+    def operator(v: Array) -> Array:
+        # Rounding leaks into the barred directions, whose eigenvalue 0 could pass for the lowest.
+        return on_column(apply, v) / scale + 1e3 * (v - on_column(feasible, v))
+
+    noise = jax.random.normal(jax.random.key(0), (len(flat), 1), flat.dtype)
+    start = on_column(feasible, noise)
+    movable = jnp.linalg.norm(start) > 1e-4
+    start = jnp.where(movable, on_column(precondition, start), noise)
+    tolerance = max(ACCURACY, 1e4 * float(jnp.finfo(flat.dtype).eps))
+    levels, v = lowest_eigenvectors(
+        operator,
+        lambda R, *_: scale * on_column(lambda u: precondition(feasible(u)), R),
+        start,
+        MAX_ITERATIONS,
+        tolerance,
+    )
+    converged = jnp.linalg.norm(operator(v) - levels * v) < 10 * tolerance
+    return jnp.where(movable, scale * levels[0], jnp.inf), converged
+
+
+def _as_real(u: Pair) -> list[tuple[Array, ...]]:
+    """The Hessian is linear over the reals only, so complex parts are split in two."""
+    return [(part.real, part.imag) if jnp.iscomplexobj(part) else (part,) for part in u]
