@@ -3,6 +3,7 @@
 A converged solve is checked three ways: its orbitals and occupations are feasible; the free energy
 evaluated afresh is the one reported; and the gap A − (lower bound in its own potential) is small.
 That bound fills the exact levels of the dense Hamiltonian, so a missed state shows in the gap.
+If the highest band holds charge, even the true minimum may have a gap: the solve must then warn.
 """
 
 import argparse
@@ -98,13 +99,18 @@ def solve(seed: int) -> tuple[str, list[Any]]:
     if at_random:
         noise = np.random.default_rng(seed).normal(size=problem.orbitals.shape)
         problem = problem.replace(orbitals=noise.astype(problem.orbitals.dtype), occupations=None)
-    result = edft.minimize(problem, max_steps=1000, progress=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = edft.minimize(problem, max_steps=1000, progress=False)
+    cramped = any(warning.category is edft.TooFewOrbitalsWarning for warning in caught)
     found = gap(problem, result, settings["smearing"])
     verdict = edft.Status(int(result.status)).name.lower()
     if not np.isfinite(result.free_energy):
         verdict = "NOT FINITE"
-    elif result.converged and not found < LARGEST_GAP:
+    elif result.converged and not found < (np.inf if cramped else LARGEST_GAP):
         verdict = "FALSELY CONVERGED"
+    elif cramped:
+        verdict += " and warned of too few bands"
     shape = "×".join(map(str, problem.orbitals.shape))
     start = "random" if at_random else "atoms"
     row = [atoms.symbols, shape, settings["temperature"], start, result.evaluations, f"{found:.0e}"]
@@ -114,7 +120,6 @@ def solve(seed: int) -> tuple[str, list[Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(30))
-    warnings.simplefilter("ignore", RuntimeWarning)  # The table says how each solve ended.
     print("| seed | atoms | X | T | start | evaluations | gap | outcome |\n|" + " --- |" * 8)
     tally: collections.Counter[str] = collections.Counter()
     for seed in parser.parse_args().seeds:

@@ -23,7 +23,8 @@ from edft_jax.systems.crystal.structure import from_atoms, unskewing
 from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.xc import Pointwise, find_functional
 
-TOLERANCE = 2e-6
+# The residual adds up the bands' errors in squares, so its default grows as √electrons.
+TOLERANCE, LEAST_TOLERANCE = 6e-7, 2e-6
 # With time reversal, no space group merges more k-points than this.
 LARGEST_STAR = 48
 
@@ -125,7 +126,7 @@ def crystal(
         preconditioner=PlaneWavePreconditioner(
             energy.kinetic, long_waves(basis, cell, bands, group)
         ),
-        tolerance=TOLERANCE,
+        tolerance=max(TOLERANCE * math.sqrt(electrons), LEAST_TOLERANCE),
     )
     X, f = find_start(problem, make_guess(structure, potentials, basis, cutoff, bands))
     return replace(problem, orbitals=X, occupations=f)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.geometry.stiefel import overlap
+from edft_jax.geometry.stiefel import hermitian_part, overlap
 from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree
 from edft_jax.systems.crystal.basis import Basis, frequencies, lattice_points, reach
@@ -35,15 +35,16 @@ class LongWaves:
     kernel: Any
 
     def matrices(self, X: Array) -> Array:
-        """Return ⟨ψᵢ| wave |ψⱼ⟩, `(waves, blocks..., n, n)`."""
-        X = X[..., : self.sources.shape[-1], :]
+        """Return ⟨ψᵢ| wave |ψⱼ⟩, `(waves, blocks..., n, n)`, in single precision for speed."""
+        single = jnp.complex64 if jnp.iscomplexobj(X) else jnp.float32
+        X = X[..., : self.sources.shape[-1], :].astype(single)
         padded = jnp.concatenate([X, jnp.zeros_like(X[..., :1, :])], -2)
         blocks = jnp.arange(X.shape[-3])[:, None]
 
         def matrix(sources: Array, factors: Array) -> Array:
             return overlap(X, sum(factors[t] * padded[..., blocks, sources[t], :] for t in (0, 1)))
 
-        return jax.lax.map(lambda wave: matrix(*wave), (self.sources, self.factors))
+        return jax.lax.map(lambda wave: matrix(*wave), (self.sources, self.factors.astype(single)))
 
 
 @pytree
@@ -72,7 +73,7 @@ class PlaneWavePreconditioner(Preconditioner):
         """Invert 1 + Kχ exactly for the Hartree energy of the long waves, by Woodbury's formula."""
         if self.waves is None:
             return r
-        M, kernel = self.waves.matrices(X), self.waves.kernel
+        M, kernel = hermitian_part(self.waves.matrices(X).astype(r.dtype)), self.waves.kernel
         # The electron count is fixed, so the Fermi level follows each wave's mean.
         diagonal = response * jnp.eye(r.shape[-1])
         mean = jnp.tensordot(M.real, diagonal, r.ndim) / jnp.maximum(diagonal.sum(), 1e-30)

@@ -35,4 +35,4 @@ def test_screening_inverts_the_hartree_response_of_the_long_waves(k):
         charge = np.sum(M.conj() * response * screened)
         expected = expected + 4 * np.pi / (q2 * np.linalg.det(cell)) * charge * M
     assert abs(screened - r).max() > 1e-3
-    np.testing.assert_allclose(expected, r, atol=1e-12)
+    np.testing.assert_allclose(expected, r, atol=1e-6)  # The waves' matrices are float32.
