@@ -20,7 +20,13 @@ from edft_jax.pytree import pytree
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis, require_float64
-from edft_jax.systems.molecule.start import TOLERANCE, molecular_problem
+from edft_jax.systems.molecule.start import (
+    TOLERANCE,
+    Guess,
+    from_density,
+    from_fock,
+    molecular_problem,
+)
 
 lib, scf, dft = (require(f"pyscf.{name}") for name in ("lib", "scf", "dft"))
 
@@ -84,7 +90,7 @@ class Ensemble:
         builder = _FockBuilder(self)
         overlap, unrestricted = builder.overlap, isinstance(self, scf.uhf.UHF)
         basis = orthonormal_basis(overlap)
-        guess = _guess(self, dm0, overlap, kwargs)
+        guess = _guess(builder, dm0, basis, kwargs)
         electrons = self.nelec if unrestricted else self.mol.nelectron
         tolerance = self.conv_tol_grad or checks.positive("conv_tol", self.conv_tol) ** 0.5
         max_steps = checks.whole_number("max_cycle", self.max_cycle, least=0)
@@ -125,14 +131,13 @@ class _FockBuilder:
     def __call__(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
         if self.error is None:
             try:
-                return self.build(mo_coeff, mo_occ)
+                return self.build(self.mf.make_rdm1(mo_coeff, mo_occ))
             except BaseException as error:
                 self.error = error
         return np.float64("nan"), np.zeros((*mo_occ.shape[:-1], *self.overlap.shape))
 
-    def build(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
+    def build(self, dm: np.ndarray) -> tuple[Any, np.ndarray]:
         mf = self.mf
-        dm = mf.make_rdm1(mo_coeff, mo_occ)
         vhf = mf.get_veff(mf.mol, dm)
         e_tot = mf.energy_tot(dm, self.core, vhf)
         fock = mf.get_fock(self.core, self.overlap, vhf, dm)
@@ -222,15 +227,20 @@ def _without_symmetry(mol: Any) -> Any:
     return mol
 
 
-def _guess(mf: Any, dm0: Any, overlap: np.ndarray, options: dict[str, Any]) -> np.ndarray:
+def _guess(builder: _FockBuilder, dm0: Any, basis: np.ndarray, options: dict[str, Any]) -> Guess:
+    mf, overlap = builder.mf, builder.overlap
     if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
         dm0 = mf.make_rdm1()
     if dm0 is None:
-        dm0 = mf.get_init_guess(mf.mol, mf.init_guess, s1e=overlap, **options)
+        dm0 = np.asarray(mf.get_init_guess(mf.mol, mf.init_guess, s1e=overlap, **options))
+        if isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk"):
+            # The start breaks the spin symmetry in its own way.
+            dm0 = dm0 if dm0.ndim == 2 else np.stack([dm0.mean(0)] * 2)
+            return from_fock(basis, builder.build(dm0)[1], mf.temperature)
     dm0 = checks.real_array("dm0", dm0)
     if dm0.shape not in (overlap.shape, (2, *overlap.shape)):
         raise ValueError(f"dm0 has shape {dm0.shape}; pass {overlap.shape}, or one for each spin")
-    return dm0
+    return from_density(basis, overlap, dm0)
 
 
 def _store(mf: Any, result: Result, basis: np.ndarray) -> None:
@@ -251,7 +261,7 @@ def _report_failure(mf: Any, result: Result, builder: _FockBuilder) -> None:
     if not np.isfinite(result.free_energy):
         raise FloatingPointError("PySCF's energy or Fock matrix is not finite at the start")
     # The last build may have been of a rejected trial, which a solvent or scf_summary remembers.
-    builder.build(mf.mo_coeff, mf.mo_occ)
+    builder.build(mf.make_rdm1())
     remedy = "raise max_cycle, or call kernel() again"
     if result.status != Status.MAX_STEPS:
         remedy = "the energy would fall no further, so conv_tol may be below its noise"

@@ -83,9 +83,9 @@ class DensityModel(Method):
         point, here = select(accepted, (trial, new), (current, old))
         seen = jnp.concatenate([new[None], state.seen[:-1]])
         known = jnp.concatenate([finite[None], state.known[:-1]])
-        w = point.width
-        rows, core = _curvature((seen - here) * known[:, None, None], w)
-        model = _Model(*here, rows, core, PRIOR_CURVATURE * w, cubic * w, problem.weights)
+        prior = PRIOR_CURVATURE * point.width
+        rows, core = _curvature((seen - here) * known[:, None, None], prior)
+        model = _Model(here[0], here[1], rows, core, prior, cubic * point.width, problem.weights)
         best = _minimise(problem, model, point)
 
         promised = best.energy - problem.temperature * (best.entropy - point.entropy)
@@ -116,16 +116,16 @@ def _adapt(state: _State, change: Array, unit_cost: Array) -> Array:
     return jnp.where(kept > 0.7, eased, jnp.where(kept > 0.1, state.cubic, raised))
 
 
-def _curvature(secants: Array, width: Array) -> tuple[Array, Array]:
+def _curvature(secants: Array, prior: Array) -> tuple[Array, Array]:
     """Return the rows and core of a symmetric K that fits the secants, the newest exactly."""
     Q, KQ = _orthonormalised(secants)
     products = KQ @ Q.T
     inside = jnp.triu(products) + jnp.triu(products, 1).T
     # As in BFGS, a coupling to unexplored directions implies some curvature along them.
     values, vectors = jnp.linalg.eigh(inside)
-    outside = (vectors / (abs(values) + width)) @ vectors.T
+    outside = (vectors / (abs(values) + prior)) @ vectors.T
     one = jnp.eye(len(Q), dtype=Q.dtype)
-    core = jnp.block([[inside - PRIOR_CURVATURE * width * one, one], [one, outside]])
+    core = jnp.block([[inside - prior * one, one], [one, outside]])
     return jnp.concatenate([Q, KQ - products @ Q]), core
 
 
@@ -139,7 +139,7 @@ def _orthonormalised(secants: Array) -> tuple[Array, Array]:
             pair -= jnp.tensordot(done[:, 0] @ pair[0], done, 1)
         left = jnp.linalg.norm(pair[0])
         # A secant is wrong in proportion to its length squared, which must not swamp what is new.
-        useful = left > length * (noise + 0.1 * jnp.minimum(length, 1))
+        useful = left > length * (noise + 0.01 * jnp.minimum(length, 1))
         return done.at[i].set(jnp.where(useful, pair / left, 0))
 
     done = lax.fori_loop(0, len(secants), add, jnp.zeros_like(secants))

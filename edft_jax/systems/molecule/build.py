@@ -18,7 +18,7 @@ from edft_jax.systems.molecule import repulsion
 from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis, require_float64
 from edft_jax.systems.molecule.memory import require_room
 from edft_jax.systems.molecule.quadrature import Quadrature, quadrature, quadrature_size
-from edft_jax.systems.molecule.start import molecular_problem
+from edft_jax.systems.molecule.start import from_density, from_fock, molecular_problem
 from edft_jax.systems.xc import Functional, Pointwise, find_functional
 
 PBE0_EXCHANGE = 0.25
@@ -72,7 +72,7 @@ def molecule(
         density_fit: True, or the name of an auxiliary basis, to fit the two-electron integrals.
         grid_level: The fineness of PySCF's grid, from 0 to 9.
 
-    `problem.density(X, f)` is PySCF's density matrix, and `problem.energy.basis @ X` its `mo_coeff`.
+    `problem.density(X, f)` is PySCF's density matrix; `problem.energy.basis @ X` is `mo_coeff`.
     """
     _check_molecule(mol)
     temperature = checks.temperature(temperature)
@@ -94,9 +94,19 @@ def molecule(
     parts: Any = (basis, np.float64(mol.energy_nuc()), scf.hf.get_hcore(mol), two_electron)
     grid_part = None if functional is None else quadrature(mol, grids, functional)
     energy = jax.tree.map(_on_device, MolecularEnergy(*parts, grid_part))  # type: ignore[call-arg]
-    guess = scf.hf.init_guess_by_minao(mol)
+    atoms = np.asarray(scf.hf.init_guess_by_minao(mol))
+    fock = _fock(energy, atoms)
+    if is_traced(fock):
+        guess = from_density(basis, overlap, atoms)
+    else:
+        guess = from_fock(basis, np.asarray(fock), temperature)
     electrons = mol.nelec if unrestricted else mol.nelectron
     return molecular_problem(energy, mol, basis, overlap, guess, electrons, temperature)
+
+
+@jax.jit
+def _fock(energy: MolecularEnergy, D: Array) -> Array:
+    return jax.grad(energy.of_density)(D)
 
 
 def _check_molecule(mol: Any) -> None:

@@ -24,7 +24,7 @@ class ExactRepulsion:
     def __call__(self, D: Array) -> Array:
         total = _pairs(D.sum(0))
         energy = total @ (self.charge @ total) / 2
-        if self.spin is not None:
+        if self.spin is not None and len(D) == 2:
             excess = _pairs(D[0] - D[1])
             energy += excess @ (self.spin @ excess) / 2
         return energy

@@ -1,10 +1,10 @@
-"""From a guessed density matrix to a `Problem` whose start has no symmetry left.
+"""From a guessed Fock or density matrix to a `Problem` whose start has no symmetry left.
 
 A symmetric start keeps its symmetry, and so may end on a saddle. The guess is therefore disturbed,
 the same way on every run: by noise, and by a magnetic field that alternates from atom to atom.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -12,14 +12,39 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from edft_jax.problem import Energy, Problem
+from edft_jax.pytree import is_traced
 from edft_jax.systems.molecule.basis import LevelShift
 
 # The residual to reach: PySCF's gradient threshold when conv_tol is 1e-10.
 TOLERANCE = 1e-5
-# The disturbances act on logit(P), whose eigenvalues are first kept this far from 0 and 1.
-MARGIN = 1e-4
-NOISE = 0.1
-FIELD = 0.5
+# The disturbances, in hartree.
+NOISE = 2e-3
+FIELD = 1e-2
+# A density matrix is read as a state at this temperature, with occupations this far from 0 and 1.
+SMEARING = 2e-2
+MARGIN = 1e-6
+
+
+class Guess(NamedTuple):
+    """A Hamiltonian for one or two spins, in the orthonormal basis, and how warm to fill it."""
+
+    hamiltonian: np.ndarray
+    smearing: float
+
+
+def from_fock(basis: np.ndarray, fock: np.ndarray, temperature: Any) -> Guess:
+    """Fill the levels of a Fock matrix. From atomic densities, this finds the best valleys."""
+    fock = np.reshape(fock, (-1, len(basis), len(basis)))
+    smearing = 0.0 if is_traced(temperature) else float(temperature)
+    return Guess(basis.T @ (fock + fock.mT) @ basis / 2, smearing)
+
+
+def from_density(basis: np.ndarray, overlap: np.ndarray, dm: np.ndarray) -> Guess:
+    """Stay near a density matrix, fractional occupations and all."""
+    dm = dm if dm.ndim == 3 else dm[None] / 2
+    f, X = np.linalg.eigh(basis.T @ overlap @ dm @ overlap @ basis)
+    levels = -SMEARING * logit(np.clip(f, MARGIN, 1 - MARGIN))
+    return Guess((X * levels[:, None]) @ X.mT, SMEARING)
 
 
 def molecular_problem(
@@ -27,11 +52,11 @@ def molecular_problem(
     mol: Any,
     basis: np.ndarray,
     overlap: np.ndarray,
-    guess: np.ndarray,
+    guess: Guess,
     electrons: Any,
     temperature: ArrayLike,
 ) -> Problem:
-    """Make the problem: unrestricted if `electrons` is a pair. `guess` may be of either kind."""
+    """Make the problem: unrestricted if `electrons` is a pair."""
     unrestricted, m = np.ndim(electrons) == 1, basis.shape[1]
     counts = np.array(electrons) if unrestricted else np.array([electrons / 2])
     if counts.max() > m:
@@ -39,18 +64,12 @@ def molecular_problem(
             f"the basis has {m} independent functions, too few for {counts.max():g} electrons of "
             "one spin; use a larger basis"
         )
-    if np.ndim(guess) == 2:
-        guess = np.stack([guess, guess]) / 2
-    guess = guess if unrestricted else np.mean(guess, 0, keepdims=True)
-    f, X = np.linalg.eigh(basis.T @ overlap @ guess @ overlap @ basis)
-    logits = (X * logit(np.clip(f, MARGIN, 1 - MARGIN))[:, None]) @ X.mT
-
+    H = guess.hamiltonian if unrestricted else guess.hamiltonian.mean(0)
     # In Löwdin's functions the disturbance does not depend on how `eigh` splits equal levels.
     sizes, vectors = np.linalg.eigh(overlap)
     to_lowdin = (vectors * np.sqrt(abs(sizes))) @ vectors.T @ basis
-    logits += to_lowdin.T @ _disturbance(mol, len(counts)) @ to_lowdin
-    e, X = np.linalg.eigh(-logits)
-    f = np.array([_filled(*channel) for channel in zip(e, counts, strict=True)])
+    levels, X = np.linalg.eigh(H + to_lowdin.T @ _disturbance(mol, len(counts)) @ to_lowdin)
+    f = np.array([_filled(*spin, guess.smearing) for spin in zip(levels, counts, strict=True)])
     return Problem(
         energy,
         X if unrestricted else X[0],
@@ -71,15 +90,16 @@ def _disturbance(mol: Any, spins: int) -> np.ndarray:
     # The lowest mode of a coupling between neighbours gives them opposite signs. One sign for a
     # whole atom lets the electrons of a broken bond line up on it, as Hund's rule wants.
     positions = mol.atom_coords()
-    coupling = np.exp(-np.linalg.norm(positions[:, None] - positions, axis=-1))
-    mode = np.linalg.eigh(coupling).eigenvectors[:, 0]
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    mode = np.linalg.eigh(np.exp(-distances) - np.eye(mol.natm)).eigenvectors[:, 0]
     signs = np.where((mode > 0) == (mode[0] > 0), 1, -1)
     field = FIELD * np.diag(np.repeat(signs, np.diff(mol.aoslice_by_atom()[:, 2:]).ravel()))
     return noise + np.stack([field, -field])
 
 
-def _filled(e: np.ndarray, count: float) -> np.ndarray:
-    """Return the occupations sigmoid(μ − e) that sum to the count."""
-    if count in (0, len(e)):
-        return np.full(len(e), count / len(e))
-    return expit(brentq(lambda mu: expit(mu - e).sum() - count, e[0] - 40, e[-1] + 40) - e)
+def _filled(levels: np.ndarray, count: float, smearing: float) -> np.ndarray:
+    """Return Fermi-Dirac occupations of ascending levels."""
+    if smearing < NOISE / 100 or count in (0, len(levels)):
+        return np.clip(count - np.arange(len(levels)), 0.0, 1.0)
+    x = levels / smearing
+    return expit(brentq(lambda mu: expit(mu - x).sum() - count, x[0] - 40, x[-1] + 40) - x)
