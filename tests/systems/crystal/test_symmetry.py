@@ -91,12 +91,19 @@ def test_symmetry_changes_no_answer(atoms, options):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance)
 
 
-@pytest.mark.slow
-def test_a_shifted_mesh_is_the_other_half_of_a_finer_one():
-    def waves(**mesh):
-        basis = edft.crystal(bulk("Al"), 4.0, symmetry=False, **mesh).energy.model.basis
-        return {tuple(abs(k).round(9)) for k in basis.kpoints}
+def test_a_mesh_means_the_same_points_after_the_cell_is_unskewed():
+    change = np.array([[1.0, 0, 0], [3, 1, 0], [-2, 1, 1]])
+    compact, sizes, shift = bulk("Al"), (4, 2, 3), np.array([0.5, 0, 0])
+    given = change @ compact.cell.array
+    mesh, _ = reduce_mesh(from_atoms(compact), np.linalg.inv(change), sizes, shift, (12,) * 3, True)
+    cartesian = mesh.irreducible(np.linalg.inv(change)) @ compact.cell.reciprocal()
+    steps = cartesian @ given.T * sizes - shift
+    np.testing.assert_allclose(steps, steps.round(), atol=1e-12)
+    # Points that share a block have the same distances to the reciprocal lattice.
+    lattice = (np.indices((13, 13, 13)).reshape(3, -1).T - 6) @ compact.cell.reciprocal()
 
-    halves = waves(kpts=(3, 1, 1)), waves(kpts=(3, 1, 1), kshift=(0.5, 0, 0))
-    assert not halves[0] & halves[1]
-    assert halves[0] | halves[1] == waves(kpts=(6, 1, 1))
+    def distances(points):
+        return np.sort(np.linalg.norm(points[:, None] + lattice, axis=-1))[:, :4]
+
+    everywhere = mesh.points @ np.linalg.inv(given).T
+    np.testing.assert_allclose(distances(everywhere), distances(cartesian)[mesh.blocks])
