@@ -179,7 +179,7 @@ def _record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict
 
 def _plain(array: np.ndarray) -> Any:
     """JSON has no NaN or infinity."""
-    return (np.where(np.isfinite(array), array, None) if array.dtype == float else array).tolist()
+    return (np.ma.masked_invalid(array) if array.dtype == float else array).tolist()
 
 
 def _report(record: dict[str, Any]) -> str:

@@ -68,7 +68,7 @@ def crystal(
     >>> problem.weights.shape
     (8,)
     """
-    if not jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError("crystals need float64; leave JAX_ENABLE_X64 unset")
     structure = from_atoms(atoms, None if is_traced(positions) else positions)
     if is_traced(positions):

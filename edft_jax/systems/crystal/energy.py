@@ -91,9 +91,9 @@ class CrystalEnergy:
         """Return the local, Hartree and exchange-correlation energy of `(spins, grid...)`."""
         omega, points = volume(self.cell), math.prod(self.model.basis.grid)
         spectra = jnp.fft.fftn(density, axes=GRID_AXES)
-        n = sum(spectra) / points
+        n = spectra.sum(0) / points
         local = (self.local_potential.conj() * n).real
-        hartree = omega / 2 * coulomb(sum(self.G**2)) * _squared(n)
+        hartree = omega / 2 * coulomb(jnp.sum(self.G**2, 0)) * _squared(n)
         gradient = None
         if self.model.xc.uses_gradient:
             gradient = jnp.fft.ifftn(1j * self.G * spectra[:, None], axes=GRID_AXES).real

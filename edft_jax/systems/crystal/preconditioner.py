@@ -42,7 +42,8 @@ class LongWaves:
         blocks = jnp.arange(X.shape[-3])[:, None]
 
         def matrix(sources: Array, factors: Array) -> Array:
-            return overlap(X, sum(factors[t] * padded[..., blocks, sources[t], :] for t in (0, 1)))
+            first, second = (factors[t] * padded[..., blocks, sources[t], :] for t in (0, 1))
+            return overlap(X, first + second)
 
         return jax.lax.map(lambda wave: matrix(*wave), (self.sources, self.factors.astype(single)))
 
@@ -113,7 +114,7 @@ def long_waves(
 
 def _rows_of(wanted: np.ndarray, G: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return where in G, `(k, rows, 3)`, each wanted triple is; `rows` if it is absent."""
-    blocks, rows = np.indices(used.shape)
+    blocks, rows = np.mgrid[: len(G), : G.shape[1]]
     size = 2 * np.maximum(abs(wanted).reshape(-1, 3).max(0), abs(G).max((0, 1))) + 1
     table = np.full((len(G), *size), used.shape[1], np.int32)
     table[blocks[used], *G[used].T] = rows[used]

@@ -14,6 +14,9 @@ from edft_jax.pytree import replace
 from edft_jax.sharding import BLOCKS, ROWS, SPINS, locally
 from edft_jax.systems.crystal.basis import Basis
 
+# A CPU transforms a grid in slabs of at most this many points, which stay in its cache.
+SLAB = 2**15
+
 
 @jax.custom_jvp
 def band_density(X: Array, f: Array, basis: Basis) -> Array:
@@ -42,10 +45,15 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
 
 def _sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
     @jax.checkpoint
+    def in_slab(pair: tuple[Array, Array | None]) -> Array:
+        a = _across_planes(pair[0], basis)
+        b = a if pair[1] is None else _across_planes(pair[1], basis)
+        return jnp.sum(a.real * b.real + a.imag * b.imag, 0)
+
+    @jax.checkpoint
     def product(a: Array, b: Array | None, slots: Array) -> Array:
-        a = _on_grid(a, slots, basis)
-        b = a if b is None else _on_grid(b, slots, basis)
-        return sum(a.real * b.real + a.imag * b.imag)
+        slabs = jax.tree.map(lambda bands: _along_z(bands, slots, basis), (a, b))
+        return lax.map(in_slab, slabs).reshape(basis.grid[::-1])
 
     def one_spin(spin: tuple[Array, Array | None]) -> Array:
         def add(total: Array, batch: tuple) -> tuple[Array, None]:
@@ -71,8 +79,8 @@ def _in_batches(X: Array, basis: Basis) -> Array:
     return bands.reshape(spins, -1, basis.batch, m)
 
 
-def _on_grid(bands: Array, slots: Array, basis: Basis) -> Array:
-    """Transform `(batch, m)` to `(batch, z, y, x)`, axis by axis so as to skip empty lines.
+def _along_z(bands: Array, slots: Array, basis: Basis) -> Array:
+    """Transform `(batch, m)` along z, skipping empty lines, to `(slabs, batch, z, box x, box y)`.
 
     The box sits in the grid's corner. That multiplies every band by one phase, which a* b drops.
     """
@@ -82,6 +90,13 @@ def _on_grid(bands: Array, slots: Array, basis: Basis) -> Array:
         # cos + sin = ((1 − i) exp(i G·r) + (1 + i) exp(−i G·r)) / 2
         box = (0.5 - 0.5j) * box + (0.5 + 0.5j) * box[:, ::-1]
     x, y, z = basis.grid
+    most = z if basis.batch > 1 else max(SLAB // (x * y), 1)
+    thickness = max(size for size in range(1, most + 1) if z % size == 0)
     lines = jnp.fft.ifft(box.reshape(-1, *basis.box), z)
-    planes = jnp.fft.ifft(lines.transpose(0, 3, 1, 2), y)
-    return jnp.fft.ifft(planes.transpose(0, 1, 3, 2), x)
+    return lines.reshape(*lines.shape[:3], -1, thickness).transpose(3, 0, 4, 1, 2)
+
+
+def _across_planes(slab: Array, basis: Basis) -> Array:
+    """Finish the transform of one slab, to `(batch, z, y, x)`."""
+    x, y, _ = basis.grid
+    return jnp.fft.ifft(jnp.fft.ifft(slab, y).mT, x)

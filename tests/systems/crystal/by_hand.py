@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from edft_jax.systems.crystal.basis import volume
-from edft_jax.systems.crystal.transform import _in_batches, _on_grid
+from edft_jax.systems.crystal.transform import _across_planes, _along_z, _in_batches
 
 
 def density_and_hamiltonian(energy, potential, X, f):
@@ -16,14 +16,18 @@ def density_and_hamiltonian(energy, potential, X, f):
     blocks, m, n = X.shape
     bands = _in_batches(X[None], basis)[0]
     slots = jnp.repeat(basis.slots, len(bands) // blocks, 0)
-    potential = potential.T
+
+    def in_slab(slab_and_potential):
+        slab, potential = slab_and_potential
+        z = jnp.fft.fft(_across_planes(slab, basis) * potential)[..., : basis.box[0]]
+        return jnp.fft.fft(z.mT)[..., : basis.box[1]]
 
     def apply(band_and_slots):
         band, slots = band_and_slots
-        z = _on_grid(band, slots, basis) * potential
-        z = jnp.fft.fft(z)[..., : basis.box[0]].transpose(0, 1, 3, 2)
-        z = jnp.fft.fft(z)[..., : basis.box[1]].transpose(0, 2, 3, 1)
-        box = jnp.fft.fft(z)[..., : basis.box[2]].reshape(len(band), -1)
+        slabs = _along_z(band, slots, basis)
+        slabs = lax.map(in_slab, (slabs, potential.T.reshape(len(slabs), -1, *basis.grid[1::-1])))
+        lines = slabs.transpose(1, 3, 4, 0, 2).reshape(len(band), -1, basis.grid[2])
+        box = jnp.fft.fft(lines)[..., : basis.box[2]].reshape(len(band), -1)
         if basis.real:
             box = (0.5 + 0.5j) * box + (0.5 - 0.5j) * box[:, ::-1]
         return box.at[:, slots].get(mode="fill", fill_value=0)

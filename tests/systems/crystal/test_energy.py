@@ -24,10 +24,10 @@ def value(energy, X, f):
     return energy(X, f)
 
 
-@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize(("batch", "grid"), [(1, (40, 45, 48)), (3, (12, 10, 16))])
 @pytest.mark.parametrize("real", [True, False])
-def test_density_is_the_sum_over_explicit_waves(problem, real, batch):
-    basis = replace(problem.energy.model.basis, real=real, batch=batch)
+def test_density_is_the_sum_over_explicit_waves(problem, real, batch, grid):
+    basis = replace(problem.energy.model.basis, real=real, batch=batch, grid=grid)
     rng = np.random.default_rng(0)
     shape = (2, 1, basis.used.shape[1], 3)
     X = rng.normal(size=shape) + (0 if real else 1j * rng.normal(size=shape))
