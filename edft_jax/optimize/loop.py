@@ -33,6 +33,7 @@ class Run:
     steps: Array
     evaluations: Array
     restarts: Array
+    first_scale: Array  # The size of the energies at the start.
     records: Array  # The lowest free energy and residual so far.
     last_progress: Array  # The evaluation that set one of them.
     # A ring of (free energy, residual, evaluations, restarts) for each step. Flat, to stay whole.
@@ -56,6 +57,7 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
         steps=zero - 1,  # Accepting the start makes it 0.
         evaluations=zero,
         restarts=zero,
+        first_scale=jnp.zeros((), f.dtype),
         records=jnp.full(2, jnp.inf, f.dtype),
         last_progress=zero,
         log=jnp.zeros(4 * log_size, float),
@@ -89,10 +91,11 @@ def advance(
             steps=run.steps + accepted,
             evaluations=run.evaluations + 1,
             restarts=run.restarts + move.restarted,
+            first_scale=jnp.where(run.steps < 0, energy_scale(trial), run.first_scale),
         )
         run = _record(run, accepted)
         stuck = move.failed | (run.evaluations - run.last_progress > PATIENCE)
-        stationary = run.point.residual <= _target(problem, run.point, tolerance)
+        stationary = run.point.residual <= _target(problem, run, tolerance)
         outcomes = {
             Status.CONVERGED: stationary & ~(move.probing & (max_steps > 0)),
             Status.NOT_FINITE: ~finite & (stuck | (run.steps < 0)),
@@ -122,9 +125,9 @@ def _record(run: Run, accepted: Array) -> Run:
     )
 
 
-def _target(problem: Problem, point: Point, tolerance: Array) -> Array:
+def _target(problem: Problem, run: Run, tolerance: Array) -> Array:
     """The default follows the energy's units where they are tiny, and its rounding where huge."""
-    scale = energy_scale(point)
+    scale = jnp.maximum(energy_scale(run.point), 1e-3 * run.first_scale)  # All levels may be 0.
     rounding = (1e3 if scale.itemsize == 8 else 1e2) * jnp.finfo(scale.dtype).eps * scale
     default = jnp.maximum(problem.tolerance or DEFAULT_TOLERANCE * jnp.minimum(scale, 1), rounding)
     return jnp.where(tolerance > 0, tolerance, default)

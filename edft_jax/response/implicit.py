@@ -48,22 +48,27 @@ Tangents = list[Array | None]
 
 def differentiable(solve: Callable[..., Result], problem: Problem, *options: Any) -> Result:
     """Return `solve(problem, *options)`, with derivatives attached."""
-    return _with_free_energy(problem, _minimum(solve, problem, options))
+    result, history = _minimum(solve, problem, options)
+    return replace(_with_free_energy(problem, result), history=history)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(solve: Callable[..., Result], problem: Problem, options: Any) -> Result:
+def _minimum(solve: Callable[..., Result], problem: Problem, options: Any) -> tuple[Result, Any]:
+    """The history travels apart, or each new length of it would compile the rest again."""
     result = solve(problem, *options)
-    return replace(result, status=jnp.asarray(result.status, jnp.int32))
+    return replace(result, status=jnp.int32(result.status), history=None), result.history
 
 
 @partial(_minimum.defjvp, symbolic_zeros=True)
 def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> Any:
     problem, options = primals
-    result = _minimum(solve, problem, options)
+    result, history = _minimum(solve, problem, options)
+    still, no_history = zero_from_primal((result, history), symbolic_zeros=True)
     varying = _varying(tangents[0])
     if all(tangent is None for tangent in varying):
-        return result, zero_from_primal(result, symbolic_zeros=True)
+        return (result, history), (still, no_history)
+    if check := getattr(problem.energy, "require_differentiable", None):
+        check(jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), tangents[0].energy))
     fixed = lax.stop_gradient((problem, result))
     nudge, valid = _prepare(*fixed)
     if not is_traced(valid) and fixed[1].converged and not valid:
@@ -78,7 +83,7 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
     # The response is not itself differentiated, so its own derivative must not pass for zero.
     factor = jnp.where(valid, _nan_if_differentiated(result.entropy), jnp.nan)
     moved = {name: factor * tangent for name, tangent in moved.items()}
-    return result, replace(zero_from_primal(result, symbolic_zeros=True), **moved)
+    return (result, history), (replace(still, **moved), no_history)
 
 
 @jax.jit
@@ -189,7 +194,7 @@ def _varying(tangent: Problem) -> Tangents:
     blanks = {name: jax.tree.map(lambda _: False, getattr(tangent, name)) for name in ignored}
     return [
         None
-        if leaf is False or isinstance(leaf, SymbolicZero) or leaf.dtype == jax.float0
+        if leaf is False or isinstance(leaf, SymbolicZero) or jax.typeof(leaf).dtype == jax.float0
         else leaf
         for leaf in jax.tree.leaves(replace(tangent, **blanks))
     ]

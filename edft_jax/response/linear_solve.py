@@ -28,7 +28,9 @@ def solve(hessian: Hessian, b: Pair, warn: bool) -> Pair:
         # JAX transposes in Re Σ a b, which differs from Re Σ a* b by a conjugation.
         return jax.tree.map(jnp.conj, forward(None, jax.tree.map(jnp.conj, b)))
 
-    return lax.custom_linear_solve(hessian, b, forward, transposed)
+    # JAX can transpose the solve only if both parts of b depend on the tangents.
+    nothing = 0 * (b[0].sum() + b[1].sum())
+    return lax.custom_linear_solve(hessian, (b[0] + nothing, b[1] + nothing), forward, transposed)
 
 
 def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:

@@ -14,7 +14,7 @@ from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
 from edft_jax.point import NEARLY_EMPTY
 from edft_jax.problem import Problem, is_system, with_closures_hoisted
-from edft_jax.pytree import is_traced
+from edft_jax.pytree import is_traced, replace
 from edft_jax.response.hessian import (
     Pair,
     depends_on_density_matrix_alone,
@@ -47,7 +47,7 @@ def stability(problem: Problem, result: Result) -> Array:
     """
     checks.same_orbitals("result", result.orbitals, problem.orbitals)
     problem = with_closures_hoisted(problem)
-    curvature, converged = _stability(problem, result)
+    curvature, converged = _stability(problem, replace(result, history=None))
     if not is_traced(curvature):
         if not result.converged:
             message = "the result is not converged, so its curvature says little; converge it first"

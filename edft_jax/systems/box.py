@@ -23,13 +23,21 @@ def coordinates(points: int) -> np.ndarray:
 
 def kinetic(psi: Array) -> Array:
     """Apply −L/2, with L the nearest-neighbour stencil. The last axis counts orbitals."""
-    points, dimensions = len(psi), psi.ndim - 1
-    total = 2 * dimensions * psi
-    for axis in range(dimensions):
-        for shift in (1, -1):
-            moved = [(shift, -shift, 0) if a == axis else (0, 0, 0) for a in range(psi.ndim)]
-            total -= lax.pad(psi, jnp.zeros((), psi.dtype), moved)
-    return (points + 1) ** 2 / 2 * total
+    return (_one_sided(psi, 1) + _one_sided(psi, -1)) / 2
+
+
+def kinetic_energies(psi: Array) -> Array:
+    """Return ⟨ψ| −L/2 |ψ⟩ for each orbital. The stencil is symmetric, so one side is enough."""
+    return (psi.conj() * _one_sided(psi, 1)).real.reshape(-1, psi.shape[-1]).sum(0)
+
+
+def _one_sided(psi: Array, side: int) -> Array:
+    dimensions, zero = psi.ndim - 1, jnp.zeros((), psi.dtype)
+    neighbours = sum(
+        lax.pad(psi, zero, [(side, -side, 0) if a == axis else (0, 0, 0) for a in range(psi.ndim)])
+        for axis in range(dimensions)
+    )
+    return (len(psi) + 1) ** 2 * (dimensions * psi - neighbours)
 
 
 def mode_energies(shape: tuple[int, ...]) -> np.ndarray:
@@ -57,9 +65,11 @@ def _sine_sums(line: Array) -> Array:
 
 @pytree
 class BoxPreconditioner(Preconditioner):
-    """Inverts H − level as if the orbitals spanned the box's lowest modes."""
+    """Inverts H − level as if the orbitals spanned all of the box's modes below a ceiling."""
 
-    excess: Array  # Each mode's kinetic energy above those modes, and at least a level spacing.
+    energies: Array  # Of each mode.
+    ceiling: Array
+    spacing: Array  # Between levels, typically: the least distance to a mode outside the span.
     filling: Array
 
     def width(self) -> Array:
@@ -74,7 +84,6 @@ class BoxPreconditioner(Preconditioner):
             batch = 0 if R.size < CACHED_VALUES else None
             return lax.map(lambda column: solve(excess, *column), (R.T, depths), batch_size=batch).T
 
-        spread = locally(
-            solve_each, [(None,) * self.excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS)
-        )
-        return spread(self.excess, R, levels.max() - levels)[:, : len(levels)]
+        excess = jnp.maximum(self.energies - self.ceiling, self.spacing)
+        spread = locally(solve_each, [(None,) * excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS))
+        return spread(excess, R, levels.max() - levels)[:, : len(levels)]

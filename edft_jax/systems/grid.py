@@ -40,7 +40,7 @@ class GridEnergy:
     def __call__(self, X: Array, f: Array) -> Array:
         psi = by_orbital(X).reshape(*self.potential.shape, -1)
         density = self.density(X, f)
-        kinetic = jnp.sum((psi.conj() * box.kinetic(psi)).real @ f)
+        kinetic = box.kinetic_energies(psi) @ f
         return kinetic + jnp.vdot(self.potential, density) + self.hartree(density)
 
     def density(self, X: Array, f: Array) -> Array:
@@ -85,15 +85,15 @@ def grid_model(
             f"orbitals={n} is more than the grid's {np.prod(shape)} points; "
             "use fewer orbitals or more points"
         )
-    interaction, preconditioner, modes = _discretisation(shape, n)
+    interaction, K, modes = _discretisation(shape, n)
     # Every argument is checked, on a stand-in, before anything compiles.
     problem = Problem(jnp.vdot, np.eye(n), electrons, temperature, entropy=entropy)
-    potential, X = _potential_and_start(charges, positions, preconditioner, modes)
+    potential, X, ceiling = _potential_and_start(charges, positions, K, modes)
     return replace(
         problem,
         energy=GridEnergy(potential, interaction),
         orbitals=X,
-        preconditioner=preconditioner,
+        preconditioner=replace(K, ceiling=ceiling),
     )
 
 
@@ -130,26 +130,24 @@ def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPrecond
     energies = box.mode_energies(shape)
     modes = np.argpartition(energies, n - 1, axis=None)[:n]
     top = energies.flat[modes].max()
-    excess = np.maximum(energies - top, top / 10)
-    K = box.BoxPreconditioner(excess.astype(real), filling=np.array(WIDTH, real))
+    K = box.BoxPreconditioner(*(np.asarray(x, real) for x in (energies, top, top / 10, WIDTH)))
     return interaction.astype(real), K, modes
 
 
 @jax.jit
 def _potential_and_start(
     charges: Array, positions: Array, K: box.BoxPreconditioner, modes: Array
-) -> tuple[Array, Array]:
-    shape = K.excess.shape
+) -> tuple[Array, Array, Array]:
+    shape = K.energies.shape
     axes = jnp.meshgrid(*[box.coordinates(shape[0])] * len(shape), indexing="ij", sparse=True)
     squares: Any = sum((axis[..., None] - positions[:, i]) ** 2 for i, axis in enumerate(axes))
     # A nucleus on a grid point sits on a cusp; its slope there is taken as 0, the mean of both.
     on_point = squares < (4 * jnp.finfo(squares.dtype).eps) ** 2
     distance = jnp.where(on_point, 0, jnp.sqrt(jnp.where(on_point, 1, squares)))
     potential = -jnp.sum(charges / (distance + ALPHA), -1)
-    start = _lowest_orbitals(
-        lax.stop_gradient(potential), K, modes, START_ITERATIONS, START_ACCURACY
-    )
-    return potential, start[1]
+    v = lax.stop_gradient(potential)
+    levels, X = _lowest_orbitals(v, K, modes, START_ITERATIONS, START_ACCURACY)
+    return potential, X, levels.max() - v.mean()
 
 
 def lowest_levels(potential: Array, count: int) -> np.ndarray:
@@ -168,11 +166,14 @@ def _lowest_orbitals(
         psi = X.reshape(*shape, -1)
         return (box.kinetic(psi) + potential[..., None] * psi).reshape(X.shape)
 
+    def precondition(R: Array, X: Array, levels: Array) -> Array:
+        return replace(K, ceiling=levels.max() - potential.mean()).orbitals(R, X, levels)
+
     # A little of every mode, so that no symmetry hides a low level.
     index = jnp.arange(potential.size)[:, None]
     noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(len(modes)) + 2.5))
-    spacing = K.excess.min()
-    amplitudes = (index == modes) + 0.01 * noise * (spacing / K.excess.reshape(-1, 1)) ** 2
+    damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.ceiling, K.spacing)
+    amplitudes = (index == modes) + 0.01 * noise * damping**2
     X = jax.vmap(box.sine_transform, -1, -1)(amplitudes.reshape(*shape, -1))
     X = X.reshape(amplitudes.shape)
-    return lowest_eigenvectors(hamiltonian, K.orbitals, X, iterations, accuracy * spacing)
+    return lowest_eigenvectors(hamiltonian, precondition, X, iterations, accuracy * K.spacing)

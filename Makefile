@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+READY = $(VENV)/.ready
+# One worker a core, each on a single thread.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-slow lint format bench bench-molecules bench-crystals stress
+
+demo: $(READY)
+	$(BIN)/edft-jax paper
+	$(BIN)/edft-jax run examples/aluminium.cif --cutoff 300eV --kpts 8 8 8 --temperature 0.1eV
+
+test: $(READY)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(READY)
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.gradients
+	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.alternatives
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.derivatives
+
+bench-molecules: $(READY)
+	$(BIN)/python -m benchmarks.molecules
+
+# Needs pw.x and abinit.
+bench-crystals: $(READY)
+	$(BIN)/python -m benchmarks.crystals speed
+	$(BIN)/python -m benchmarks.crystals cold
+	$(BIN)/python -m benchmarks.crystals kernel
+
+stress: $(READY)
+	$(BIN)/python -m benchmarks.stress_grids
+	$(BIN)/python -m benchmarks.stress_crystals
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

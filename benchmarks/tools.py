@@ -1,0 +1,43 @@
+"""Timing and Markdown tables, for every benchmark."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Return the seconds that one call takes, and its value."""
+    started = time.perf_counter()
+    value = jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - started, value
+
+
+def race(*calls: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> list[float]:
+    """Return each call's best time. They take turns, so that a slow spell hits them all."""
+    rounds: list[list[float]] = []
+    while len(rounds) < least or sum(map(sum, rounds)) < seconds:
+        rounds.append([timed(call)[0] for call in calls])
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def print_table(rows: Iterable[Sequence[Any]]) -> None:
+    """Print rows as they come; the first is the header."""
+    for i, row in enumerate(rows):
+        cells = (
+            format(cell, ".3g" if abs(cell) < 1000 else ".0f")
+            if isinstance(cell, float)
+            else str(cell)
+            for cell in row
+        )
+        print("|", " | ".join(cells), "|", flush=True)
+        if i == 0:
+            print("|" + " --- |" * len(row))
+    print()
+
+
+def require(agreement: bool, what: str) -> None:
+    """A timing of a wrong answer is worth nothing."""
+    if not agreement:
+        raise SystemExit(f"the answers disagree: {what}")

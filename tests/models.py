@@ -1,0 +1,80 @@
+"""Small problems that several test modules share."""
+
+import contextlib
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import edft_jax as edft
+
+PAPER = json.loads((Path(__file__).parent / "reference" / "paper.json").read_text())
+
+
+def random_array(rng, shape, complex_=False):
+    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if complex_ else 0)
+
+
+def hubbard(seed=0, blocks=(), complex_=False, units=1.0, repulsion=2.0, **options):
+    """Random hopping on 24 sites with on-site repulsion, from a random start."""
+    rng = np.random.default_rng(seed)
+    H = random_array(rng, (*blocks, 24, 24), complex_)
+    H = (H + H.conj().mT) / 4
+    weights = rng.uniform(0.5, 1.5, blocks)
+    weights = weights / weights.mean()
+
+    def energy(X, f):
+        f = weights[..., None] * f
+        density = ((X.conj() * X).real * f[..., None, :]).sum(-1).reshape(-1, 24).sum(0)
+        hopping = jnp.sum((X.conj() * (H @ X)).real.sum(-2) * f)
+        return jnp.asarray(units) * (hopping + repulsion / 2 * density @ density)
+
+    options = {"electrons": 2.5 * weights.size, "temperature": 0.03 * units} | options
+    start = random_array(rng, (*blocks, 24, 8), complex_)
+    return edft.Problem(energy, start, weights=weights, **options)
+
+
+def orbital_dependent():
+    """Each orbital feels its own Hamiltonian, so X diag(f) X† does not fix the energy."""
+    rng = np.random.default_rng(0)
+    H = rng.normal(size=(3, 10, 10))
+    H = H + H.mT
+
+    def energy(X, f):
+        return jnp.einsum("ai,iab,bi,i->", X, H, X, f)
+
+    return edft.Problem(energy, rng.normal(size=(10, 3)), electrons=3)
+
+
+@contextlib.contextmanager
+def count_compilations():
+    """Collect an entry for each program that JAX compiles or loads from its disk cache."""
+    compiled = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def assert_feasible(problem, result):
+    X, f = np.asarray(result.orbitals), np.asarray(result.occupations)
+    assert abs(X.conj().mT @ X - np.eye(f.shape[-1])).max() < 1e-12
+    assert f.min() >= 0
+    assert f.max() <= 1
+    counts = (problem.weights[..., None] * f).reshape(*problem.electrons.shape, -1).sum(-1)
+    assert abs(counts - problem.electrons).max() < 1e-12
+    assert (np.diff(result.levels) >= 0).all()
+
+
+def near(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array as the expected value."""
+    return pytest.approx(np.asarray(expected), **tolerances)

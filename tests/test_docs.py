@@ -1,0 +1,75 @@
+import doctest
+import importlib
+import os
+import re
+from pathlib import Path
+
+import jax
+import nbclient
+import nbformat
+import pytest
+
+import edft_jax as edft
+from tests.examples import run_page
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK = {"README.md", "start.ipynb"}
+
+
+def cases(paths):
+    return [
+        pytest.param(path, id=path.name, marks=() if path.name in QUICK else pytest.mark.slow)
+        for path in paths
+    ]
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("error::edft_jax.ConvergenceWarning")
+@pytest.mark.parametrize("page", cases(page for page in PAGES if "```python" in read(page)))
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_page(page) == read(page).count("```python")
+
+
+@pytest.mark.parametrize("path", cases(sorted(ROOT.glob("notebooks/*.ipynb"))))
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=os.fspath(tmp_path), timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path",
+    [
+        path.relative_to(ROOT)
+        for path in sorted(ROOT.glob("edft_jax/**/*.py"))
+        if ">>>" in read(path)
+    ],
+    ids=str,
+)
+def test_docstring_examples_run(path):
+    failed, tried = doctest.testmod(importlib.import_module(".".join(path.with_suffix("").parts)))
+    assert tried
+    assert not failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name} links to {target}"
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", read(path).lower())
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_lists_every_public_name():
+    reference = read(ROOT / "docs" / "api.md")
+    assert [name for name in edft.__all__ if f"`{name}" not in reference] == []
