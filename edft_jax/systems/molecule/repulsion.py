@@ -66,7 +66,7 @@ def exact_repulsion(mol: Any, exact_exchange: float, unrestricted: bool) -> Exac
         block = J[pair[i]].take(pair[: i + 1], 1).transpose(1, 0, 2)
         K[pair[i, : i + 1]] = lib.pack_tril(-exact_exchange / 4 * (block + block.mT))
     J += K
-    return ExactRepulsion(J, K if unrestricted else None)  # type: ignore[arg-type]
+    return ExactRepulsion(J, K if unrestricted else None)
 
 
 def fitted_size(mol: Any, auxiliary: Any, exact_exchange: float) -> int:
