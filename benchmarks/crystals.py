@@ -1,7 +1,8 @@
 """Crystals beside Quantum ESPRESSO and ABINIT, on the same cores.
 
 speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
-cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
+cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x, which
+          computes forces and stress in both rows
 accuracy  differences from ABINIT's stored results, and evaluations
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
 
@@ -16,8 +17,8 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ import numpy as np
 
 import edft_jax as edft
 from benchmarks import peers
+from benchmarks.tools import print_table, race, require, timed
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.point import differentiate
 from tests.systems.crystal import by_hand
@@ -46,20 +48,13 @@ Rows = Iterator[list[Any]]
 PRODUCTS_IN_A_STEP = 9
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    started = time.perf_counter()
-    value = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - started, value
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    return partial(jax.jit(function), *jax.device_put(arguments))
 
 
-def best_time(function: Callable[..., Any], *arguments: Any) -> float:
-    function = jax.jit(function)
-    return min(timed(function, *arguments)[0] for _ in range(8))
-
-
-def solve(case: Case) -> edft.Result:
+def solve(case: Case, tolerance: float | None = None) -> edft.Result:
     problem = problem_of(case)
-    result = edft.minimize(problem, progress=False)
+    result = edft.minimize(problem, tolerance=tolerance, progress=False)
     jax.block_until_ready(problem.energy.forces_and_stress(result.orbitals, result.occupations))
     return result
 
@@ -68,19 +63,28 @@ def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> flo
     """Time a peer with one rank a core, and check that it solved the same problem."""
     with tempfile.TemporaryDirectory() as folder:
         found = run(case, Path(folder), len(os.sched_getaffinity(0)), tight=False)
-    if not found["converged"] or abs(found["free_energy"] - free_energy) > 2e-6 * len(
+    near = found["converged"] and abs(found["free_energy"] - free_energy) < 2e-6 * len(
         case["symbols"]
-    ):
-        raise ValueError(f"on {case['name']}, we found {free_energy} and the peer {found}")
+    )
+    require(near, f"on {case['name']}, we found {free_energy} and the peer {found}")
     return found["wall_seconds"]
 
 
 def speed(cases: list[Case], codes: list[str]) -> Rows:
-    yield ["case", "evaluations", "first call (s)", "compiled (s)", *codes, "ratio", "peak (GiB)"]
+    yield [
+        "case",
+        "evaluations",
+        "compiling and one start (s)",
+        "ours (s)",
+        *codes,
+        "ratio",
+        "peak (GiB)",
+    ]
     ratios = []
     for case in cases:
-        first, _ = timed(solve, case)
+        first, _ = timed(solve, case, 1e9)  # Stops at the start, having compiled everything.
         again, result = timed(solve, case)
+        require(bool(result.converged), f"{case['name']} did not converge")
         theirs = [peer_seconds(peers.PEERS[code], case, result.free_energy) for code in codes]
         ratios.append(again / min(theirs))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -100,15 +104,27 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
                 f"--smearing {case['smearing'] or 'fermi-dirac'} "
                 f"--pseudopotential {case['pseudopotential']['name']}"
             )
-            command = [str(Path(sys.executable).with_name("edft-jax")), "run", path, *words.split()]
-            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-            times = []
-            for _ in range(2):
-                started = time.perf_counter()
-                output = subprocess.check_output(command, env=settings)
-                times.append(time.perf_counter() - started)
-        theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
-        yield [case["name"], theirs, times[0], times[0] / theirs, times[1], times[1] / theirs]
+            for extra in ("", "--forces"):
+                command = [
+                    sys.executable,
+                    "-m",
+                    "edft_jax",
+                    "run",
+                    path,
+                    *f"{words} {extra}".split(),
+                ]
+                settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{extra}"}
+                run = partial(subprocess.check_output, command, env=settings)
+                (empty, _), (filled, output) = timed(run), timed(run)
+                theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
+                yield [
+                    f"{case['name']} {extra}",
+                    theirs,
+                    empty,
+                    empty / theirs,
+                    filled,
+                    filled / theirs,
+                ]
 
 
 def accuracy(cases: list[Case], codes: list[str]) -> Rows:
@@ -128,8 +144,12 @@ def kernel(cases: list[Case], codes: list[str]) -> Rows:
         problem = problem_of(case)
         energy, X, f = jax.device_put((problem.energy, problem.orbitals, problem.occupations))
         potential = by_hand.local_potential(energy, X, f)
-        hand = best_time(by_hand.density_and_hamiltonian, energy, potential, X, f)
-        auto = best_time(differentiate, jax.device_put(problem), X, f)
+        calls = (
+            compiled(by_hand.density_and_hamiltonian, energy, potential, X, f),
+            compiled(differentiate, problem, X, f),
+        )
+        require(np.allclose(calls[0]()[1], calls[1]()[1], atol=1e-10), "HX by hand and by autodiff")
+        hand, auto = race(*calls, seconds=3)
         edft.minimize(problem, progress=False)
         seconds, result = timed(edft.minimize, problem)
         bare, step = bare_step(energy, X), seconds / int(result.evaluations)
@@ -154,10 +174,12 @@ def bare_step(energy: Any, X: jax.Array) -> float:
         return jax.lax.fori_loop(0, count, lambda _, A: [jnp.fft.fft(a) for a in A], stages)
 
     stages = [np.zeros(shape, complex) for shape in ((a * b, z), (z * a, y), (z * y, x))]
-    products = PRODUCTS_IN_A_STEP * best_time(overlap, X, X)
-    return (
-        best_time(transforms, stages) + products + 2 * best_time(jnp.matmul, energy.projectors, X)
+    calls = (
+        compiled(transforms, stages),
+        compiled(overlap, X, X),
+        compiled(jnp.matmul, energy.projectors, X),
     )
+    return float(np.dot(race(*calls, least=5), [1, PRODUCTS_IN_A_STEP, 2]))
 
 
 def main() -> None:
@@ -180,11 +202,7 @@ def main() -> None:
         os.execv(sys.executable, sys.orig_argv)
     rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments.peers)
     try:
-        header = next(rows)
-        print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
-        for row in rows:
-            cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
-            print("| " + " | ".join(cells) + " |", flush=True)
+        print_table(rows)
     except ValueError as error:
         sys.exit(str(error))
 

@@ -22,6 +22,9 @@ from edft_jax.systems.crystal.build import crystal
 
 EV = 1 / physical_constants["Hartree energy in eV"][0]
 KELVIN = physical_constants["kelvin-hartree relationship"][0]
+GIGAPASCAL = (
+    1e9 * physical_constants["Bohr radius"][0] ** 3 / physical_constants["Hartree energy"][0]
+)
 ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 NOT_CONVERGED, INTERRUPTED = 1, 130
@@ -58,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
     add("--max-steps", type=int, default=3000, help="give up after this many (default 3000)")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
+    add("--forces", action="store_true", help="compute the forces and the stress as well")
     add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
     add("--json", action="store_true", help="print the results as JSON, in hartree and bohr")
     add(
@@ -102,6 +106,8 @@ def run(arguments: argparse.Namespace) -> int:
             checkpoint=arguments.checkpoint,
         )
     record = _record(atoms, cutoff, problem, result)
+    if arguments.forces:
+        record |= _forces_and_stress(problem.energy, result)
     density = problem.density(result.orbitals, result.occupations) if arguments.cube else None
     if jax.process_index() == 0:
         print(json.dumps(record) if arguments.json else _report(record))
@@ -152,9 +158,7 @@ def _pseudopotentials(choices: list[str], elements: set[str]) -> dict[str, str]:
 
 
 def _record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict[str, Any]:
-    energy: Any = problem.energy
-    forces, stress = energy.forces_and_stress(result.orbitals, result.occupations)
-    energy, f = jax.device_get((energy, result.occupations))
+    energy, f = jax.device_get((problem.energy, result.occupations))
     record = {
         "formula": atoms.get_chemical_formula(),
         "symbols": atoms.get_chemical_symbols(),
@@ -169,12 +173,18 @@ def _record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict
         "kpoints": energy.model.mesh.irreducible(np.eye(3)),
         "kpoint_weights": energy.model.mesh.shares(),
         "magnetization": energy.magnetization(f),
-        "forces": forces,
-        "stress": np.asarray(stress)[VOIGT],
     }
     names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
     return {name: _plain(np.asarray(value)) for name, value in record.items()}
+
+
+def _forces_and_stress(energy: Any, result: Result) -> dict[str, Any]:
+    # It runs once, so compiling it quickly matters more than running it quickly.
+    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
+    once = jax.jit(type(energy).forces_and_stress, compiler_options=options)
+    forces, stress = jax.device_get(once(energy, result.orbitals, result.occupations))
+    return {"forces": _plain(forces), "stress": _plain(stress[VOIGT])}
 
 
 def _plain(array: np.ndarray) -> Any:
@@ -192,8 +202,6 @@ def _report(record: dict[str, Any]) -> str:
         "energy at T -> 0": (number("energy") + number("free_energy")) / 2,
         "Fermi level": number("fermi_level"),
     }
-    gigapascal = physical_constants["Hartree energy"][0] / physical_constants["Bohr radius"][0] ** 3
-    pressure = -number("stress")[:3].mean() * gigapascal / 1e9
     lines = [
         f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
         f"{len(record['kpoints'])} k-point(s), grid {' x '.join(map(str, record['fft_grid']))}",
@@ -201,13 +209,16 @@ def _report(record: dict[str, Any]) -> str:
         f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
         f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
-        f"{'pressure':<17}{pressure:z17.5f} GPa",
-        "stress (Ha/bohr^3; xx yy zz yz xz xy)",
-        " ".join(f"{value:z12.8f}" for value in number("stress")),
-        "forces (Ha/bohr)",
     ]
-    for symbol, force in zip(record["symbols"], number("forces"), strict=True):
-        lines.append(f"  {symbol:<3}" + " ".join(f"{value:z12.7f}" for value in force))
+    if "forces" in record:
+        lines += [
+            f"{'pressure':<17}{-number('stress')[:3].mean() / GIGAPASCAL:z17.5f} GPa",
+            "stress (Ha/bohr^3; xx yy zz yz xz xy)",
+            " ".join(f"{value:z12.8f}" for value in number("stress")),
+            "forces (Ha/bohr)",
+        ]
+        for symbol, force in zip(record["symbols"], number("forces"), strict=True):
+            lines.append(f"  {symbol:<3}" + " ".join(f"{value:z12.7f}" for value in force))
     return "\n".join(lines)
 
 

@@ -79,6 +79,14 @@ class CrystalEnergy:
         counts = (self.weights[:, None] * f).reshape(self.model.spins, -1).sum(1)
         return counts[0] - counts[-1]
 
+    def require_differentiable(self, varying: "CrystalEnergy") -> None:
+        """Refuse a derivative that may break the symmetry in use. `varying` holds booleans."""
+        if self.model.symmetry is not None and (varying.positions or varying.cell):
+            raise ValueError(
+                "this crystal relies on a space group, which moving its atoms or cell may break; "
+                "pass the traced array as crystal(positions=...), or pass symmetry=False"
+            )
+
     def orbital_energy(self, X: Array, f: Array) -> Array:
         """Return the kinetic and nonlocal energy."""
         ions = self.model.ions
