@@ -112,7 +112,7 @@ def test_a_dropped_orbital_returns_when_its_level_asks_for_charge():
     X[0] = np.eye(9)[:, :5], np.eye(9)[:, [0, 5, 6, 7, 8]]
     problem = problem.replace(orbitals=X, occupations=f)
     result = edft.minimize(problem, CG, tolerance=1e-8)
-    assert result.occupations[0, 1, 1] == 1
+    assert float(result.occupations[0, 1, 1]) == pytest.approx(1, abs=1e-12)
     assert abs(duality_gap(problem, result)) < 1e-7
 
 
