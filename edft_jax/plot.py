@@ -70,7 +70,7 @@ def levels(result: Result, *, ax: Axes | None = None) -> Axes:
     if len(e) == 1 and n <= 20:
         for at, level, share in zip(x[0], e[0], f[0], strict=True):
             if 0.005 <= share <= 0.995:
-                above = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+                above: Any = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
                 ax.annotate(f"{share:.2f}"[1:], (at, level), fontsize="small", **above)
     ax.set(xlabel="orbital" if len(e) == 1 else "block (spin, k-point)", ylabel="level")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -116,7 +116,9 @@ def orbitals(
     if X.ndim != 2 or charge.size != len(X):
         raise ValueError("only orbitals on a grid can be drawn, not plane waves, bases or blocks")
     which = (
-        range(min(np.sum(f > 1e-3) + 1, len(f), 12)) if which is None else np.ravel(which).tolist()
+        range(min(int(np.sum(f > 1e-3)) + 1, len(f), 12))
+        if which is None
+        else np.ravel(which).tolist()
     )
     if not which or not all(isinstance(i, int) and 0 <= i < len(f) for i in which):
         raise ValueError(f"which={which}: pass indices from 0 to {len(f) - 1}")

@@ -8,7 +8,7 @@ from edft_jax.entropy import slope
 from edft_jax.geometry.occupations import implied_fermi_level, misfilling, wanted_count
 from edft_jax.geometry.stiefel import dagger, overlap
 from edft_jax.problem import Problem, total_entropy
-from edft_jax.pytree import pytree, replace, select
+from edft_jax.pytree import pytree, replace
 
 # ∂E/∂X = 2 weight · HX diag(f). Below any rounding of the energy, this keeps HX for f = 0.
 FLOOR = 1e-18
@@ -48,7 +48,7 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     energy, HX, levels = differentiate(problem, X, f)
     h = overlap(X, HX)
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
-    R, h, levels = select(finite, (HX - X @ h, h, levels), (0, 0, 0))
+    R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
     errors = jnp.sum((R.conj() * R).real, -2)
     width = level_width(problem, f, levels, errors)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)

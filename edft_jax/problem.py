@@ -58,6 +58,8 @@ class Problem:
     tolerance: float | None = static()
     # How far the default method shakes the start, which may sit on a saddle by its symmetry.
     nudge: Array = dataclasses.field(init=False)
+    # A system's estimate of the start's levels, for methods that can fill them.
+    levels: Array | None = dataclasses.field(init=False)
 
     def __init__(
         self,
@@ -90,6 +92,7 @@ class Problem:
             entropy=_as_pytree("entropy", find_entropy(entropy)),
             occupations=_checked_occupations(occupations, weights, electrons, X.shape[-1]),
             weights=weights,
+            levels=None,
             nudge=np.array(NUDGE, real),
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
@@ -116,7 +119,8 @@ class Problem:
         """Return a copy with some of the constructor's arguments changed."""
         if "electrons" in changes or "weights" in changes:
             changes.setdefault("occupations", None)
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        return changed if "orbitals" in changes else replace(changed, levels=self.levels)
 
 
 def is_system(problem: Problem) -> bool:

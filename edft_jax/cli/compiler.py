@@ -17,7 +17,7 @@ def compile_quickly() -> None:
 
 def keep_compiled_programs(folder: Path | None = None) -> None:
     """Turn on JAX's persistent cache, in JAX_COMPILATION_CACHE_DIR if that is set."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
             folder = folder or Path(home) / "edft-jax"
@@ -26,6 +26,6 @@ def keep_compiled_programs(folder: Path | None = None) -> None:
             return  # The cache only saves time.
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_logging_level is None:
+    if jax.config.values["jax_logging_level"] is None:
         # On AVX-512 machines XLA logs a false alarm about CPU features for each program it loads.
         jax.config.update("jax_logging_level", "CRITICAL")

@@ -42,7 +42,15 @@ def lowest_eigenvectors(
     X = orthonormalise(X)
     HX = apply(X)
     levels = jnp.sum((X.conj() * HX).real, -2)
-    start = (jnp.int32(0), levels, X, HX, 0 * X, 0 * X, jnp.array(jnp.inf, levels.dtype))
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        levels,
+        X,
+        HX,
+        0 * X,
+        0 * X,
+        jnp.array(jnp.inf, levels.dtype),
+    )
     _, levels, X, *_ = lax.while_loop(unfinished, improve, start)
     return levels, X
 

@@ -98,7 +98,7 @@ def fill(problem: Problem, e: Array, width: Array, guess: Array) -> tuple[Array,
     low = e.min(axes, keepdims=True) + limits[0]
     high = e.max(axes, keepdims=True) + limits[1]
     mu = implied_fermi_level(problem, e, guess, width)
-    start = (jnp.int32(0), guess, mu, low, high, jnp.zeros(mu.shape, bool))
+    start: tuple[Array, ...] = (jnp.int32(0), guess, mu, low, high, jnp.zeros(mu.shape, bool))
     _, f, mu, *_ = lax.while_loop(unfinished, newton, start)
     return restore_count(problem, f), mu
 
@@ -174,7 +174,7 @@ def _occupy(problem: Problem, depth: Array, width: Array, limits: Array, guess: 
         return iteration + 1, interior(f), low, high, done.all()
 
     low, high = interior(jnp.zeros_like(depth)), interior(jnp.ones_like(depth))
-    start = (jnp.int32(0), interior(guess), low, high, jnp.all(settled))
+    start: tuple[Array, ...] = (jnp.int32(0), interior(guess), low, high, jnp.all(settled))
     f = lax.while_loop(unfinished, newton, start)[1]
     f = jnp.where(T == 0, 0.5 + depth / width, f)
     return jnp.where(depth <= limits[0], 0, jnp.where(depth >= limits[1], 1, f))

@@ -25,7 +25,7 @@ from edft_jax.geometry.stiefel import (
     with_diagonal,
 )
 from edft_jax.optimize.method import Method, Move
-from edft_jax.optimize.secants import Secants, Vector, newton_step, no_secants, remember
+from edft_jax.optimize.secants import Secants, Vector, forget, newton_step, no_secants, remember
 from edft_jax.point import Point
 from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import pytree, replace, select
@@ -90,6 +90,12 @@ class LBFGS(Method):
     def __post_init__(self) -> None:
         checks.whole_number("history", self.history)
 
+    def first_occupations(self, problem: Problem) -> Array:
+        f, width = super().first_occupations(problem), problem.preconditioner.width()
+        if problem.levels is None or width is None:
+            return f
+        return fill(problem, problem.levels, jnp.asarray(width), guess=f)[0]
+
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero, vector = jnp.zeros_like(f), jnp.zeros((), f.dtype), (jnp.zeros_like(X), 0 * U)
@@ -132,7 +138,7 @@ class LBFGS(Method):
         step, X, f, e, U = _retract(problem, point, site, step)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         restarted = (accepted & uphill) | (rejections == REJECTIONS_TO_RESTART)
-        memory = replace(memory, usable=memory.usable & ~restarted)
+        memory = forget(memory, restarted)
         state = _State(site, step, e, U, memory, gamma, rejections, nudged)
         return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudged)
 
@@ -189,7 +195,7 @@ def _learn(
     slope = _dot(step.s, g_old)
     # If that halves or doubles the slope, the memory describes another landscape.
     comparable = (slope <= step.slope / 2) & (slope >= step.slope * 2)
-    memory = replace(state.memory, usable=state.memory.usable & (comparable | ~accepted))
+    memory = forget(state.memory, accepted & ~comparable)
 
     assumed, found = -step.length * slope, _dot(step.s, site.g) - slope
     damped = (assumed > 0) & (found < LEAST_CURVATURE * assumed)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.occupations import paper_start, restore_count
+from edft_jax.geometry.occupations import restore_count
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.optimize.method import Method
 from edft_jax.point import Point, blank_point, energy_scale, evaluate
@@ -45,7 +45,7 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
     problem = unpack(problem, problem.orbitals.shape)
     X = orthonormalise(problem.orbitals)
-    f = paper_start(problem) if problem.occupations is None else problem.occupations
+    f = method.first_occupations(problem) if problem.occupations is None else problem.occupations
     f = restore_count(problem, f)
     zero = jnp.int32(0)
     run = Run(

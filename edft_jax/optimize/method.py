@@ -9,6 +9,7 @@ from typing import Any
 
 from jax import Array
 
+from edft_jax.geometry.occupations import paper_start
 from edft_jax.point import Point
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
@@ -29,6 +30,10 @@ class Move:
 
 class Method(ABC):
     """An immutable, hashable value: derive a frozen dataclass."""
+
+    def first_occupations(self, problem: Problem) -> Array:
+        """Choose the occupations for a start that has none."""
+        return paper_start(problem)
 
     @abstractmethod
     def init(self, problem: Problem, X: Array, f: Array) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from edft_jax.geometry.stiefel import inner
-from edft_jax.pytree import pytree
+from edft_jax.pytree import pytree, replace
 
 Vector = tuple[Array, ...]
 
@@ -30,6 +30,11 @@ def no_secants(like: Vector, k: int) -> Secants:
     pairs = tuple(jnp.zeros((2 * k, *part.shape), part.dtype) for part in like)
     products = jnp.zeros((len(like), 2 * k, k), like[0].real.dtype)
     return Secants(pairs, products, jnp.zeros(k, bool), jnp.int32(0))
+
+
+def forget(memory: Secants, condition: Array) -> Secants:
+    """Empty the memory if the condition holds."""
+    return replace(memory, usable=memory.usable & ~condition)
 
 
 def remember(

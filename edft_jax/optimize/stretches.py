@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,14 @@ def run_in_stretches(
 ) -> Result:
     """Solve a problem that holds no traced value."""
     problem = team.share(problem)
+    begun = time.perf_counter()
     rows: list[np.ndarray] = []
     evaluations, stretch, next_save = 0, 1, 0.0
+
+    def worth_keeping() -> bool:
+        return bool(rows) and (
+            checkpoint is not None or time.perf_counter() > begun + QUIET_SECONDS
+        )
 
     def snapshot(status: Status) -> Result:
         result = report(problem, run)
@@ -55,7 +61,7 @@ def run_in_stretches(
 
     with (
         team.working(),
-        _deferred_interrupt() as interrupt,
+        _deferred_interrupt(worth_keeping) as interrupt,
         _display(team.leads and progress) as bar,
     ):
         run = begin(problem, method, LOG_SIZE)
@@ -84,14 +90,12 @@ def run_in_stretches(
                 # The first one compiles, which says nothing about the rest.
                 next_save = now + (next_save > 0) * (time.perf_counter() - now) / CHECKPOINT_SHARE
         result = snapshot(status)
-    if interrupt.is_set() and status != Status.INTERRUPTED:
-        raise KeyboardInterrupt  # It came too late to stop this solve, so it is the caller's.
     return result
 
 
 @contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note the first Ctrl-C instead of raising it. A second one raises as usual."""
+def _deferred_interrupt(worth_keeping: Callable[[], bool]) -> Iterator[threading.Event]:
+    """Note the first Ctrl-C instead of raising it, if there is work to lose. A second raises."""
     event = threading.Event()
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -99,6 +103,8 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         return
 
     def note(*_: object) -> None:
+        if not worth_keeping():
+            raise KeyboardInterrupt
         event.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

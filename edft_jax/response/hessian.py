@@ -36,6 +36,7 @@ class Hessian:
 
     problem: Problem
     X: Array
+    R: Array  # HX − Xh, which only the nearly empty orbitals still have.
     f: Array
     levels: Array
     width: Array
@@ -64,7 +65,11 @@ class Hessian:
         Z, dF = self.unscale(self.project(u))
         W = self.couple(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
-        return self.gradient(W - Z * self.levels[..., None, :], overlap(self.X, W) + own)
+        outside, inside = W - Z * self.levels[..., None, :], overlap(self.X, W) + own
+        # Turning towards a lighter orbital that is not quite an eigenvector also leaves the span.
+        lighter = differences(self.f) > 0
+        outside += self.R @ (lighter * dF) * reciprocal(self.f * self.moving)[..., None, :]
+        return self.gradient(outside, inside + 2 * lighter * overlap(self.R, Z))
 
     def precondition(self, u: Pair) -> Pair:
         """Approximate the inverse of the Hessian on a projected u."""
@@ -105,13 +110,14 @@ def hessian_at(
         A = dF * reciprocal(differences(apart))
         return linear(Z + X @ A, jnp.linalg.diagonal(dF).real) - HX @ A
 
-    errors = jnp.linalg.norm(complement(X, HX), axis=-2) ** 2
+    R = complement(X, HX)
+    errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
     stiffness = _stiffness(problem, f, levels)
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
-    return Hessian(problem, X, f, levels, width, stiffness, scaling, f > least_charge, couple)
+    return Hessian(problem, X, R, f, levels, width, stiffness, scaling, f > least_charge, couple)
 
 
 def softness(stiffness: Array, width: Array) -> Array:

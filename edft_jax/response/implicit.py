@@ -91,10 +91,10 @@ def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
     """Return a nudge for the occupations, and whether the response can be trusted.
 
     Tangents of (X, f) can carry a transfer of charge between two orbitals only if their
-    occupations differ. A split of 1e-9 lets ordinary code get the density right at a degeneracy.
+    occupations differ. A split of 1e-8 lets ordinary code get the density right at a degeneracy.
     """
     f = result.occupations
-    apart = restore_count(problem, set_apart(f, jnp.finfo(f.dtype).eps ** 0.55))
+    apart = restore_count(problem, set_apart(f, jnp.finfo(f.dtype).eps ** 0.45))
     return apart - f, result.converged & depends_on_density_matrix_alone(problem, result)
 
 
@@ -190,7 +190,7 @@ _nan_if_differentiated.defjvp(lambda x, dx: (_nan_if_differentiated(*x), np.nan 
 
 def _varying(tangent: Problem) -> Tangents:
     """List the tangents that matter: the start and the preconditioner move no minimum."""
-    ignored = ("orbitals", "occupations", "preconditioner", "nudge")
+    ignored = ("orbitals", "occupations", "preconditioner", "nudge", "levels")
     blanks = {name: jax.tree.map(lambda _: False, getattr(tangent, name)) for name in ignored}
     return [
         None
@@ -212,6 +212,8 @@ def _jvp(
     chosen = {i: tangent for i, tangent in enumerate(varying) if tangent is not None}
 
     def of_chosen(values: dict[int, Array], more: Any) -> Any:
-        return function(structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)), *more)
+        return function(
+            jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]), *more
+        )
 
     return jax.jvp(of_chosen, ({i: leaves[i] for i in chosen}, more), (chosen, d_more))

@@ -28,9 +28,13 @@ def solve(hessian: Hessian, b: Pair, warn: bool) -> Pair:
         # JAX transposes in Re Σ a b, which differs from Re Σ a* b by a conjugation.
         return jax.tree.map(jnp.conj, forward(None, jax.tree.map(jnp.conj, b)))
 
-    # JAX can transpose the solve only if both parts of b depend on the tangents.
-    nothing = 0 * (b[0].sum() + b[1].sum())
-    return lax.custom_linear_solve(hessian, (b[0] + nothing, b[1] + nothing), forward, transposed)
+    return _tied(lax.custom_linear_solve(hessian, _tied(b), forward, transposed))
+
+
+def _tied(u: Pair) -> Pair:
+    """JAX cannot transpose a solve where one part alone is known to be zero, so hide that."""
+    nothing = 0 * (u[0].sum() + u[1].sum())
+    return u[0] + nothing, u[1] + nothing
 
 
 def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
@@ -60,7 +64,7 @@ def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
     target = max(RELATIVE_TOLERANCE, 1e3 * float(jnp.finfo(size.dtype).eps)) ** 2 * size
     start = (jnp.int32(0), size, jax.tree.map(jnp.zeros_like, b), b, z)
     _, size, u, *_ = lax.while_loop(unfinished, iterate, start)
-    return u, size <= target
+    return u, (size <= target) | jnp.isnan(target)  # A NaN that came in has its own report.
 
 
 def _warn_unless(converged: Array) -> None:

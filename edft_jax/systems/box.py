@@ -49,13 +49,14 @@ def mode_energies(shape: tuple[int, ...]) -> np.ndarray:
 def sine_transform(field: Array) -> Array:
     """Go between points and sine modes, for one orbital. The transform is its own inverse."""
     points = len(field)
-    for _ in range(field.ndim):
-        field = jnp.moveaxis(field, 0, -1)
-        if field.ndim > 1 and points <= SHORT_AXIS:
-            field @= np.sin(np.pi * np.outer(np.arange(1, points + 1), coordinates(points)))
-        else:
-            lines = lax.map(_sine_sums, field.reshape(-1, points), batch_size=32)
-            field = lines.reshape(field.shape)
+    if field.ndim > 1 and points <= SHORT_AXIS:
+        sines = np.sin(np.pi * np.outer(np.arange(1, points + 1), coordinates(points)))
+        field = sines @ field @ sines  # The last two axes.
+        field = jnp.tensordot(sines, field, 1) if field.ndim == 3 else field
+    else:
+        for _ in range(field.ndim):
+            lines = jnp.moveaxis(field, 0, -1).reshape(-1, points)
+            field = lax.map(_sine_sums, lines, batch_size=32).reshape(field.shape)
     return (2 / (points + 1)) ** (field.ndim / 2) * field
 
 

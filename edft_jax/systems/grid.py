@@ -88,11 +88,12 @@ def grid_model(
     interaction, K, modes = _discretisation(shape, n)
     # Every argument is checked, on a stand-in, before anything compiles.
     problem = Problem(jnp.vdot, np.eye(n), electrons, temperature, entropy=entropy)
-    potential, X, ceiling = _potential_and_start(charges, positions, K, modes)
+    potential, X, levels, ceiling = _potential_and_start(charges, positions, K, modes)
     return replace(
         problem,
         energy=GridEnergy(potential, interaction),
         orbitals=X,
+        levels=levels,
         preconditioner=replace(K, ceiling=ceiling),
     )
 
@@ -130,14 +131,15 @@ def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPrecond
     energies = box.mode_energies(shape)
     modes = np.argpartition(energies, n - 1, axis=None)[:n]
     top = energies.flat[modes].max()
-    K = box.BoxPreconditioner(*(np.asarray(x, real) for x in (energies, top, top / 10, WIDTH)))
+    arrays: list[Any] = [np.asarray(x, real) for x in (energies, top, top / 10, WIDTH)]
+    K = box.BoxPreconditioner(*arrays)
     return interaction.astype(real), K, modes
 
 
 @jax.jit
 def _potential_and_start(
     charges: Array, positions: Array, K: box.BoxPreconditioner, modes: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     shape = K.energies.shape
     axes = jnp.meshgrid(*[box.coordinates(shape[0])] * len(shape), indexing="ij", sparse=True)
     squares: Any = sum((axis[..., None] - positions[:, i]) ** 2 for i, axis in enumerate(axes))
@@ -147,7 +149,7 @@ def _potential_and_start(
     potential = -jnp.sum(charges / (distance + ALPHA), -1)
     v = lax.stop_gradient(potential)
     levels, X = _lowest_orbitals(v, K, modes, START_ITERATIONS, START_ACCURACY)
-    return potential, X, levels.max() - v.mean()
+    return potential, X, levels, levels.max() - v.mean()
 
 
 def lowest_levels(potential: Array, count: int) -> np.ndarray:

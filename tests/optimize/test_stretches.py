@@ -14,8 +14,8 @@ from tests.models import near
 
 ENDLESS = """
 import sys, edft_jax as edft
-problem = edft.paper_model("Z2", 3.0)
-edft.minimize(problem, edft.SteepestDescent(), max_steps=10**7, tolerance=1e-14, checkpoint=sys.argv[1])
+problem, method = edft.paper_model("Z2", 3.0), edft.SteepestDescent()
+edft.minimize(problem, method, max_steps=10**7, tolerance=1e-14, checkpoint=sys.argv[1])
 """
 
 
