@@ -114,6 +114,7 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
                     *f"{words} {extra}".split(),
                 ]
                 settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{extra}"}
+                settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
                 run = partial(subprocess.check_output, command, env=settings)
                 (empty, _), (filled, output) = timed(run), timed(run)
                 theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
