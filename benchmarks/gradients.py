@@ -13,6 +13,7 @@ from jax import Array
 import edft_jax as edft
 from benchmarks.numpy_model import NumpyModel
 from benchmarks.tools import print_table, race, require, timed
+from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree, static
 from edft_jax.systems import box
 from edft_jax.systems.paper import SYSTEMS
@@ -33,7 +34,7 @@ def analytic(potential: Array, kernel: Array, X: Array, f: Array) -> Any:
 
 
 @pytree
-class HandWritten:
+class HandWritten(SystemEnergy):
     """An energy whose gradient comes from `rule(*arrays, X, f)` rather than from autodiff."""
 
     arrays: tuple[Array, ...]

@@ -7,6 +7,7 @@ occupations whole and has no temperature; its count leaves out Hessian products.
 """
 
 import argparse
+import itertools
 import math
 import time
 import warnings
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import edft_jax as edft
+from benchmarks.tools import print_table
 from edft_jax.pyscf import ensemble
 from tests.systems.molecule.cases import CASES, FURTHER, case, mf_of, problem_of
 
@@ -108,10 +110,8 @@ def main() -> None:
         parser.error(f"unknown cases {sorted(unknown)}; choose from {', '.join(ALL)}")
     warnings.simplefilter("ignore", edft.ConvergenceWarning)
     header = ["Case", "Lowest (Ha)", *SOLVERS, "Time over DIIS", "Compiling"]
-    print(f"| {' | '.join(header)} |\n{'| --- ' * len(header)}|")
     clock = time.process_time if arguments.cpu_time else time.perf_counter
-    for name in arguments.names or ALL:
-        print(f"| {' | '.join(row(name, clock))} |", flush=True)
+    print_table(itertools.chain([header], (row(name, clock) for name in arguments.names or ALL)))
 
 
 if __name__ == "__main__":

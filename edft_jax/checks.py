@@ -28,15 +28,23 @@ def positive(name: str, value: Any) -> float:
     return float(number)
 
 
+def tolerance(value: Any, dtype: Any) -> float:
+    """Return a residual that orbitals of this precision can reach."""
+    number, precision = positive("tolerance", value), np.finfo(dtype)
+    if precision.bits == 32 and number < 50 * precision.eps:
+        raise ValueError(
+            f"tolerance={number:g} is out of reach in float32; pass 1e-5 or more, "
+            "or use float64 orbitals (and leave JAX_ENABLE_X64 unset)"
+        )
+    return number
+
+
 def real_array(name: str, value: Any, dtype: Any = float) -> Any:
     """Return the value as an array of finite real numbers, on the host unless it is traced."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     if is_traced(value):
         return jax.numpy.asarray(value, dtype)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged; pass rows of equal length") from error
+    array = _on_host(name, value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name}={value!r}: pass real numbers")
     if not np.isfinite(array).all():
@@ -58,7 +66,7 @@ def temperature(value: Any, dtype: Any = float) -> Any:
 
 def orbitals(name: str, value: Any) -> Any:
     """Return `(blocks..., m, n)` orbitals whose columns are finite and independent."""
-    X = value if isinstance(value, jax.Array) else np.asarray(value)
+    X = value if isinstance(value, jax.Array) else _on_host(name, value)
     if X.dtype.kind not in "iufc":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
     if X.ndim < 2 or X.size == 0 or X.shape[-1] > X.shape[-2]:
@@ -83,6 +91,13 @@ def same_orbitals(name: str, X: Any, wanted: Any) -> None:
             f"not {wanted.dtype} of shape {wanted.shape}; use the same basis and orbital count, "
             "or start afresh"
         )
+
+
+def _on_host(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; pass rows of equal length") from error
 
 
 def _require_full_rank(name: str, X: np.ndarray) -> None:

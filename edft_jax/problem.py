@@ -1,6 +1,7 @@
 """The contract between systems and methods: a free energy, its constraints and a start."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +13,32 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from edft_jax import checks
-from edft_jax.closures import hoist
-from edft_jax.entropy import ENTROPIES, Entropy, find_entropy, interior
+from edft_jax.entropy import Entropy, find_entropy, interior
 from edft_jax.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.pytree import is_traced, pytree, replace, static
 
 Energy = Callable[[Array, Array], Array]
 
-# A system breaks the symmetry of its own start. A user's is turned by about this angle.
+# A user's start is turned by about this angle.
 NUDGE = 1e-4
+
+
+class SystemEnergy(ABC):
+    """The energy of a built-in system: a `@pytree` that depends on X diag(f) X† alone.
+
+    Its system breaks the symmetry of its own start.
+    """
+
+    @abstractmethod
+    def __call__(self, X: Array, f: Array) -> Array:
+        """Return the energy."""
+
+    @abstractmethod
+    def density(self, X: Array, f: Array) -> Array:
+        """Return the electron density, in the form natural to the system."""
+
+    def require_differentiable(self, varying: Any) -> None:  # noqa: B027
+        """Raise if a derivative would be wrong. `varying` is this pytree, true where it moves."""
 
 
 @pytree
@@ -95,7 +113,7 @@ class Problem:
             levels=None,
             nudge=np.array(NUDGE, real),
             preconditioner=preconditioner,
-            tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+            tolerance=None if tolerance is None else checks.tolerance(tolerance, real),
         )
 
     def __repr__(self) -> str:
@@ -110,8 +128,8 @@ class Problem:
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = jnp.asarray(X), jnp.asarray(f)
-        if own := getattr(self.energy, "density", None):
-            return own(X, f)
+        if isinstance(self.energy, SystemEnergy):
+            return self.energy.density(X, f)
         charge = (self.weights[..., None] * f)[..., None, :] * (X.conj() * X).real
         return charge.sum(-1).reshape(-1, X.shape[-2]).sum(0)
 
@@ -119,60 +137,29 @@ class Problem:
         """Return a copy with some of the constructor's arguments changed."""
         if "electrons" in changes or "weights" in changes:
             changes.setdefault("occupations", None)
+        if is_system(self) and "orbitals" in changes and "energy" not in changes:
+            rows = checks.orbitals("orbitals", changes["orbitals"]).shape[:-1]
+            if rows != self.orbitals.shape[:-1]:
+                raise ValueError(f"orbitals must have shape {self.orbitals.shape[:-1]} + (n,)")
         changed = dataclasses.replace(self, **changes)
         return changed if "orbitals" in changes else replace(changed, levels=self.levels)
 
 
 def is_system(problem: Problem) -> bool:
-    """A system's energy has a `density` method, and depends on X diag(f) X† alone."""
-    return hasattr(problem.energy, "density")
+    """Tell a built-in system from a user's energy, of which nothing may be assumed."""
+    return isinstance(problem.energy, SystemEnergy)
+
+
+def is_feasible(problem: Problem) -> Array:
+    """Check, in a compiled program, the values that the constructor could not see."""
+    N, weights, T = problem.electrons, problem.weights, problem.temperature
+    capacity = _capacity(N, weights, problem.orbitals.shape[-1])
+    return (T >= 0) & (weights > 0).all() & (N >= 0).all() & (N.sum() > 0) & (capacity >= N).all()
 
 
 def total_entropy(problem: Problem, f: Array) -> Array:
     """Return S = Σ weight · s(f)."""
     return jnp.sum(problem.weights[..., None] * problem.entropy(interior(f)))
-
-
-def with_closures_hoisted(problem: Problem) -> Problem:
-    """Make leaves of whatever the user's functions capture, and check what they return."""
-    X = jax.ShapeDtypeStruct(problem.orbitals.shape, problem.orbitals.dtype)
-    f = jax.ShapeDtypeStruct((*problem.weights.shape, X.shape[-1]), problem.weights.dtype)
-    if isinstance(problem.energy, Partial):
-        real_scalar = _returning("energy", problem.energy, (), "f")
-        problem = replace(problem, energy=hoist(real_scalar, X, f))
-    if isinstance(problem.entropy, Partial) and problem.entropy.func not in ENTROPIES.values():
-        one = jax.ShapeDtypeStruct((), f.dtype)
-        entropy = hoist(_returning("entropy", problem.entropy, (), "f"), one)
-        problem = replace(problem, entropy=Partial(_entry_by_entry, entropy))
-    K = problem.preconditioner
-    if isinstance(K, FixedPreconditioner) and isinstance(K.function, Partial):
-        function = _returning("preconditioner", K.function, X.shape, "fc")
-        K = FixedPreconditioner(hoist(function, X, differentiable=False))
-    return replace(problem, preconditioner=K)
-
-
-def _entry_by_entry(function: Entropy, f: Array) -> Array:
-    return jnp.vectorize(function)(f).astype(f.dtype)
-
-
-def _returning(name: str, function: Any, shape: tuple[int, ...], kinds: str) -> Any:
-    def checked(*arguments: Array) -> Array:
-        try:
-            value = jnp.asarray(function(*arguments))
-        except (TypeError, ValueError) as error:
-            shapes = " and ".join(str(argument.shape) for argument in arguments)
-            raise ValueError(
-                f"{name} failed on arguments of shape {shapes}; it must be a pure JAX function "
-                f"that fits the shape of orbitals: {error}"
-            ) from error
-        if value.shape != shape or value.dtype.kind not in kinds:
-            wanted = f"shape {shape}" if shape else "one real number (sum it, or take .real)"
-            raise ValueError(
-                f"{name} returns {value.dtype} of shape {value.shape}; it must return {wanted}"
-            )
-        return value
-
-    return checked
 
 
 def _as_pytree(name: str, function: Any) -> Any:
@@ -205,15 +192,19 @@ def _checked_electrons(electrons: Any, weights: Any, n: int) -> Any:
         )
     if is_traced((electrons, weights)):
         return electrons
-    capacity = n * weights.reshape(*electrons.shape, -1).sum(-1)
     if (electrons < 0).any() or electrons.sum() == 0:
         raise ValueError(f"electrons={electrons}: pass a positive number")
-    if (electrons > capacity * (1 + 100 * np.finfo(weights.dtype).eps)).any():
+    if (electrons > (capacity := _capacity(electrons, weights, n))).any():
         raise ValueError(
-            f"electrons={electrons} is more than {n} orbitals hold ({capacity}); "
+            f"electrons={electrons} is more than {n} orbitals hold ({capacity.round(5)}); "
             "use more orbitals or fewer electrons"
         )
     return electrons
+
+
+def _capacity(electrons: Any, weights: Any, n: int) -> Any:
+    rounding = 100 * np.finfo(weights.dtype).eps
+    return n * weights.reshape(*electrons.shape, -1).sum(-1) * (1 + rounding)
 
 
 def _checked_occupations(f: Any, weights: Any, electrons: Any, n: int) -> Any:

@@ -16,6 +16,7 @@ from edft_jax.extras import require
 from edft_jax.optimize.density_model import DensityModel
 from edft_jax.optimize.minimize import minimize
 from edft_jax.point import FLOOR
+from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
@@ -114,6 +115,10 @@ class Ensemble:
         self._finalize()
         return self.e_tot
 
+    def newton(self) -> Any:
+        """Refuse: the second-order solver would drop the temperature and fractional occupations."""
+        raise TypeError("newton() keeps occupations whole; call it on the object before ensemble")
+
     def reset(self, mol: Any = None) -> Any:
         """Forget the integrals, as PySCF does, and the point group of a new molecule."""
         mol = None if mol is None else _without_symmetry(mol)
@@ -166,7 +171,7 @@ def _registered(builder: _FockBuilder) -> Iterator[np.int64]:
 
 
 @pytree
-class _HostEnergy:
+class _HostEnergy(SystemEnergy):
     basis: Any
     handle: Any
 

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     INTERRUPTED = 4
     RUNNING = 5
+    INFEASIBLE = 6
 
     @property
     def message(self) -> str:
@@ -36,6 +37,10 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "the energy or its gradient is not finite; look for a logarithm, root or division at zero"
+    ),
+    Status.INFEASIBLE: (
+        "a traced argument is out of range; the temperature must not be negative, and the "
+        "weights and electrons must be positive, with no more electrons than the orbitals hold"
     ),
     Status.INTERRUPTED: "it was interrupted; go on with start=result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; go on with start=result",

@@ -26,6 +26,8 @@ _ARRAYS = {
 
 def require_writable(path: str | os.PathLike[str]) -> None:
     """Raise now what writing to this path would raise later."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"cannot write to {path!r}; pass the path of a file")
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file in it")

@@ -31,12 +31,16 @@ def make(name):
     )
 
 
-def bytes_on_each(problem, devices):
+def compiled_loop(problem, devices):
     team = form_team(devices, problem)
     with team.working():
         shared = team.share(problem)
         run = begin(shared, edft.LBFGS(), 256)
-        memory = advance.lower(shared, edft.LBFGS(), run, 1e-8, 1, 1).compile().memory_analysis()
+        return advance.lower(shared, edft.LBFGS(), run, 1e-8, 1, 1).compile()
+
+
+def bytes_on_each(problem, devices):
+    memory = compiled_loop(problem, devices).memory_analysis()
     return memory.argument_size_in_bytes + memory.temp_size_in_bytes
 
 

@@ -174,3 +174,8 @@ def test_what_cannot_be_wrapped_is_refused_by_name(make, words):
 def test_a_density_matrix_of_another_basis_is_refused():
     with pytest.raises(ValueError, match="dm0"):
         ensemble(mf_of(NITROGEN)).kernel(np.eye(3))
+
+
+def test_the_second_order_solver_cannot_silently_drop_the_ensemble():
+    with pytest.raises(TypeError, match="newton"):
+        ensemble(mf_of(CASES["water-hf"]), 0.1).newton()

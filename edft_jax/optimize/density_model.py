@@ -18,7 +18,7 @@ from edft_jax.optimize import loop
 from edft_jax.optimize.lbfgs import LBFGS
 from edft_jax.optimize.method import Method, Move
 from edft_jax.point import Point
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace, select
 
 # The history is as long as this many numbers allow, within these limits.
@@ -32,7 +32,7 @@ REJECTIONS_TO_FAIL = 20
 
 
 @pytree
-class _Model:
+class _Model(SystemEnergy):
     """E − E₀ = H·d + ½ d·K d + (cubic/3) |d|³, with d = P − P₀ and K = prior + rowsᵀ core rows."""
 
     P: Array

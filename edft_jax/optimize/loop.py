@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +12,7 @@ from edft_jax.geometry.occupations import restore_count
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.optimize.method import Method
 from edft_jax.point import Point, blank_point, energy_scale, evaluate
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, is_feasible
 from edft_jax.pytree import pytree, replace, select
 from edft_jax.sharding import pack, unpack
 from edft_jax.status import Status
@@ -53,14 +54,16 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
         orbitals=X,
         occupations=f,
         state=method.init(problem, X, f),
-        status=jnp.int32(Status.RUNNING),
+        status=jnp.int32(
+            jnp.where(is_feasible(problem), Status.RUNNING.value, Status.INFEASIBLE.value)
+        ),
         steps=zero - 1,  # Accepting the start makes it 0.
         evaluations=zero,
         restarts=zero,
         first_scale=jnp.zeros((), f.dtype),
         records=jnp.full(2, jnp.inf, f.dtype),
         last_progress=zero,
-        log=jnp.zeros(4 * log_size, float),
+        log=jnp.tile(jnp.array([jnp.inf, jnp.inf, 0, 0], float), log_size),
     )
     # Weakly typed leaves would make the second stretch compile again.
     return pack(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run), X.shape)
@@ -80,6 +83,9 @@ def advance(
     def turn(run: Run) -> Run:
         trial = evaluate(problem, run.orbitals, run.occupations)
         move = method.step(problem, run.state, run.point, trial)
+        chex.assert_trees_all_equal_shapes_and_dtypes(
+            (move.orbitals, move.occupations), (run.orbitals, run.occupations)
+        )
         finite = jnp.isfinite(trial.free_energy)
         accepted = move.accepted & finite
         run = replace(

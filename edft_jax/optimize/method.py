@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from jax import Array
+from jax.tree_util import register_static
 
 from edft_jax.geometry.occupations import paper_start
 from edft_jax.point import Point
@@ -30,6 +31,9 @@ class Move:
 
 class Method(ABC):
     """An immutable, hashable value: derive a frozen dataclass."""
+
+    def __init_subclass__(cls) -> None:
+        register_static(cls)  # So that a method can be an argument of a jitted function.
 
     def first_occupations(self, problem: Problem) -> Array:
         """Choose the occupations for a start that has none."""

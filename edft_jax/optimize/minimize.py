@@ -17,11 +17,12 @@ from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import report
 from edft_jax.optimize.stretches import run_in_stretches
 from edft_jax.optimize.team import form_team
-from edft_jax.problem import Problem, is_system, with_closures_hoisted
+from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import is_staging, is_traced, replace
 from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result, load
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+from edft_jax.user_functions import with_closures_hoisted
 
 Path = str | os.PathLike[str]
 
@@ -73,10 +74,9 @@ def minimize(
     if checkpoint is not None:
         storage.require_writable(checkpoint)
         if os.path.exists(checkpoint):
-            # Read even when `start` wins, so that another kind of file is never overwritten.
-            saved = load(checkpoint)
-            if start is None:
-                problem = _starting_from(problem, saved, f"checkpoint {checkpoint}")
+            # Read even when `start` wins, so that another file is never overwritten.
+            resumed = _starting_from(problem, checkpoint, "checkpoint")
+            problem = resumed if start is None else problem
     if start is not None:
         problem = _starting_from(problem, start, "start")
     problem = with_closures_hoisted(problem)
@@ -129,14 +129,7 @@ def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
         return 0.0
     if is_traced(tolerance):
         return tolerance
-    tolerance = checks.positive("tolerance", tolerance)
-    precision = np.finfo(problem.orbitals.dtype)
-    if precision.bits == 32 and tolerance < 50 * precision.eps:
-        raise ValueError(
-            f"tolerance={tolerance:g} is out of reach in float32; pass 1e-5 or more, "
-            "or use float64 orbitals (and leave JAX_ENABLE_X64 unset)"
-        )
-    return tolerance
+    return checks.tolerance(tolerance, problem.orbitals.dtype)
 
 
 def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem:
@@ -148,7 +141,7 @@ def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem
     checks.same_orbitals(name, X, wanted)
     return replace(
         problem,
-        nudge=np.zeros((), problem.weights.dtype),
+        nudge=problem.nudge * ((start.steps == 0) & (start.status != Status.CONVERGED.value)),
         orbitals=checks.orbitals(f"{name}.orbitals", X).astype(wanted.dtype),
         occupations=checks.real_array(
             f"{name}.occupations", start.occupations, problem.weights.dtype

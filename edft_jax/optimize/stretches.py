@@ -89,8 +89,7 @@ def run_in_stretches(
                 snapshot(status)
                 # The first one compiles, which says nothing about the rest.
                 next_save = now + (next_save > 0) * (time.perf_counter() - now) / CHECKPOINT_SHARE
-        result = snapshot(status)
-    return result
+        return snapshot(status)
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ from edft_jax.geometry.occupations import (
 )
 from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
 from edft_jax.point import differentiate
-from edft_jax.problem import Problem, total_entropy
+from edft_jax.problem import Problem, SystemEnergy, total_entropy
 from edft_jax.pytree import is_staging, is_traced, replace
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
@@ -67,8 +67,9 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
     varying = _varying(tangents[0])
     if all(tangent is None for tangent in varying):
         return (result, history), (still, no_history)
-    if check := getattr(problem.energy, "require_differentiable", None):
-        check(jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), tangents[0].energy))
+    if isinstance(problem.energy, SystemEnergy):
+        moving = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), tangents[0].energy)
+        problem.energy.require_differentiable(moving)
     fixed = lax.stop_gradient((problem, result))
     nudge, valid = _prepare(*fixed)
     if not is_traced(valid) and fixed[1].converged and not valid:

@@ -13,7 +13,7 @@ from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
 from edft_jax.point import NEARLY_EMPTY
-from edft_jax.problem import Problem, is_system, with_closures_hoisted
+from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import is_traced, replace
 from edft_jax.response.hessian import (
     Pair,
@@ -23,6 +23,7 @@ from edft_jax.response.hessian import (
 )
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning
+from edft_jax.user_functions import with_closures_hoisted
 
 Map = Callable[[Pair], Pair]
 
@@ -45,6 +46,8 @@ def stability(problem: Problem, result: Result) -> Array:
     >>> round(float(edft.stability(problem, edft.minimize(problem))), 6)
     2.0
     """
+    if not isinstance(problem, Problem) or not isinstance(result, Result):
+        raise TypeError("pass a Problem, then the Result of minimising it")
     checks.same_orbitals("result", result.orbitals, problem.orbitals)
     problem = with_closures_hoisted(problem)
     curvature, converged = _stability(problem, replace(result, history=None))

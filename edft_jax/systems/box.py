@@ -61,6 +61,8 @@ def sine_transform(field: Array) -> Array:
 
 
 def _sine_sums(line: Array) -> Array:
+    if jnp.iscomplexobj(line):
+        return lax.complex(_sine_sums(line.real), _sine_sums(line.imag))
     return -jnp.fft.rfft(jnp.pad(line, (1, len(line) + 1))).imag[1:-1]
 
 
@@ -87,4 +89,4 @@ class BoxPreconditioner(Preconditioner):
 
         excess = jnp.maximum(self.energies - self.ceiling, self.spacing)
         spread = locally(solve_each, [(None,) * excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS))
-        return spread(excess, R, levels.max() - levels)[:, : len(levels)]
+        return spread(excess, R, levels.max() - levels)[:, : len(levels)].astype(R.dtype)

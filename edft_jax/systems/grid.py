@@ -17,7 +17,7 @@ from scipy.fft import next_fast_len
 from edft_jax import checks
 from edft_jax.entropy import Entropy
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace
 from edft_jax.sharding import by_orbital
 from edft_jax.systems import box
@@ -31,7 +31,7 @@ WIDTH = 1.0
 
 
 @pytree
-class GridEnergy:
+class GridEnergy(SystemEnergy):
     """The model's energy. Rows of X are the grid's points, in C order."""
 
     potential: Array  # v, with one axis a dimension.

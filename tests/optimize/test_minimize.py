@@ -1,4 +1,5 @@
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,6 +162,8 @@ def test_float32_with_an_unreachable_tolerance_is_refused():
     problem = edft.Problem(lambda X, f: X.sum(), np.eye(3, 2, dtype="float32"), 1)
     with pytest.raises(ValueError, match=r"tolerance=1e-10.*float32.*float64"):
         edft.minimize(problem, tolerance=1e-10)
+    with pytest.raises(ValueError, match="float32"):
+        problem.replace(tolerance=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -175,3 +178,28 @@ def test_float32_with_an_unreachable_tolerance_is_refused():
 def test_a_bad_energy_is_named(energy, message):
     with pytest.raises(ValueError, match=message):
         edft.minimize(edft.Problem(energy, np.eye(3, 2), 1))
+
+
+def test_traced_values_out_of_range_are_never_converged():
+    problem = edft.paper_model("Z2")
+
+    def solve(temperature, electrons):
+        return edft.minimize(problem.replace(temperature=temperature, electrons=electrons))
+
+    status = jax.jit(lambda *values: solve(*values).status)
+    assert status(1.0, 2.0) == edft.Status.CONVERGED
+    for values in [(-0.01, 2.0), (np.nan, 2.0), (1.0, 11.0), (1.0, 0.0), (1.0, -1.0)]:
+        assert status(*values) == edft.Status.INFEASIBLE
+
+
+def test_a_start_that_has_not_stepped_is_still_nudged_off_its_saddle():
+    class Energy(NamedTuple):
+        density: np.ndarray  # The name must not make this pass for a built-in system.
+
+        def __call__(self, X, f):
+            return self.density @ X**2 @ f
+
+    problem = edft.Problem(Energy(np.arange(6.0)), np.eye(6)[:, 3:], 2)
+    with pytest.warns(edft.ConvergenceWarning):
+        unmoved = edft.minimize(problem, max_steps=0)
+    assert edft.minimize(problem, start=unmoved).free_energy == near(1.0)

@@ -81,6 +81,10 @@ def test_a_checkpoint_never_overwrites_another_file(tmp_path):
     for path, message in ((notes, "not an edft_jax result"), (other, "does not match")):
         with pytest.raises(ValueError, match=message):
             edft.minimize(edft.paper_model("Z2"), checkpoint=path)
+    with pytest.raises(ValueError, match="does not match"):
+        edft.minimize(
+            edft.paper_model("Z2"), start=edft.minimize(edft.paper_model("Z2")), checkpoint=other
+        )
     assert (notes.read_text(), other.read_bytes()) == ("precious", kept)
 
 

@@ -91,3 +91,12 @@ def test_bad_arguments_raise_before_compiling(arguments, message):
 def test_an_unknown_paper_system_is_refused():
     with pytest.raises(ValueError, match=r"name='Z5'.*Z2, Z3-Z2, Z4-Z3"):
         edft.paper_model("Z5")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_orbitals_of_another_type(dtype):
+    problem = edft.grid_model([(2, [0.4])], 1.5, 4, 20, 3.0)
+    result = edft.minimize(problem.replace(orbitals=problem.orbitals.astype(dtype)))
+    assert result.converged
+    assert result.free_energy == near(edft.minimize(problem).free_energy, abs=1e-4)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.stiefel import dagger
+from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree, static
 from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
 from edft_jax.systems.crystal.ewald import Ewald, coulomb
@@ -53,7 +54,7 @@ class Model:
 
 
 @pytree
-class CrystalEnergy:
+class CrystalEnergy(SystemEnergy):
     """E(X, f), for X shaped `(k, m, n)`, or `(2, k, m, n)` with spin."""
 
     model: Model

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from edft_jax import checks
 from edft_jax.extras import require
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import is_traced, pytree
 from edft_jax.systems import xc as functionals
 from edft_jax.systems.molecule import repulsion
@@ -27,7 +27,7 @@ ALIASES = {"lda,pw": "lda", "pbe,pbe": "pbe"}
 
 
 @pytree
-class MolecularEnergy:
+class MolecularEnergy(SystemEnergy):
     """E = E_nuclei + tr(h D) + Coulomb and exact exchange + exchange and correlation."""
 
     basis: Array  # `basis @ X` holds the coefficients of PySCF's basis functions.
