@@ -104,7 +104,7 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
                 f"--smearing {case['smearing'] or 'fermi-dirac'} "
                 f"--pseudopotential {case['pseudopotential']['name']}"
             )
-            for extra in ("", "--forces"):
+            for extra in ("", "--no-forces"):
                 command = [
                     sys.executable,
                     "-m",

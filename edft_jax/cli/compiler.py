@@ -1,5 +1,6 @@
 """Settings for a short-lived process, where compiling is much of the time."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,11 +9,18 @@ import jaxlib
 
 
 def compile_quickly() -> None:
-    """Choose XLA's older CPU code generator, which compiles in half the time. Call this first."""
-    # Later releases have no such flag, and XLA aborts on one that it does not know.
+    """Choose XLA's older CPU code generator and fewer passes, which halves compiling. Call this first."""
+    # Tracing makes many small objects, which would set off full collections again and again.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    # Later releases lack some of these flags, and XLA aborts on one that it does not know.
     if jaxlib.__version__.startswith("0.10."):
-        own = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {own}".strip()
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        flags = (
+            "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+            f"--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count={cores or 1}"
+        )
+        os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()
 
 
 def keep_compiled_programs(folder: Path | None = None) -> None:
@@ -26,6 +34,6 @@ def keep_compiled_programs(folder: Path | None = None) -> None:
             return  # The cache only saves time.
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_logging_level"] is None:
+    if "JAX_LOGGING_LEVEL" not in os.environ:
         # On AVX-512 machines XLA logs a false alarm about CPU features for each program it loads.
         jax.config.update("jax_logging_level", "CRITICAL")

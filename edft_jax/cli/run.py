@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
     add("--max-steps", type=int, default=3000, help="give up after this many (default 3000)")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
-    add("--forces", action="store_true", help="compute the forces and the stress as well")
+    add("--no-forces", action="store_true", help="leave out the forces and the stress")
     add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
     add("--json", action="store_true", help="print the results as JSON, in hartree and bohr")
     add(
@@ -106,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
             checkpoint=arguments.checkpoint,
         )
     record = _record(atoms, cutoff, problem, result)
-    if arguments.forces:
+    if not arguments.no_forces:
         record |= _forces_and_stress(problem.energy, result)
     density = problem.density(result.orbitals, result.occupations) if arguments.cube else None
     if jax.process_index() == 0:

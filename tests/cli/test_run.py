@@ -23,7 +23,7 @@ def command(tmp_path, monkeypatch):
 
 
 def test_json_and_cube_hold_the_solution(command, capsys):
-    assert command(f"{SETTINGS} --json --forces --cube n.cube --progress") == 0
+    assert command(f"{SETTINGS} --json --cube n.cube --progress") == 0
     printed = capsys.readouterr()
     record, problem = json.loads(printed.out), edft.crystal(pair(), **SMALL)
     result = edft.minimize(problem)
@@ -39,10 +39,10 @@ def test_json_and_cube_hold_the_solution(command, capsys):
 
 def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
     with pytest.warns(edft.ConvergenceWarning):
-        assert command(f"{SETTINGS} --max-steps 3 --checkpoint state.npz") == 1
+        assert command(f"{SETTINGS} --max-steps 3 --no-forces --checkpoint state.npz") == 1
     assert "NOT CONVERGED" in capsys.readouterr().out
     stopped = edft.load("state.npz")
-    assert command(f"{SETTINGS} --checkpoint state.npz --forces") == 0
+    assert command(f"{SETTINGS} --checkpoint state.npz") == 0
     assert "GPa" in capsys.readouterr().out
     assert edft.load("state.npz").history.free_energy[0] == pytest.approx(
         float(stopped.free_energy)
