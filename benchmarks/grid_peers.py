@@ -145,11 +145,14 @@ def with_optax(problem: Any, logits: jax.Array, goal: float) -> jax.Array:
     def free_energy(parameters: Any) -> jax.Array:
         W, t = parameters
 
-        def newton(_: int, mu: jax.Array) -> jax.Array:
-            f = jax.nn.sigmoid(t - mu)
-            return mu + jnp.clip((f.sum() - problem.electrons) / (f @ (1 - f) + 1e-12), -1, 1)
+        def halve(_: int, bracket: jax.Array) -> jax.Array:
+            too_many = jax.nn.sigmoid(t - bracket.mean()).sum() > problem.electrons
+            return bracket.at[1 - too_many].set(bracket.mean())
 
-        mu = newton(0, jax.lax.stop_gradient(jax.lax.fori_loop(0, 20, newton, 0.0)))
+        bracket = jax.lax.fori_loop(0, 60, halve, jnp.array([t.min() - 40, t.max() + 40]))
+        mu = jax.lax.stop_gradient(bracket.mean())
+        f = jax.lax.stop_gradient(jax.nn.sigmoid(t - mu))
+        mu += f * (1 - f) @ (t - jax.lax.stop_gradient(t)) / (f @ (1 - f) + 1e-300)  # Its slope.
         X = W @ jnp.linalg.inv(jnp.linalg.cholesky(W.T @ W)).T
         return problem.free_energy(X, jax.nn.sigmoid(t - mu))
 

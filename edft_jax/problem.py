@@ -59,8 +59,8 @@ class Problem:
         tolerance: The residual at which `minimize` stops unless told otherwise.
 
     >>> import edft_jax as edft, jax.numpy as jnp
-    >>> levels = jnp.arange(6.0)
-    >>> problem = edft.Problem(lambda X, f: levels @ X**2 @ f, jnp.tri(6, 3), electrons=2)
+    >>> levels, start = jnp.arange(6.0), jnp.tri(6, 3, dtype=float)
+    >>> problem = edft.Problem(lambda X, f: levels @ X**2 @ f, start, electrons=2)
     >>> round(float(edft.minimize(problem).free_energy), 8)
     1.0
     """

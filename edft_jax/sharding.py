@@ -115,6 +115,11 @@ def by_orbital(X: Array) -> Array:
     return X if _mesh() is None else lax.with_sharding_constraint(X, P(None, ROWS))
 
 
+def by_row(X: Array) -> Array:
+    """Undo `by_orbital`. Trimming padded columns while they are spread would gather them."""
+    return X if _mesh() is None else lax.with_sharding_constraint(X, P(ROWS, None))
+
+
 def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes) -> Any:
     """Run a function on each device's own part, which keeps XLA from gathering for an FFT.
 

@@ -18,7 +18,7 @@ def make(name):
     if name == "grid":  # Neither 961 rows nor 10 orbitals divide by four.
         return edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 31, 2.0)
     if name == "blocks":
-        return hubbard(blocks=(2, 3), complex_=True)
+        return hubbard(blocks=(2, 5), complex_=True)
     from ase.build import bulk
 
     atoms = bulk("Al", cubic=name == "gamma")

@@ -45,6 +45,7 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::edft_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "path",
     [

@@ -9,7 +9,7 @@ import jaxlib
 
 
 def compile_quickly() -> None:
-    """Choose XLA's older CPU code generator and fewer passes, which halves compiling. Call this first."""
+    """Halve compile times with XLA's older CPU code generator. Call this before JAX computes."""
     # Tracing makes many small objects, which would set off full collections again and again.
     gc.freeze()
     gc.set_threshold(100_000)
@@ -18,7 +18,8 @@ def compile_quickly() -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         flags = (
             "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-            f"--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count={cores or 1}"
+            "--xla_llvm_disable_expensive_passes=true "
+            f"--xla_cpu_parallel_codegen_split_count={cores or 1}"
         )
         os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()
 

@@ -31,7 +31,7 @@ from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import pytree, replace, select
 
 # Empty orbitals weigh this much in the search, so that it turns to them once the rest is done.
-EMPTY_WEIGHT = 1e-12
+EMPTY_WEIGHT = {"float64": 1e-12, "float32": 1e-5}
 # Entries of η that move f by less than this for each width simply follow the Hamiltonian.
 INERT = 1e-8
 # Powell's damping: a pair claims at least this share of the curvature that its step assumed.
@@ -156,7 +156,7 @@ def _survey(problem: Problem, point: Point, e: Array, U: Array, D: Array) -> _Si
     X, f, K = point.orbitals, point.occupations, problem.preconditioner
     weights = problem.weights[..., None]
     r = with_diagonal(hermitian_part(point.h), point.levels - point.width * (f - 0.5) - e)
-    g_X = point.R @ ((2 * weights * (f + EMPTY_WEIGHT))[..., None] * dagger(U))
+    g_X = point.R @ ((2 * weights * (f + EMPTY_WEIGHT[f.dtype.name]))[..., None] * dagger(U))
     Kg_X = K.orbitals(point.R, X, point.levels) @ dagger(U)
     Kg_eta = -_unrotate(U, K.screen(centred(problem, D, r), X, weights[..., None] * D))
     return _Site(e, U, _unrotate(U, r), (g_X, _eta_gradient(problem, U, D, r)), (Kg_X, Kg_eta))
@@ -172,7 +172,7 @@ def _judge(
     """Return whether to accept the trial, and by what factor to shorten the step if not."""
     weights, eps = problem.weights[..., None], jnp.finfo(end_slope.dtype).eps
     change = trial.free_energy - current.free_energy
-    change += EMPTY_WEIGHT * jnp.sum(weights * (trial.levels - current.levels))
+    change += EMPTY_WEIGHT[change.dtype.name] * jnp.sum(weights * (trial.levels - current.levels))
     size = (
         abs(trial.energy) + jnp.sum(weights * trial.occupations * abs(trial.levels)) + trial.width
     )

@@ -36,7 +36,7 @@ class Hessian:
 
     problem: Problem
     X: Array
-    R: Array  # HX − Xh, which only the nearly empty orbitals still have.
+    R: Array  # HX − X diag(levels), which only the nearly empty orbitals still have.
     f: Array
     levels: Array
     width: Array
@@ -66,10 +66,11 @@ class Hessian:
         W = self.couple(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
         outside, inside = W - Z * self.levels[..., None, :], overlap(self.X, W) + own
-        # Turning towards a lighter orbital that is not quite an eigenvector also leaves the span.
+        # A turn towards a lighter orbital that is not quite an eigenvector meets its residual too.
         lighter = differences(self.f) > 0
-        outside += self.R @ (lighter * dF) * reciprocal(self.f * self.moving)[..., None, :]
-        return self.gradient(outside, inside + 2 * lighter * overlap(self.R, Z))
+        met = self.R @ (lighter * dF * reciprocal(self.f * self.moving)[..., None, :])
+        inside += 2 * lighter * (overlap(self.R, Z) + overlap(self.X, met))
+        return self.gradient(outside + met, inside)
 
     def precondition(self, u: Pair) -> Pair:
         """Approximate the inverse of the Hessian on a projected u."""
@@ -110,7 +111,7 @@ def hessian_at(
         A = dF * reciprocal(differences(apart))
         return linear(Z + X @ A, jnp.linalg.diagonal(dF).real) - HX @ A
 
-    R = complement(X, HX)
+    R = HX - X * levels[..., None, :]
     errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
     stiffness = _stiffness(problem, f, levels)

@@ -80,7 +80,7 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
             stacklevel=1,
         )
     result = replace(result, occupations=result.occupations + nudge)
-    moved = _respond(fixed[0], lax.stop_gradient(result), varying, warn=not is_staging())
+    moved = _respond(*fixed, nudge, varying, warn=not is_staging())
     # The response is not itself differentiated, so its own derivative must not pass for zero.
     factor = jnp.where(valid, _nan_if_differentiated(result.entropy), jnp.nan)
     moved = {name: factor * tangent for name, tangent in moved.items()}
@@ -100,7 +100,9 @@ def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnames="warn")
-def _respond(problem: Problem, result: Result, varying: Tangents, warn: bool) -> dict[str, Array]:
+def _respond(
+    problem: Problem, result: Result, nudge: Array, varying: Tangents, warn: bool
+) -> dict[str, Array]:
     """Return the tangents of the orbitals, occupations, levels, entropy and Fermi level."""
     hessian = hessian_at(problem, result, LEAST_CHARGE, softness)
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
@@ -126,7 +128,7 @@ def _respond(problem: Problem, result: Result, varying: Tangents, warn: bool) ->
 
     _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (f, levels), (df, d_levels))
     return {
-        "orbitals": Z + X @ _rotation(hessian, dF, dh),
+        "orbitals": Z + X @ _rotation(hessian, f + nudge, dF, dh),
         "occupations": df,
         "levels": d_levels,
         "entropy": d_entropy,
@@ -144,9 +146,9 @@ def _receiving(hessian: Hessian) -> Array:
     return shares / count(problem, shares)
 
 
-def _rotation(hessian: Hessian, dF: Array, dh: Array) -> Array:
+def _rotation(hessian: Hessian, f: Array, dF: Array, dh: Array) -> Array:
     """Return the rotation that keeps F and h diagonal, from whichever resolves it better."""
-    df, gaps = differences(hessian.f), differences(hessian.levels)
+    df, gaps = differences(f), differences(hessian.levels)
     by_levels = (abs(df) < 1e-9) & (abs(gaps) > 1e-4 * hessian.width)
     return dh * (by_levels * reciprocal(gaps)) + dF * (~by_levels * reciprocal(df))
 

@@ -20,8 +20,8 @@ def solve(hessian: Hessian, b: Pair, warn: bool) -> Pair:
 
     def forward(_: Any, b: Pair) -> Pair:
         u, converged = _conjugate_gradients(hessian, hessian.project(b))
-        if warn:
-            jax.debug.callback(_warn_unless, converged)
+        if warn:  # A NaN that came in has a cause of its own.
+            jax.debug.callback(_warn_unless, converged | jnp.isnan(b[0].sum() + b[1].sum()))
         return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), u)
 
     def transposed(_: Any, b: Pair) -> Pair:
@@ -64,7 +64,7 @@ def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
     target = max(RELATIVE_TOLERANCE, 1e3 * float(jnp.finfo(size.dtype).eps)) ** 2 * size
     start = (jnp.int32(0), size, jax.tree.map(jnp.zeros_like, b), b, z)
     _, size, u, *_ = lax.while_loop(unfinished, iterate, start)
-    return u, (size <= target) | jnp.isnan(target)  # A NaN that came in has its own report.
+    return u, size <= target
 
 
 def _warn_unless(converged: Array) -> None:

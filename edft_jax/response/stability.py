@@ -120,8 +120,6 @@ def _lowest(
         first, second = (p[0] + 1j * p[1] if p[1:] else p[0] for p in unravel(column[:, 0]))
         return ravel_pytree(_as_real(function((first, second))))[0][:, None]
 
-    scale = jnp.where(scale > 0, scale, 1)
-
     def operator(v: Array) -> Array:
         # Rounding leaks into the barred directions, whose eigenvalue 0 could pass for the lowest.
         return on_column(apply, v) / scale + 1e3 * (v - on_column(feasible, v))
@@ -130,6 +128,11 @@ def _lowest(
     start = on_column(feasible, noise)
     movable = jnp.linalg.norm(start) > 1e-4
     start = jnp.where(movable, on_column(precondition, start), noise)
+    # The levels alone may all be zero.
+    scale = jnp.maximum(
+        scale, jnp.linalg.norm(on_column(apply, noise)) / jnp.linalg.norm(noise) / 100
+    )
+    scale = jnp.where(scale > 0, scale, 1)
     tolerance = max(ACCURACY, 1e4 * float(jnp.finfo(flat.dtype).eps))
     levels, v = lowest_eigenvectors(
         operator,

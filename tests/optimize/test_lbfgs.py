@@ -94,10 +94,10 @@ def test_a_users_entropy_and_preconditioner():
     assert quick.evaluations < plain.evaluations / 2
 
 
-def test_float32():
-    levels = jnp.arange(8, dtype="float32")
-    start = np.random.default_rng(0).normal(size=(8, 4)).astype("float32")
-    result = edft.minimize(edft.Problem(lambda X, f: levels @ X**2 @ f, start, 1.5))
+@pytest.mark.parametrize("start", [np.tri(6, 3), *np.random.default_rng(0).normal(size=(4, 6, 3))])
+def test_float32(start):
+    levels = jnp.arange(6.0)
+    result = edft.minimize(edft.Problem(lambda X, f: levels @ X**2 @ f, start.astype("f4"), 1.5))
     assert result.converged
     assert result.orbitals.dtype == result.occupations.dtype == "float32"
     assert result.free_energy == near(0.5, abs=1e-5)

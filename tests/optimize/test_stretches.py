@@ -62,13 +62,12 @@ def test_ctrl_c_returns_and_saves_the_latest_state(tmp_path):
             time.sleep(0.01)
         signal.raise_signal(signal.SIGINT)
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=press, daemon=True).start()
     with pytest.warns(edft.ConvergenceWarning, match="interrupted"):
         result = edft.minimize(
             edft.paper_model("Z2", 3.0), edft.SteepestDescent(), tolerance=1e-14, checkpoint=path
         )
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert result.status == edft.load(path).status == edft.Status.INTERRUPTED
     assert edft.load(path).free_energy == result.free_energy
 

@@ -50,7 +50,7 @@ def test_a_force_constant_of_aluminium_breaks_its_symmetry():
         return edft.crystal(atoms, 7.0, positions=positions, **settings)
 
     def force(u):
-        return -jax.grad(lambda u: edft.minimize(problem(u), tolerance=1e-9).free_energy)(u)
+        return -jax.grad(lambda u: edft.minimize(problem(u), tolerance=1e-11).free_energy)(u)
 
     constant = -jax.jvp(force, (0.0,), (1.0,))[1]
     assert constant > 0
