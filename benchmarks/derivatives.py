@@ -1,5 +1,6 @@
 """The time of a reverse-mode gradient through the minimum, against that of the solve alone."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -58,4 +59,4 @@ def measure(name: str, build: Callable[[Any], edft.Problem], x: np.ndarray) -> l
 
 if __name__ == "__main__":
     header = ["case", "parameters", "solve (s)", "∇ free energy", "∇ of the density", "compile (s)"]
-    print_table([header, *(measure(*case) for case in cases())])
+    print_table(itertools.chain([header], itertools.starmap(measure, cases())))

@@ -41,8 +41,8 @@ def measure(name: str, problem: edft.Problem) -> list[Any]:
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     header = ["case", "X", "one device (MiB)", "each of four", "collectives", "largest, over X"]
-    grid = edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 255, 1.0)
+    grid = edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 256, 1.0)
     crystals = (
         measure(name, problem_of(CASES[name])) for name in ("al4_displaced", "al32_rattled")
     )
-    print_table([header, measure("grid, 255²", grid), *crystals])
+    print_table([header, measure("grid, 256²", grid), *crystals])

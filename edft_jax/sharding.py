@@ -110,13 +110,14 @@ def speaks_for(holder: Any) -> bool:
     return True
 
 
-def by_orbital(X: Array) -> Array:
-    """Spread one block's columns instead of its rows, for work that needs whole orbitals."""
-    return X if _mesh() is None else lax.with_sharding_constraint(X, P(None, ROWS))
+def whole_matrices(A: Array) -> Array:
+    """Split small matrices by block at most. Splitting one makes XLA gather what it multiplies."""
+    blocks: list[Any] = [P.UNCONSTRAINED] * (A.ndim - 2)
+    return A if _mesh() is None else lax.with_sharding_constraint(A, P(*blocks, None, None))
 
 
 def by_row(X: Array) -> Array:
-    """Undo `by_orbital`. Trimming padded columns while they are spread would gather them."""
+    """Keep one block spread by rows. XLA would carry a split by columns on, and then gather."""
     return X if _mesh() is None else lax.with_sharding_constraint(X, P(ROWS, None))
 
 

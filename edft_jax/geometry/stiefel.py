@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from edft_jax.sharding import whole_matrices
+
 
 def dagger(A: Array) -> Array:
     """Return the conjugate transpose of each block."""
@@ -32,7 +34,7 @@ def inner(A: Array, B: Array) -> Array:
 
 def overlap(A: Array, B: Array) -> Array:
     """Return A†B for each block."""
-    return jnp.einsum("...mi,...mj->...ij", A.conj(), B)
+    return whole_matrices(jnp.einsum("...mi,...mj->...ij", A.conj(), B))
 
 
 @jax.jit

@@ -44,6 +44,7 @@ class Hessian:
     mobility: Array
     moving: Array  # Which orbitals hold enough charge to count.
     couple: Callable[[Array, Array], Array]  # (Z, dF) ↦ HZ + dH X
+    damping: Array | float = 0.0  # Curvature added to each orbital's move out of the span.
 
     def project(self, u: Pair) -> Pair:
         """Keep the part of u that is a change of P at a fixed electron count."""
@@ -65,7 +66,10 @@ class Hessian:
         Z, dF = self.unscale(self.project(u))
         W = self.couple(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
-        outside, inside = W - Z * self.levels[..., None, :], overlap(self.X, W) + own
+        outside, inside = (
+            W - Z * (self.levels - self.damping)[..., None, :],
+            overlap(self.X, W) + own,
+        )
         # A turn towards a lighter orbital that is not quite an eigenvector meets its residual too.
         lighter = differences(self.f) > 0
         met = self.R @ (lighter * dF * reciprocal(self.f * self.moving)[..., None, :])

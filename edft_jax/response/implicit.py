@@ -41,6 +41,7 @@ from edft_jax.result import Result
 
 # An orbital with less charge than this has no say in the response.
 LEAST_CHARGE = 1e-12
+LIGHT = 1e-8
 
 # One entry for each leaf of a problem: its tangent, or None where it does not vary.
 Tangents = list[Array | None]
@@ -104,7 +105,7 @@ def _respond(
     problem: Problem, result: Result, nudge: Array, varying: Tangents, warn: bool
 ) -> dict[str, Array]:
     """Return the tangents of the orbitals, occupations, levels, entropy and Fermi level."""
-    hessian = hessian_at(problem, result, LEAST_CHARGE, softness)
+    hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, softness))
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
@@ -117,7 +118,7 @@ def _respond(
     W = dHX + hessian.couple(jnp.zeros_like(X), given)
     own = jnp.where(jnp.isfinite(hessian.stiffness), hessian.stiffness, 0) * given
     b = hessian.gradient(-W, -overlap(X, W) - own - diagonal_matrix(d_cost))
-    Z, dF = hessian.unscale(linear_solve.solve(hessian, b, warn))
+    Z, dF = hessian.unscale(linear_solve.solve(hessian, b, result.residual / w, warn))
     dF += given
     dh = hermitian_part(overlap(X, dHX + hessian.couple(Z, dF)))
     df, d_levels = jnp.linalg.diagonal(dF).real, jnp.linalg.diagonal(dh).real
@@ -134,6 +135,15 @@ def _respond(
         "entropy": d_entropy,
         "fermi_level": d_mu,
     }
+
+
+def _damped(hessian: Hessian) -> Hessian:
+    """A light orbital may be unconverged, or level with a state outside the span.
+
+    Either would make the solve singular, for a response that carries next to no charge.
+    """
+    errors = jnp.linalg.norm(hessian.R, axis=-2)
+    return replace(hessian, damping=2 * errors + hessian.width * LIGHT / (hessian.f + LIGHT))
 
 
 def _receiving(hessian: Hessian) -> Array:

@@ -11,15 +11,16 @@ from edft_jax.geometry.stiefel import inner
 from edft_jax.response.hessian import Hessian, Pair
 from edft_jax.status import ConvergenceWarning
 
-RELATIVE_TOLERANCE = 1e-7
+# The relative tolerance follows the accuracy of the minimum, within these limits.
+TIGHTEST, LOOSEST = 1e-7, 3e-5
 MAX_ITERATIONS = 2000
 
 
-def solve(hessian: Hessian, b: Pair, warn: bool) -> Pair:
+def solve(hessian: Hessian, b: Pair, accuracy: Array, warn: bool) -> Pair:
     """Return u, or NaN if the solve does not converge."""
 
     def forward(_: Any, b: Pair) -> Pair:
-        u, converged = _conjugate_gradients(hessian, hessian.project(b))
+        u, converged = _conjugate_gradients(hessian, hessian.project(b), accuracy)
         if warn:  # A NaN that came in has a cause of its own.
             jax.debug.callback(_warn_unless, converged | jnp.isnan(b[0].sum() + b[1].sum()))
         return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), u)
@@ -37,7 +38,7 @@ def _tied(u: Pair) -> Pair:
     return u[0] + nothing, u[1] + nothing
 
 
-def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
+def _conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array) -> tuple[Pair, Array]:
     """JAX's own takes complex-linear maps only, and does not say whether it converged."""
 
     def dot(a: Pair, b: Pair) -> Array:
@@ -61,7 +62,10 @@ def _conjugate_gradients(hessian: Hessian, b: Pair) -> tuple[Pair, Array]:
 
     z = hessian.precondition(b)
     size = dot(b, z)
-    target = max(RELATIVE_TOLERANCE, 1e3 * float(jnp.finfo(size.dtype).eps)) ** 2 * size
+    target = (
+        jnp.maximum(jnp.clip(accuracy, TIGHTEST, LOOSEST), 1e3 * jnp.finfo(size.dtype).eps) ** 2
+        * size
+    )
     start = (jnp.int32(0), size, jax.tree.map(jnp.zeros_like, b), b, z)
     _, size, u, *_ = lax.while_loop(unfinished, iterate, start)
     return u, size <= target

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree
-from edft_jax.sharding import ROWS, by_row, locally
+from edft_jax.sharding import ROWS, by_row, locally, replicate
 
 # Up to this many points a side, a matrix product is quicker than an FFT.
 SHORT_AXIS = 128
@@ -89,4 +89,5 @@ class BoxPreconditioner(Preconditioner):
 
         excess = jnp.maximum(self.energies - self.ceiling, self.spacing)
         spread = locally(solve_each, [(None,) * excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS))
-        return by_row(spread(excess, R, levels.max() - levels))[:, : len(levels)].astype(R.dtype)
+        padded = by_row(spread(excess, by_row(R), replicate(levels.max() - levels)))
+        return by_row(padded[:, : len(levels)]).astype(R.dtype)

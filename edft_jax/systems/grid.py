@@ -19,7 +19,6 @@ from edft_jax.entropy import Entropy
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace
-from edft_jax.sharding import by_orbital
 from edft_jax.systems import box
 
 ALPHA = 0.05
@@ -38,7 +37,7 @@ class GridEnergy(SystemEnergy):
     interaction: Array  # The spectrum of V on the padded grid, weighted for Parseval's sum.
 
     def __call__(self, X: Array, f: Array) -> Array:
-        psi = by_orbital(X).reshape(*self.potential.shape, -1)
+        psi = X.reshape(*self.potential.shape, -1)
         density = self.density(X, f)
         kinetic = box.kinetic_energies(psi) @ f
         return kinetic + jnp.vdot(self.potential, density) + self.hartree(density)

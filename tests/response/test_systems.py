@@ -44,10 +44,10 @@ def test_a_force_constant_of_aluminium_breaks_its_symmetry():
     atoms = bulk("Al", orthorhombic=True)
     along = np.array([[0, 0, 1.0], [0, 0, 0]])
 
-    def problem(u):
+    def problem(u, symmetry=True):
         positions = atoms.positions / Bohr + u * along
         settings = {"kpts": (3, 3, 2), "xc": "lda", "temperature": 0.02, "bands": 12}
-        return edft.crystal(atoms, 7.0, positions=positions, **settings)
+        return edft.crystal(atoms, 7.0, positions=positions, symmetry=symmetry, **settings)
 
     def force(u):
         return -jax.grad(lambda u: edft.minimize(problem(u), tolerance=1e-11).free_energy)(u)
@@ -55,7 +55,9 @@ def test_a_force_constant_of_aluminium_breaks_its_symmetry():
     constant = -jax.jvp(force, (0.0,), (1.0,))[1]
     assert constant > 0
     assert constant == near(-difference(force, 0.0, 1e-2), rel=1e-5)
-    assert_matches_differences(lambda u: observables(problem(u), levels=2), 0.1, 1.0, step=5e-3)
+    assert_matches_differences(
+        lambda u: observables(problem(u, False), levels=2), 0.1, 1.0, step=5e-3
+    )
 
 
 @slow
