@@ -74,7 +74,7 @@ def levels(result: Result, *, ax: Axes | None = None) -> Axes:
                 ax.annotate(f"{share:.2f}"[1:], (at, level), fontsize="small", **above)
     ax.set(xlabel="orbital" if len(e) == 1 else "block (spin, k-point)", ylabel="level")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper left" if len(e) == 1 else "best")
     return ax
 
 
