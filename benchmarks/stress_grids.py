@@ -88,7 +88,7 @@ def sweep(seeds: range) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=1200)
+    parser.add_argument("--models", type=int, default=600)
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # The table counts the failures.

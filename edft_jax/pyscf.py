@@ -115,6 +115,14 @@ class Ensemble:
         self._finalize()
         return self.e_tot
 
+    def spin_square(self: Any, mo_coeff: Any = None, s: Any = None) -> tuple[float, float]:
+        """Return ⟨S²⟩ and 2S + 1. PySCF's own would count every fractional orbital as full."""
+        if mo_coeff is not None or not isinstance(self, scf.uhf.UHF):
+            return super().spin_square(mo_coeff, s)  # type: ignore[misc]
+        up, down = np.asarray(self.make_rdm1()) @ (self.get_ovlp() if s is None else s)
+        square = (up - down).trace() ** 2 / 4 + (up + down).trace() / 2 - (up @ down).trace()
+        return float(square), float(np.sqrt(1 + 4 * square))
+
     def newton(self) -> Any:
         """Refuse: the second-order solver would drop the temperature and fractional occupations."""
         raise TypeError("newton() keeps occupations whole; call it on the object before ensemble")

@@ -179,3 +179,11 @@ def test_a_density_matrix_of_another_basis_is_refused():
 def test_the_second_order_solver_cannot_silently_drop_the_ensemble():
     with pytest.raises(TypeError, match="newton"):
         ensemble(mf_of(CASES["water-hf"]), 0.1).newton()
+
+
+def test_spin_square_weighs_fractional_orbitals():
+    mf = ensemble(mf_of(CASES["nitric-oxide"])).run()
+    assert np.any((mf.mo_occ > 0.1) & (mf.mo_occ < 0.9))
+    assert mf.spin_square() == pytest.approx((0.75, 2.0), abs=0.01)
+    whole = mf_of(CASES["nitric-oxide"]).run(max_cycle=2)
+    assert ensemble(whole).spin_square() == pytest.approx(whole.spin_square(), abs=1e-10)
