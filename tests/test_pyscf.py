@@ -145,8 +145,8 @@ def fail():
 )
 def test_exceptions_and_interrupts_surface_and_keep_the_last_state(mishap, error):
     mf = ensemble(mf_of(NITROGEN))
-    # Slow builds, so that the solver looks for Ctrl-C after each.
-    mf.callback = lambda envs: time.sleep(0.2) or (envs["cycle"] == 2 and mishap())
+    # Slow builds, so that there is work worth keeping and the solver looks for Ctrl-C after each.
+    mf.callback = lambda envs: time.sleep(0.7) or (envs["cycle"] == 2 and mishap())
     with pytest.raises(error):
         mf.kernel()
     assert not mf.converged
