@@ -33,6 +33,7 @@ lib, scf, dft = (require(f"pyscf.{name}") for name in ("lib", "scf", "dft"))
 
 __all__ = ["ensemble"]
 
+PIECE_SIZE = 8192
 WITHOUT_SYMMETRY = {
     dft.rks_symm.RKS: dft.rks.RKS,
     dft.uks_symm.UKS: dft.uks.UKS,
@@ -191,14 +192,18 @@ class _HostEnergy(SystemEnergy):
         return density_matrix(self.basis, X, f)
 
 
-def _on_host(dm: Array, *arguments: Array) -> tuple[Array, Array]:
+def _on_host(dm: Array, handle: Array, mo_coeff: Array, mo_occ: Array) -> tuple[Array, Array]:
     """PySCF is given the orbitals behind dm, since it is quicker with the occupied ones alone."""
+    shape = mo_coeff.shape
 
-    def call(handle: Any, mo_coeff: Any, mo_occ: Any) -> tuple[Any, np.ndarray]:
-        return _BUILDERS[int(handle)](np.array(mo_coeff), np.array(mo_occ))
+    def call(handle: Any, pieces: Any, mo_occ: Any) -> tuple[Any, np.ndarray]:
+        return _BUILDERS[int(handle)](np.concatenate(pieces).reshape(shape), np.array(mo_occ))
 
+    # JAX copies a callback's large arguments on its thread pool. With one core, that pool's only
+    # thread is the one waiting in the callback. Small pieces are copied on the spot.
+    pieces = jnp.array_split(mo_coeff.ravel(), mo_coeff.size // PIECE_SIZE + 1)
     shapes = jax.ShapeDtypeStruct((), dm.dtype), jax.ShapeDtypeStruct(dm.shape, dm.dtype)
-    return jax.pure_callback(call, shapes, *arguments)
+    return jax.pure_callback(call, shapes, handle, pieces, mo_occ)
 
 
 @jax.custom_jvp

@@ -1,6 +1,9 @@
 """The drop-in. Its solver compiles once for each basis size, so most tests use ten functions."""
 
+import os
 import signal
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -187,3 +190,17 @@ def test_spin_square_weighs_fractional_orbitals():
     assert mf.spin_square() == pytest.approx((0.75, 2.0), abs=0.01)
     whole = mf_of(CASES["nitric-oxide"]).run(max_cycle=2)
     assert ensemble(whole).spin_square() == pytest.approx(whole.spin_square(), abs=1e-10)
+
+
+@slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_a_large_basis_on_a_single_core_does_not_deadlock():
+    script = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+from pyscf import gto, scf
+from edft_jax.pyscf import ensemble
+mol = gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", basis="aug-cc-pvtz", verbose=0)
+assert abs(ensemble(scf.UHF(mol)).kernel() - scf.RHF(mol).kernel()) < 1e-7
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
