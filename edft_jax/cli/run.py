@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     if moments := arguments.magmoms:
         if len(moments) not in (1, len(atoms)):
-            raise ValueError(f"--magmoms has {len(moments)} values; pass 1 or {len(atoms)}")
+            raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
     problem = crystal(
@@ -131,7 +131,7 @@ def in_hartree(option: str, text: str, units: dict[str, float]) -> float:
             return value * factors.get(unit, 0)
     raise ValueError(
         f"{option} {text}: write a number that is not negative, then its unit "
-        f"({', '.join(units)}), such as {option} {match[1] if match else 1}eV"
+        f"({', '.join(units)}), such as {'300K' if 'K' in units else '0.5eV or 15Ha'}"
     )
 
 

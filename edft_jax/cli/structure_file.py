@@ -26,9 +26,8 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
     try:
         kind = formats.get_ioformat(format or _guess_format(name))
     except (formats.UnknownFileTypeError, KeyError):
-        raise ValueError(
-            f"cannot tell the format of {path}; pass --format, such as cif, vasp or extxyz"
-        ) from None
+        cause = f"ASE has no format {format!r}" if format else f"cannot tell the format of {path}"
+        raise ValueError(f"{cause}; pass --format, such as cif, vasp or extxyz") from None
     try:
         frames = _frames(name, kind)
     except (OSError, MemoryError):

@@ -64,7 +64,7 @@ def test_units(text, hartree):
         ("--cutoff 400", ValueError, "its unit"),
         ("--cutoff 400K", ValueError, "its unit"),
         ("--cutoff 4Ha --temperature 0,1eV", ValueError, "its unit"),
-        ("--cutoff 4Ha --magmoms 1 2 3", ValueError, "pass 1 or 2"),
+        ("--cutoff 4Ha --magmoms 1 2 3", ValueError, "3 values; pass one"),
         ("--cutoff 4Ha --cube POSCAR", ValueError, "different files"),
         ("--cutoff 4Ha --cube nowhere/n.cube", OSError, "no folder"),
         ("--cutoff 4Ha --pseudopotential al=gth-pbe-q9", ValueError, "'gth-pbe-q9' for Al"),

@@ -98,7 +98,7 @@ def crystal(
     def require_memory(kpoints: int, least: bool = False) -> None:
         projectors = sum(atom.projectors for atom in by_atom)
         needed = sizes.memory_needed(structure, cutoff, grid, kpoints, bands, projectors)
-        sizes.require_memory(needed, cutoff, least)
+        sizes.require_memory(needed, cutoff, bands, least)
 
     require_memory(math.ceil(math.prod(kpts) / LARGEST_STAR), least=True)
     mesh, group = reduce_mesh(structure, change, kpts, kshift, grid, symmetry)

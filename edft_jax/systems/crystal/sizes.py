@@ -63,12 +63,12 @@ def memory_available() -> float:
     return min(limits) * jax.process_count()
 
 
-def require_memory(needed: float, cutoff: float, least: bool = False) -> None:
+def require_memory(needed: float, cutoff: float, bands: int, least: bool = False) -> None:
     """Refuse a job that cannot fit."""
     if needed > (available := memory_available()):
         raise MemoryError(
             f"this job needs {'at least' if least else 'about'} {needed / 2**30:,.1f} GiB of "
             f"memory, and there is {available / 2**30:,.1f} GiB. The cutoff is {cutoff:g} hartree "
-            f"({cutoff * 27.211386:,.0f} eV): was it meant in eV? If not, lower cutoff, kpts "
-            "or bands"
+            f"({cutoff * 27.211386:,.0f} eV): was it meant in eV? There are {bands:,} bands: was "
+            "the temperature meant in kelvin? If neither, lower cutoff, kpts or bands"
         )

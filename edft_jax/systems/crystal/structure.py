@@ -1,6 +1,7 @@
 """Atoms in a periodic cell, checked and in bohr."""
 
 import itertools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +51,12 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     if abs(np.linalg.det(cell)) <= 1e-8 * np.linalg.norm(cell, axis=1).prod():
         raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
     _require_whole_atoms(atoms)
+    if abs(charge := atoms.get_initial_charges().sum()) > 1e-3:
+        warnings.warn(
+            f"the initial charges sum to {charge:g}, but the cell is taken as neutral; "
+            "charge it with problem.replace(electrons=...)",
+            stacklevel=3,
+        )
     moments = checks.real_array("the initial moments", atoms.get_initial_magnetic_moments())
     if moments.ndim > 1:
         raise ValueError("non-collinear moments are not offered; give each atom one number")

@@ -103,3 +103,10 @@ def test_default_bands_cover_open_shells_and_grow_with_temperature():
 
     assert bands(bulk("Ti") * 2, 0) >= 6 * 16
     assert 4 < bands(bulk("Si"), 0) < bands(bulk("Si"), 0.1) < bands(bulk("Si"), 1)
+
+
+def test_a_net_initial_charge_is_not_silently_ignored():
+    atoms = bulk("Al")
+    atoms.set_initial_charges([1])
+    with pytest.warns(UserWarning, match="neutral"):
+        from_atoms(atoms)
