@@ -6,7 +6,7 @@ from jax import Array
 
 from edft_jax.entropy import slope
 from edft_jax.geometry.occupations import implied_fermi_level, misfilling, wanted_count
-from edft_jax.geometry.stiefel import dagger, overlap
+from edft_jax.geometry.stiefel import dagger, overlap, squared_lengths
 from edft_jax.problem import Problem, total_entropy
 from edft_jax.pytree import pytree, replace
 
@@ -49,7 +49,7 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     h = overlap(X, HX)
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
     R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
-    errors = jnp.sum((R.conj() * R).real, -2)
+    errors = squared_lengths(R)
     width = level_width(problem, f, levels, errors)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
     entropy = total_entropy(problem, f).astype(f.dtype)

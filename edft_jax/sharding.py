@@ -146,7 +146,7 @@ def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes
 
 @jax.jit
 def _column(X: Array, i: int) -> Array:
-    return lax.with_sharding_constraint(X[..., i], P())
+    return replicate(X[..., i])
 
 
 def _mesh() -> Any:

@@ -32,6 +32,16 @@ def inner(A: Array, B: Array) -> Array:
     return jnp.sum((A.conj() * B).real)
 
 
+def pair_inner(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
+    """Return `inner` for pairs (orbital part, n×n part)."""
+    return inner(a[0], b[0]) + inner(a[1], b[1])
+
+
+def squared_lengths(Z: Array) -> Array:
+    """Return the squared length of each column."""
+    return jnp.sum((Z.conj() * Z).real, -2)
+
+
 def overlap(A: Array, B: Array) -> Array:
     """Return A†B for each block."""
     return whole_matrices(jnp.einsum("...mi,...mj->...ij", A.conj(), B))

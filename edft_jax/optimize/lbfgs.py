@@ -22,6 +22,8 @@ from edft_jax.geometry.stiefel import (
     inner,
     inverse_root,
     overlap,
+    pair_inner,
+    squared_lengths,
     with_diagonal,
 )
 from edft_jax.optimize.method import Method, Move
@@ -114,7 +116,9 @@ class LBFGS(Method):
         )
         D = divided_differences(problem, e, f, w)
         site = _survey(problem, trial, e, state.U, D)
-        accepted, shrink = _judge(problem, current, trial, state.step, _dot(state.step.s, site.g))
+        accepted, shrink = _judge(
+            problem, current, trial, state.step, pair_inner(state.step.s, site.g)
+        )
         # A nudge off a start that is all but stationary may well go uphill.
         accepted |= first | state.nudged & (current.residual < 1e-3 * w) & jnp.isfinite(
             trial.free_energy
@@ -192,12 +196,12 @@ def _learn(
     step, old = state.step, state.site
     # D changes abruptly as levels cross μ, so both ends of the step are measured with the new one.
     g_old = (old.g[0], _eta_gradient(problem, site.U, D, _rotate(site.U, old.r)))
-    slope = _dot(step.s, g_old)
+    slope = pair_inner(step.s, g_old)
     # If that halves or doubles the slope, the memory describes another landscape.
     comparable = (slope <= step.slope / 2) & (slope >= step.slope * 2)
     memory = forget(state.memory, accepted & ~comparable)
 
-    assumed, found = -step.length * slope, _dot(step.s, site.g) - slope
+    assumed, found = -step.length * slope, pair_inner(step.s, site.g) - slope
     damped = (assumed > 0) & (found < LEAST_CURVATURE * assumed)
     new = jnp.where(damped, (1 - LEAST_CURVATURE) * assumed / (assumed - found), 1)
     previous = new + (1 - new) * step.length
@@ -229,7 +233,7 @@ def _retract(
     """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
     X = point.orbitals @ dagger(site.U)
     dX = complement(X, step.s[0])
-    longest = jnp.sqrt(jnp.sum((dX.conj() * dX).real, -2).max())
+    longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=(dX, step.s[1])).scaled(jnp.minimum(1, 1 / longest))
     e, U = jnp.linalg.eigh(_unrotate(site.U, diagonal_matrix(site.e)) + step.s[1])
     f, _ = fill(problem, e, point.width, guess=point.occupations)
@@ -243,10 +247,6 @@ def _rotate(U: Array, A: Array) -> Array:
 
 def _unrotate(U: Array, A: Array) -> Array:
     return U @ A @ dagger(U)
-
-
-def _dot(a: Vector, b: Vector) -> Array:
-    return inner(a[0], b[0]) + inner(a[1], b[1])
 
 
 def _difference(p: Array, a: Vector, q: Array, b: Vector) -> Vector:

@@ -11,7 +11,7 @@ from jax import Array
 from edft_jax.entropy import slope
 from edft_jax.geometry.geodesic import polish
 from edft_jax.geometry.occupations import shared_axes
-from edft_jax.geometry.stiefel import complement, dagger, diagonal_matrix, overlap
+from edft_jax.geometry.stiefel import complement, dagger, diagonal_matrix, overlap, squared_lengths
 from edft_jax.point import FLOOR, NEARLY_EMPTY, Point
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
@@ -31,7 +31,9 @@ class Relaxation:
 
 def weightless(point: Point, below: Array | float) -> Array:
     """Mark the orbitals that hold less than `below`, unless the energy feels them even so."""
-    pull = (point.occupations + FLOOR) * jnp.sqrt(_squares(point.R) + _squares(point.h))
+    pull = (point.occupations + FLOOR) * jnp.sqrt(
+        squared_lengths(point.R) + squared_lengths(point.h)
+    )
     return (point.occupations < below) & (pull <= below**0.5 * pull.max())
 
 
@@ -39,7 +41,7 @@ def holding_back(problem: Problem, point: Point, light: Array) -> Array:
     """Tell whether the `light` orbitals account for most of the residual."""
     f = point.occupations
     couplings = point.h * (light[..., None] & ~jnp.eye(f.shape[-1], dtype=bool))
-    errors = jnp.sqrt(_squares(point.R) + _squares(couplings))
+    errors = jnp.sqrt(squared_lengths(point.R) + squared_lengths(couplings))
     doubt = jnp.where(f < NEARLY_EMPTY, errors - _allowed_error(problem, point, point.levels), 0)
     shares = light * jnp.maximum(doubt, 2 * f * errors) ** 2
     return (
@@ -50,7 +52,7 @@ def holding_back(problem: Problem, point: Point, light: Array) -> Array:
 def idle(X: Array) -> Relaxation:
     """Return a relaxation that is not under way."""
     nothing = jnp.zeros((2, *X.shape), X.dtype)
-    return Relaxation(nothing, nothing, _squares(nothing[0]) > 0, jnp.int32(0))
+    return Relaxation(nothing, nothing, squared_lengths(nothing[0]) > 0, jnp.int32(0))
 
 
 def relax(
@@ -73,13 +75,13 @@ def relax(
     )
     # Well inside what is allowed, so that the next steps of the others do not undo it.
     allowed = jnp.maximum(allowed, point.residual / 100) / 3
-    done = (light * _squares(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
+    done = (light * squared_lengths(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
 
     X = polish(others + complement(others, new[0]))
     probe = problem.preconditioner.orbitals(R, X, levels) * columns
     probe = complement(X, probe * _inverse_lengths(probe))
     # What is left of a vector inside the span of X is rounding, and points anywhere.
-    asked = ~done & (_squares(probe) > 1e3 * jnp.finfo(X.dtype).eps)
+    asked = ~done & (squared_lengths(probe) > 1e3 * jnp.finfo(X.dtype).eps)
     X = jnp.where(asked[..., None, :], probe * _inverse_lengths(probe), X)
     return Relaxation(new, momentum, asked, jnp.where(done, 0, state.probes + 1)), X, done
 
@@ -140,10 +142,6 @@ def _with_products(point: Point) -> Array:
     return jnp.stack([point.orbitals, point.orbitals @ point.h + point.R])
 
 
-def _squares(Z: Array) -> Array:
-    return jnp.sum((Z.conj() * Z).real, -2)
-
-
 def _inverse_lengths(Z: Array) -> Array:
-    squares = _squares(Z)
+    squares = squared_lengths(Z)
     return jnp.where(squares > 0, squares**-0.5, 0)[..., None, :]

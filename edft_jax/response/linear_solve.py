@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.stiefel import inner
+from edft_jax.geometry.stiefel import pair_inner
 from edft_jax.response.hessian import Hessian, Pair
 from edft_jax.status import ConvergenceWarning
 
@@ -41,9 +41,6 @@ def _tied(u: Pair) -> Pair:
 def _conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array) -> tuple[Pair, Array]:
     """JAX's own takes complex-linear maps only, and does not say whether it converged."""
 
-    def dot(a: Pair, b: Pair) -> Array:
-        return inner(a[0], b[0]) + inner(a[1], b[1])
-
     def add(a: Pair, factor: Array, b: Pair) -> Pair:
         return a[0] + factor * b[0], a[1] + factor * b[1]
 
@@ -54,14 +51,14 @@ def _conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array) -> tuple[Pa
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         iteration, size, u, r, p = carry
         Hp = hessian(p)
-        length = size / dot(p, Hp)
+        length = size / pair_inner(p, Hp)
         r = add(r, -length, Hp)
         z = hessian.precondition(r)
-        new_size = dot(r, z)
+        new_size = pair_inner(r, z)
         return iteration + 1, new_size, add(u, length, p), r, add(z, new_size / size, p)
 
     z = hessian.precondition(b)
-    size = dot(b, z)
+    size = pair_inner(b, z)
     target = (
         jnp.maximum(jnp.clip(accuracy, TIGHTEST, LOOSEST), 1e3 * jnp.finfo(size.dtype).eps) ** 2
         * size
