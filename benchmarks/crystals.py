@@ -1,8 +1,7 @@
 """Crystals beside Quantum ESPRESSO and ABINIT, on the same cores.
 
 speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
-cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x, which
-          computes forces and stress in both rows
+cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
 accuracy  differences from ABINIT's stored results, and evaluations
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
 
@@ -31,13 +30,13 @@ from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.point import differentiate
+from tests.models import evaluations_to
 from tests.systems.crystal import by_hand
 from tests.systems.crystal.cases import (
     CASES,
     TOLERANCES,
     atoms_of,
     errors,
-    evaluations_to,
     problem_of,
     supercell,
 )
@@ -46,15 +45,16 @@ Case = dict[str, Any]
 Rows = Iterator[list[Any]]
 # Products of the size of X†X in a step of the default method, outside the energy.
 PRODUCTS_IN_A_STEP = 9
+COLD_ROUNDS = 5
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return partial(jax.jit(function), *jax.device_put(arguments))
 
 
-def solve(case: Case, tolerance: float | None = None) -> edft.Result:
+def solve(case: Case, devices: int | None, tolerance: float | None = None) -> edft.Result:
     problem = problem_of(case)
-    result = edft.minimize(problem, tolerance=tolerance, progress=False)
+    result = edft.minimize(problem, tolerance=tolerance, progress=False, devices=devices)
     jax.block_until_ready(problem.energy.forces_and_stress(result.orbitals, result.occupations))
     return result
 
@@ -80,10 +80,10 @@ def speed(cases: list[Case], codes: list[str]) -> Rows:
         "ratio",
         "peak (GiB)",
     ]
-    ratios = []
+    ratios, devices = [], jax.device_count() if jax.device_count() > 1 else None
     for case in cases:
-        first, _ = timed(solve, case, 1e9)  # Stops at the start, having compiled everything.
-        again, result = timed(solve, case)
+        first, _ = timed(solve, case, devices, 1e9)  # Stops at the start, having compiled all.
+        again, result = timed(solve, case, devices)
         require(bool(result.converged), f"{case['name']} did not converge")
         theirs = [peer_seconds(peers.PEERS[code], case, result.free_energy) for code in codes]
         ratios.append(again / min(theirs))
@@ -93,7 +93,15 @@ def speed(cases: list[Case], codes: list[str]) -> Rows:
 
 
 def cold(cases: list[Case], codes: list[str]) -> Rows:
-    yield ["case", "pw.x (s)", "empty cache (s)", "ratio", "filled cache (s)", "ratio"]
+    yield [
+        "case",
+        "pw.x (s)",
+        "empty cache (s)",
+        "ratio",
+        "filled cache (s)",
+        "ratio",
+        "worst cold",
+    ]
     for case in cases:
         with tempfile.TemporaryDirectory() as folder:
             atoms_of(case).write(path := f"{folder}/atoms.extxyz")
@@ -104,28 +112,17 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
                 f"--smearing {case['smearing'] or 'fermi-dirac'} "
                 f"--pseudopotential {case['pseudopotential']['name']}"
             )
-            for extra in ("", "--no-forces"):
-                command = [
-                    sys.executable,
-                    "-m",
-                    "edft_jax",
-                    "run",
-                    path,
-                    *f"{words} {extra}".split(),
-                ]
-                settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{extra}"}
+            command = [sys.executable, "-m", "edft_jax", "run", path, *words.split()]
+            command += ["--devices", str(jax.device_count())] * (jax.device_count() > 1)
+            rounds = []
+            for i in range(COLD_ROUNDS):
+                settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{i}"}
                 settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
                 run = partial(subprocess.check_output, command, env=settings)
                 (empty, _), (filled, output) = timed(run), timed(run)
                 theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
-                yield [
-                    f"{case['name']} {extra}",
-                    theirs,
-                    empty,
-                    empty / theirs,
-                    filled,
-                    filled / theirs,
-                ]
+                rounds.append([theirs, empty, empty / theirs, filled, filled / theirs])
+        yield [case["name"], *np.median(rounds, 0), max(row[2] for row in rounds)]
 
 
 def accuracy(cases: list[Case], codes: list[str]) -> Rows:
@@ -193,6 +190,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=cases, default=["al32_rattled"], metavar="C")
     parser.add_argument("--peers", nargs="+", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--cores", type=int, default=1, help="also the peers' MPI ranks")
+    parser.add_argument("--one-device", action="store_true", help="instead of one for each core")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if not 1 <= arguments.cores <= len(cores):
@@ -201,6 +199,7 @@ def main() -> None:
         # Libraries size their thread pools as they load, so start again on the chosen cores.
         os.sched_setaffinity(0, cores[: arguments.cores])
         os.execv(sys.executable, sys.orig_argv)
+    jax.config.update("jax_num_cpu_devices", 1 if arguments.one_device else arguments.cores)
     rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments.peers)
     try:
         print_table(rows)

@@ -1,5 +1,6 @@
 """Memory on each device and communication in each step, read from the compiled loop."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -33,16 +34,18 @@ def measure(name: str, problem: edft.Problem) -> list[Any]:
     one, four = ((m.argument_size_in_bytes + m.temp_size_in_bytes) / 2**20 for m in memory)
     collectives = list(sizes(loops[1].as_text()))
     counts = Counter(kind for kind, _ in collectives)
-    largest = max(size for _, size in collectives) / problem.orbitals.nbytes
+    largest = max(size for _, size in collectives) / (
+        math.prod(problem.shape) * problem.dtype.itemsize
+    )
     traffic = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())
-    return [name, problem.orbitals.shape, one, four, traffic, largest]
+    return [name, problem.shape, one, four, traffic, largest]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     header = ["case", "X", "one device (MiB)", "each of four", "collectives", "largest, over X"]
-    grid = edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 256, 1.0)
+    grid = edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 255, 1.0)
     crystals = (
         measure(name, problem_of(CASES[name])) for name in ("al4_displaced", "al32_rattled")
     )
-    print_table([header, measure("grid, 256²", grid), *crystals])
+    print_table([header, measure("grid, 255²", grid), *crystals])

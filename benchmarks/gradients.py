@@ -27,8 +27,7 @@ def analytic(potential: Array, kernel: Array, X: Array, f: Array) -> Any:
     density = (X**2 @ f).reshape(potential.shape)
     spectrum = kernel * jnp.fft.fft(jnp.fft.rfft(density, size), size, 0)
     hartree = jnp.fft.irfft(jnp.fft.ifft(spectrum, axis=0)[:points], size)[:, :points]
-    psi = X.reshape(points, points, -1)
-    HX = (box.kinetic(psi) + (potential + hartree)[..., None] * psi).reshape(X.shape)
+    HX = box.kinetic(X, potential.shape) + (potential + hartree).reshape(-1, 1) * X
     levels = jnp.sum(X * HX, 0)
     return levels @ f - jnp.vdot(hartree, density) / 2, (2 * f * HX, levels)
 

@@ -1,7 +1,6 @@
 """The paper's comparison: its four schemes and the default, on each system and temperature."""
 
 import argparse
-import json
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,8 +12,8 @@ import numpy as np
 import edft_jax as edft
 from benchmarks.tools import print_table, require
 from edft_jax import plot
+from tests.models import PAPER, evaluations_to
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "paper.json"
 BUDGET = 3000
 STEPS_IN_A_ROUND = 8
 SCHEMES = {
@@ -26,15 +25,10 @@ SCHEMES = {
 }
 
 
-def evaluations_to(result: edft.Result, exact: float, error: float) -> str:
-    close = result.history.free_energy - exact < error
-    return str(result.history.evaluations[close.argmax()]) if close.any() else "–"
-
-
 def compare(axes: Iterator[Any]) -> Iterator[list[Any]]:
     """Each cell holds the evaluations to come within 1e-6 and 1e-8, or the error at the end."""
     yield ["system", "T", *SCHEMES, "QN restarts"]
-    for case in json.loads(REFERENCE.read_text()):
+    for case in PAPER:
         for T, reference in sorted(case["converged"].items()):
             problem, exact, ax = (
                 edft.paper_model(case["name"], float(T)),
@@ -48,7 +42,9 @@ def compare(axes: Iterator[Any]) -> Iterator[list[Any]]:
                 )
                 error = result.free_energy - exact
                 require(error > -1e-9, f"{name} ends below the minimum of {case['name']}")
-                cell = " / ".join(evaluations_to(result, exact, e) for e in (1e-6, 1e-8))
+                cell = " / ".join(
+                    str(evaluations_to(result, e, exact) or "–") for e in (1e-6, 1e-8)
+                )
                 cells.append(cell if error < 1e-8 else f"{cell} ({error:.0e})")
                 plot.convergence(result, reference=exact, label=name, ax=ax)
             ax.set(title=f"{case['name']}, T = {T}", xscale="log", ylim=(1e-9, 1e3), ylabel="error")

@@ -3,7 +3,8 @@
 A converged solve is checked three ways: its orbitals and occupations are feasible; the free energy
 evaluated afresh is the one reported; and the gap A − (lower bound in its own potential) is small.
 That bound fills the exact levels of the dense Hamiltonian, so a missed state shows in the gap.
-If the highest band holds charge, even the true minimum may have a gap: the solve must then warn.
+If the highest band holds charge, even the true minimum may have a gap. The solve must then warn,
+and `stability` must find no way down.
 """
 
 import argparse
@@ -107,10 +108,9 @@ def solve(seed: int) -> tuple[str, list[Any]]:
     verdict = edft.Status(int(result.status)).name.lower()
     if not np.isfinite(result.free_energy):
         verdict = "NOT FINITE"
-    elif result.converged and not found < (np.inf if cramped else LARGEST_GAP):
-        verdict = "FALSELY CONVERGED"
-    elif cramped:
-        verdict += " and warned of too few bands"
+    elif result.converged and not found < LARGEST_GAP:
+        stable = cramped and np.isfinite(found) and edft.stability(problem, result) > -LARGEST_GAP
+        verdict = "too few bands, stable" if stable else "FALSELY CONVERGED"
     shape = "×".join(map(str, problem.orbitals.shape))
     start = "random" if at_random else "atoms"
     row = [atoms.symbols, shape, settings["temperature"], start, result.evaluations, f"{found:.0e}"]

@@ -12,6 +12,7 @@ import numpy as np
 import edft_jax as edft
 from benchmarks.duality import duality_gap
 from benchmarks.tools import print_table
+from tests.models import evaluations_to
 
 # Dimensions, points and orbitals: few shapes, so that compiling is not most of the time.
 SHAPES = [(1, 48, 3), (1, 64, 8), (2, 14, 4), (2, 21, 10), (3, 7, 5), (3, 8, 12)]
@@ -73,8 +74,7 @@ def sweep(seeds: range) -> Iterator[list[Any]]:
     for seed in seeds:
         start, model, problem = random_model(seed)
         result = edft.minimize(problem, progress=False)
-        verdict, history = judge(model, problem, result), result.history
-        reached = history.evaluations[np.argmax(history.free_energy < result.free_energy + 1e-8)]
+        verdict, reached = judge(model, problem, result), evaluations_to(result, 1e-8) or np.inf
         top = "empty" if result.occupations.min() <= 1e-5 else "occupied"
         outcomes[start, top].append((verdict, reached))
         if verdict not in VERDICTS[:2]:

@@ -20,6 +20,8 @@ from edft_jax.systems.grid import grid_model
 from edft_jax.systems.molecule import molecule
 from edft_jax.systems.paper import paper_model
 
+__version__ = "0.1.0"
+
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 

@@ -12,7 +12,7 @@ import numpy as np
 from edft_jax import checks
 from edft_jax.extras import require
 from edft_jax.optimize.minimize import minimize
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, ready_unless_spread
 from edft_jax.pytree import replace
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
@@ -149,7 +149,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         displacements = (steps - steps.round()) @ structure.cell
         if model.symmetry is not None and not model.symmetry.survives(displacements):
             return None
-        return replace(self.problem, energy=model.at(self._energy.cell, structure.positions))
+        energy = model.at(self._energy.cell, structure.positions)
+        return ready_unless_spread(replace(self.problem, energy=energy))
 
 
 def _outputs(energy: Any, result: Result) -> dict[str, Any]:

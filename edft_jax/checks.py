@@ -83,12 +83,76 @@ def orbitals(name: str, value: Any) -> Any:
     return X
 
 
-def same_orbitals(name: str, X: Any, wanted: Any) -> None:
+def weights(weights: Any, blocks: tuple[int, ...], dtype: Any) -> Any:
+    """Return one positive weight a block."""
+    if weights is None:
+        return np.ones(blocks, dtype)
+    weights = real_array("weights", weights, dtype)
+    if not is_traced(weights) and (weights <= 0).any():
+        raise ValueError("weights must be positive; leave out the blocks that have no weight")
+    try:
+        return weights + np.zeros(np.broadcast_to(np.empty(weights.shape), blocks).shape, dtype)
+    except ValueError:
+        raise ValueError(
+            f"weights has shape {weights.shape}, but orbitals has blocks of shape {blocks}; "
+            "pass one weight a block"
+        ) from None
+
+
+def electrons(electrons: Any, weights: Any, n: int) -> Any:
+    """Return the counts, which n orbitals a block must be able to hold."""
+    electrons = real_array("electrons", electrons, weights.dtype)
+    if electrons.shape not in ((), weights.shape[:1]):
+        raise ValueError(
+            f"electrons has shape {electrons.shape}, but orbitals has blocks of shape "
+            f"{weights.shape}; pass one number, or one for each index of the first block axis"
+        )
+    if is_traced((electrons, weights)):
+        return electrons
+    if (electrons < 0).any() or electrons.sum() == 0:
+        raise ValueError(f"electrons={electrons}: pass a positive number")
+    if (electrons > (room := capacity(electrons, weights, n))).any():
+        raise ValueError(
+            f"electrons={electrons} is more than {n} orbitals hold ({room.round(5)}); "
+            "use more orbitals or fewer electrons"
+        )
+    return electrons
+
+
+def capacity(electrons: Any, weights: Any, n: int) -> Any:
+    """Return the most that each count can be."""
+    rounding = 100 * np.finfo(weights.dtype).eps
+    return n * weights.reshape(*electrons.shape, -1).sum(-1) * (1 + rounding)
+
+
+def occupations(f: Any, weights: Any, electrons: Any, n: int) -> Any:
+    """Return feasible occupations, or None for None."""
+    if f is None:
+        return None
+    f = real_array("occupations", f, weights.dtype)
+    if f.shape != (*weights.shape, n):
+        raise ValueError(
+            f"occupations has shape {f.shape}; pass one an orbital, shape {(*weights.shape, n)}"
+        )
+    if is_traced((f, weights, electrons)):
+        return f
+    if f.min() < 0 or f.max() > 1:
+        raise ValueError("occupations must lie in [0, 1]; put spin degeneracy in weights")
+    count = (weights[..., None] * f).reshape(*electrons.shape, -1).sum(-1)
+    if not np.allclose(count, electrons, rtol=1e-5):
+        raise ValueError(
+            f"occupations sum to {count}, but electrons={electrons}; "
+            "make them agree, or leave occupations out"
+        )
+    return f
+
+
+def same_orbitals(name: str, X: Any, problem: Any) -> None:
     """Require that orbitals from elsewhere can stand in for a problem's own."""
-    if X.shape != wanted.shape or (X.dtype.kind == "c" and wanted.dtype.kind != "c"):
+    if X.shape != problem.shape or (X.dtype.kind == "c" and problem.dtype.kind != "c"):
         raise ValueError(
             f"{name} does not match this problem: its orbitals are {X.dtype} of shape {X.shape}, "
-            f"not {wanted.dtype} of shape {wanted.shape}; use the same basis and orbital count, "
+            f"not {problem.dtype} of shape {problem.shape}; use the same basis and orbital count, "
             "or start afresh"
         )
 

@@ -81,7 +81,7 @@ def levels(result: Result, *, ax: Axes | None = None) -> Axes:
 def density(problem: Problem, result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the density of a grid model or crystal; in three dimensions, its mean along z."""
     _require_one(result)
-    checks.same_orbitals("result", result.orbitals, problem.orbitals)
+    checks.same_orbitals("result", result.orbitals, problem)
     values = np.asarray(problem.density(result.orbitals, result.occupations))
     if _is_matrix(problem, values):
         raise ValueError(
@@ -110,7 +110,7 @@ def orbitals(
         axes: One for each.
     """
     _require_one(result)
-    checks.same_orbitals("result", result.orbitals, problem.orbitals)
+    checks.same_orbitals("result", result.orbitals, problem)
     X, f = np.asarray(result.orbitals), np.asarray(result.occupations)
     charge = np.asarray(problem.density(X, f))
     if X.ndim != 2 or charge.size != len(X):

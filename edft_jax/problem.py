@@ -1,6 +1,5 @@
 """The contract between systems and methods: a free energy, its constraints and a start."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +11,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from edft_jax import checks
+from edft_jax import checks, sharding
 from edft_jax.entropy import Entropy, find_entropy, interior
 from edft_jax.preconditioner import FixedPreconditioner, Preconditioner
-from edft_jax.pytree import is_traced, pytree, replace, static
+from edft_jax.pytree import pytree, replace, static
+from edft_jax.start import NUDGE, Recipe, Start
 
 Energy = Callable[[Array, Array], Array]
-
-# A user's start is turned by about this angle.
-NUDGE = 1e-4
 
 
 class SystemEnergy(ABC):
@@ -36,6 +33,10 @@ class SystemEnergy(ABC):
     @abstractmethod
     def density(self, X: Array, f: Array) -> Array:
         """Return the electron density, in the form natural to the system."""
+
+    def tabulated(self) -> "SystemEnergy":
+        """Return the energy with those of its tables that are as large as the orbitals."""
+        return self
 
     def require_differentiable(self, varying: Any) -> None:  # noqa: B027
         """Raise if a derivative would be wrong. `varying` is this pytree, true where it moves."""
@@ -66,23 +67,20 @@ class Problem:
     """
 
     energy: Energy
-    orbitals: Array
     electrons: Array
     temperature: Array
     entropy: Entropy
-    occupations: Array | None
     weights: Array
     preconditioner: Preconditioner
     tolerance: float | None = static()
-    # How far the default method shakes the start, which may sit on a saddle by its symmetry.
-    nudge: Array = dataclasses.field(init=False)
-    # A system's estimate of the start's levels, for methods that can fill them.
-    levels: Array | None = dataclasses.field(init=False)
+    start: Any  # A `Start` or a `Recipe`; None once a solve has begun.
+    shape: tuple[int, ...] = static()  # With the type, that of the orbitals.
+    dtype: np.dtype = static()
 
     def __init__(
         self,
         energy: Energy,
-        orbitals: ArrayLike,
+        orbitals: ArrayLike | Recipe,
         electrons: Any,
         temperature: ArrayLike = 0.0,
         *,
@@ -92,10 +90,11 @@ class Problem:
         preconditioner: Callable[[Array], Array] | Preconditioner | None = None,
         tolerance: float | None = None,
     ) -> None:
-        X = checks.orbitals("orbitals", orbitals)
+        X = orbitals if isinstance(orbitals, Recipe) else checks.orbitals("orbitals", orbitals)
         real = np.finfo(X.dtype).dtype
-        weights = _checked_weights(weights, X.shape[:-2], real)
-        electrons = _checked_electrons(electrons, weights, X.shape[-1])
+        weights = checks.weights(weights, X.shape[:-2], real)
+        electrons = checks.electrons(electrons, weights, X.shape[-1])
+        f = checks.occupations(occupations, weights, electrons, X.shape[-1])
         if not isinstance(preconditioner, Preconditioner):
             preconditioner = (
                 Preconditioner()
@@ -104,27 +103,37 @@ class Problem:
             )
         vars(self).update(
             energy=_as_pytree("energy", energy),
-            orbitals=X,
             electrons=electrons,
             temperature=checks.temperature(temperature, real),
             entropy=_as_pytree("entropy", find_entropy(entropy)),
-            occupations=_checked_occupations(occupations, weights, electrons, X.shape[-1]),
             weights=weights,
-            levels=None,
-            nudge=np.array(NUDGE, real),
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.tolerance(tolerance, real),
+            start=X if isinstance(X, Recipe) else Start(X, f, nudge=np.array(NUDGE, real)),
+            shape=X.shape,
+            dtype=np.dtype(X.dtype),
         )
 
     def __repr__(self) -> str:
-        shape = getattr(self.orbitals, "shape", None)
+        shape = self.shape
         return f"Problem({shape=}, electrons={self.electrons}, temperature={self.temperature})"
+
+    @property
+    def orbitals(self) -> Array:
+        """The start's orbitals."""
+        return _with_start(self).start.orbitals
+
+    @property
+    def occupations(self) -> Array | None:
+        """The start's occupations, unless the method is to choose them."""
+        return _with_start(self).start.occupations
 
     def free_energy(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return energy − temperature × entropy."""
         X, f = jnp.asarray(X), jnp.asarray(f, self.weights.dtype)
         return self.energy(X, f) - self.temperature * total_entropy(self, f)
 
+    @sharding.where_solved
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = jnp.asarray(X), jnp.asarray(f)
@@ -135,14 +144,46 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some of the constructor's arguments changed."""
-        if "electrons" in changes or "weights" in changes:
+        if {"electrons", "weights"} & changes.keys():
             changes.setdefault("occupations", None)
         if is_system(self) and "orbitals" in changes and "energy" not in changes:
             rows = checks.orbitals("orbitals", changes["orbitals"]).shape[:-1]
-            if rows != self.orbitals.shape[:-1]:
-                raise ValueError(f"orbitals must have shape {self.orbitals.shape[:-1]} + (n,)")
-        changed = dataclasses.replace(self, **changes)
-        return changed if "orbitals" in changes else replace(changed, levels=self.levels)
+            if rows != self.shape[:-1]:
+                raise ValueError(f"orbitals must have shape {self.shape[:-1]} + (n,)")
+        # A recipe waits only if nothing changes that it needs or finds.
+        waits = changes.keys() <= {
+            "temperature",
+            "entropy",
+            "tolerance",
+            "electrons",
+            "occupations",
+        }
+        old = self if waits and changes.get("occupations") is None else _with_start(self)
+        kept = {name: vars(old)[name] for name in _KEPT}
+        if isinstance(old.start, Recipe):
+            return Problem(orbitals=old.start, **kept | changes)
+        kept |= {"orbitals": old.start.orbitals, "occupations": old.start.occupations}
+        new = Problem(**kept | changes)
+        levels = None if "orbitals" in changes else old.start.levels
+        return replace(new, start=replace(new.start, levels=levels))
+
+
+_KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditioner", "tolerance"
+
+
+def ready(problem: Problem) -> Problem:
+    """Make the arrays as large as the orbitals that a system has put off, on the mesh in use."""
+    if isinstance(problem.energy, SystemEnergy):
+        problem = replace(problem, energy=problem.energy.tabulated())
+    if not isinstance(problem.start, Recipe):
+        return problem
+    start, better = sharding.run(_follow_recipe, problem.shape, problem)
+    return replace(problem, start=start, preconditioner=better or problem.preconditioner)
+
+
+def ready_unless_spread(problem: Problem) -> Problem:
+    """With several devices, leave that to `minimize`: it may not fit on one of them."""
+    return ready(problem) if jax.device_count() == 1 else problem
 
 
 def is_system(problem: Problem) -> bool:
@@ -153,7 +194,7 @@ def is_system(problem: Problem) -> bool:
 def is_feasible(problem: Problem) -> Array:
     """Check, in a compiled program, the values that the constructor could not see."""
     N, weights, T = problem.electrons, problem.weights, problem.temperature
-    capacity = _capacity(N, weights, problem.orbitals.shape[-1])
+    capacity = checks.capacity(N, weights, problem.shape[-1])
     return (T >= 0) & (weights > 0).all() & (N >= 0).all() & (N.sum() > 0) & (capacity >= N).all()
 
 
@@ -162,67 +203,17 @@ def total_entropy(problem: Problem, f: Array) -> Array:
     return jnp.sum(problem.weights[..., None] * problem.entropy(interior(f)))
 
 
+def _with_start(problem: Problem) -> Problem:
+    return ready(problem) if isinstance(problem.start, Recipe) else problem
+
+
+def _follow_recipe(problem: Problem) -> tuple[Start, Preconditioner | None]:
+    problem = jax.lax.stop_gradient(problem)
+    start, better = problem.start.follow(problem)
+    return replace(start, nudge=jnp.zeros((), problem.weights.dtype)), better
+
+
 def _as_pytree(name: str, function: Any) -> Any:
     if not callable(function):
         raise TypeError(f"{name} is a {type(function).__name__}; pass a pure JAX function")
     return Partial(function) if jax.tree_util.all_leaves([function]) else function
-
-
-def _checked_weights(weights: Any, blocks: tuple[int, ...], dtype: Any) -> Any:
-    if weights is None:
-        return np.ones(blocks, dtype)
-    weights = checks.real_array("weights", weights, dtype)
-    if not is_traced(weights) and (weights <= 0).any():
-        raise ValueError("weights must be positive; leave out the blocks that have no weight")
-    try:
-        return weights + np.zeros(np.broadcast_to(np.empty(weights.shape), blocks).shape, dtype)
-    except ValueError:
-        raise ValueError(
-            f"weights has shape {weights.shape}, but orbitals has blocks of shape {blocks}; "
-            "pass one weight a block"
-        ) from None
-
-
-def _checked_electrons(electrons: Any, weights: Any, n: int) -> Any:
-    electrons = checks.real_array("electrons", electrons, weights.dtype)
-    if electrons.shape not in ((), weights.shape[:1]):
-        raise ValueError(
-            f"electrons has shape {electrons.shape}, but orbitals has blocks of shape "
-            f"{weights.shape}; pass one number, or one for each index of the first block axis"
-        )
-    if is_traced((electrons, weights)):
-        return electrons
-    if (electrons < 0).any() or electrons.sum() == 0:
-        raise ValueError(f"electrons={electrons}: pass a positive number")
-    if (electrons > (capacity := _capacity(electrons, weights, n))).any():
-        raise ValueError(
-            f"electrons={electrons} is more than {n} orbitals hold ({capacity.round(5)}); "
-            "use more orbitals or fewer electrons"
-        )
-    return electrons
-
-
-def _capacity(electrons: Any, weights: Any, n: int) -> Any:
-    rounding = 100 * np.finfo(weights.dtype).eps
-    return n * weights.reshape(*electrons.shape, -1).sum(-1) * (1 + rounding)
-
-
-def _checked_occupations(f: Any, weights: Any, electrons: Any, n: int) -> Any:
-    if f is None:
-        return None
-    f = checks.real_array("occupations", f, weights.dtype)
-    if f.shape != (*weights.shape, n):
-        raise ValueError(
-            f"occupations has shape {f.shape}; pass one an orbital, shape {(*weights.shape, n)}"
-        )
-    if is_traced((f, weights, electrons)):
-        return f
-    if f.min() < 0 or f.max() > 1:
-        raise ValueError("occupations must lie in [0, 1]; put spin degeneracy in weights")
-    count = (weights[..., None] * f).reshape(*electrons.shape, -1).sum(-1)
-    if not np.allclose(count, electrons, rtol=1e-5):
-        raise ValueError(
-            f"occupations sum to {count}, but electrons={electrons}; "
-            "make them agree, or leave occupations out"
-        )
-    return f

@@ -3,6 +3,7 @@
 The mesh has an axis for X's first block axis (spin), its last (k-points) and its rows.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from edft_jax.pytree import pytree, static
+from edft_jax.pytree import is_traced, pytree, static
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
@@ -87,6 +88,32 @@ def unpack(tree: T, orbitals: Shape) -> T:
     return jax.tree.map(trim, tree, is_leaf=lambda node: isinstance(node, Padded))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run(function: Callable[..., T], orbitals: Shape, *arguments: Any) -> T:
+    """Compile and call a function between `unpack` and `pack`."""
+    return pack(function(*unpack(arguments, orbitals)), orbitals)
+
+
+def where_solved(method: Callable[..., T]) -> Callable[..., T]:
+    """Make a method of (X, f) run on the devices that found f. Each gets the whole answer."""
+
+    @jax.jit
+    def spread(owner: Any, X: Any, f: Any) -> T:
+        return replicate(method(*unpack((owner, X, f), X.shape)))
+
+    @functools.wraps(method)
+    def call(owner: Any, X: Any, f: Any) -> T:
+        mesh = (
+            None if is_traced((owner, X, f)) else getattr(getattr(f, "sharding", 0), "mesh", None)
+        )
+        if mesh is None or ROWS not in mesh.axis_names:
+            return method(owner, X, f)
+        with jax.set_mesh(mesh):
+            return spread(*place((owner, X, f), mesh, np.shape(X)))
+
+    return call
+
+
 def replicate(tree: T) -> T:
     """Give every device a whole copy."""
     return tree if _mesh() is None else lax.with_sharding_constraint(tree, P())
@@ -144,6 +171,29 @@ def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes
     return spread
 
 
+def each_block(function: Callable[..., T], *matrices: Array) -> T:
+    """Factorise each block on its own device, and on a CPU one block at a time.
+
+    There, a batched LAPACK call waits for the thread pool that it runs on. As many such calls at
+    once as there are threads wait for ever.
+    """
+    blocks = matrices[0].shape[:-2]
+    if math.prod(blocks) == 1 or jax.default_backend() != "cpu":
+        return function(*matrices)
+
+    def in_turn(*parts: Array) -> T:
+        flat = [part.reshape(-1, *part.shape[-2:]) for part in parts]
+        found = lax.map(lambda one: function(*one), flat)
+        return jax.tree.map(lambda a: a.reshape(*parts[0].shape[:-2], *a.shape[1:]), found)
+
+    if (mesh := _mesh()) is None:
+        return in_turn(*matrices)
+    axes = _block_axes(len(blocks))
+    mapped = jax.shard_map(in_turn, in_specs=P(*axes), out_specs=P(*axes), check_vma=False)
+    found = mapped(*(_pad(matrix, (*axes, None, None), mesh) for matrix in matrices))
+    return jax.tree.map(lambda a: a[tuple(map(slice, blocks))], found)
+
+
 @jax.jit
 def _column(X: Array, i: int) -> Array:
     return replicate(X[..., i])
@@ -154,10 +204,14 @@ def _mesh() -> Any:
     return mesh if ROWS in mesh.axis_names else None
 
 
+def _block_axes(count: int) -> Axes:
+    return (SPINS, *[None] * (count - 2), BLOCKS)[-count:] if count else ()
+
+
 def _axes_of(shape: Shape, orbitals: Shape) -> Axes:
     """Choose how to split an array from its shape. A poor guess costs time, never correctness."""
     *blocks, m, _ = orbitals
-    named = [*zip([SPINS], blocks[:-1], strict=False), *zip([BLOCKS], blocks[-1:], strict=False)]
+    named = [pair for pair in zip(_block_axes(len(blocks)), blocks, strict=True) if pair[0]]
     axes: list[str | None] = [None] * len(shape)
     if len(shape) < 2:
         return tuple(axes)

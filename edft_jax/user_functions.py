@@ -16,7 +16,7 @@ from edft_jax.pytree import replace
 
 def with_closures_hoisted(problem: Problem) -> Problem:
     """Make leaves of whatever the user's functions capture, and check what they return."""
-    X = jax.ShapeDtypeStruct(problem.orbitals.shape, problem.orbitals.dtype)
+    X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
     f = jax.ShapeDtypeStruct((*problem.weights.shape, X.shape[-1]), problem.weights.dtype)
     if isinstance(problem.energy, Partial):
         real_scalar = _returning("energy", problem.energy, (), "f")

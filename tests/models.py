@@ -75,6 +75,19 @@ def assert_feasible(problem, result):
     assert (np.diff(result.levels) >= 0).all()
 
 
+def difference(function, x, step, direction=1):
+    """The five-point central difference, of each array that the function returns."""
+    at = [jax.device_get(function(x + k * step * direction)) for k in (-2, -1, 1, 2)]
+    return jax.tree.map(lambda a, b, c, d: (8 * (c - b) - (d - a)) / (12 * step), *at)
+
+
+def evaluations_to(result, error, exact=None):
+    """Count the evaluations that came this near the exact free energy, by default the last."""
+    history = jax.device_get(result.history)
+    close = history.free_energy - float(result.free_energy if exact is None else exact) < error
+    return int(history.evaluations[close.argmax()]) if close.any() else None
+
+
 def near(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array as the expected value."""
     return pytest.approx(np.asarray(expected), **tolerances)

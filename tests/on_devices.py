@@ -1,6 +1,8 @@
 """Solves for the tests of sharding, each run in a process of its own."""
 
 import json
+import math
+import re
 import sys
 import warnings
 
@@ -9,8 +11,10 @@ import numpy as np
 
 import edft_jax as edft
 from edft_jax.cli.compiler import keep_compiled_programs
-from edft_jax.optimize.loop import advance, begin
+from edft_jax.optimize.loop import advance
+from edft_jax.optimize.stretches import set_out
 from edft_jax.optimize.team import form_team
+from edft_jax.start import Recipe
 from tests.models import hubbard
 
 
@@ -25,7 +29,8 @@ def make(name):
     atoms.rattle(0.1, seed=1)
     if name == "spin":
         atoms.set_initial_magnetic_moments([0.5])
-    kpts, bands = {"gamma": (1, 15), "kpoints": (3, 7), "spin": (2, 7)}[name]
+    # So many bands on several k-points would have LAPACK hand its work to the thread pool.
+    kpts, bands = {"gamma": (1, 13), "kpoints": (3, 24), "spin": (2, 7)}[name]
     return edft.crystal(
         atoms, 8.0, kpts=(kpts,) * 3, xc="lda", temperature=0.01, bands=bands, symmetry=False
     )
@@ -33,9 +38,8 @@ def make(name):
 
 def compiled_loop(problem, devices):
     team = form_team(devices, problem)
-    with team.working():
-        shared = team.share(problem)
-        run = begin(shared, edft.LBFGS(), 256)
+    with team.working(problem):
+        shared, run = set_out(team.share(problem), edft.LBFGS())
         return advance.lower(shared, edft.LBFGS(), run, 1e-8, 1, 1).compile()
 
 
@@ -44,18 +48,60 @@ def bytes_on_each(problem, devices):
     return memory.argument_size_in_bytes + memory.temp_size_in_bytes
 
 
+def programs_that_hold_all(shape):
+    """Name the compiled programs in which a device has an array of rows or bands as large as X."""
+    m, n = shape[-2:]
+    found = []
+    for program in jax.devices()[0].client.live_executables():
+        (module,) = program.hlo_modules()
+        for text in set(re.findall(r"\w\[([\d,]+)\]", module.to_string())):
+            sizes = list(map(int, text.split(",")))
+            history = sizes[0] == 2 * edft.LBFGS().history
+            of_orbitals = any(size == n or m <= size < m + 4 for size in sizes)
+            if of_orbitals and not history and math.prod(sizes) >= math.prod(shape):
+                found.append(f"{module.name} {sizes}")
+    return found
+
+
+def observe(problem, result):
+    X, f = result.orbitals, result.occupations
+    values = [problem.density(X, f)]
+    if hasattr(problem.energy, "forces_and_stress"):
+        values += problem.energy.forces_and_stress(X, f)
+    return np.concatenate([np.asarray(value).ravel()[:500] for value in values])
+
+
 def one_process(name, checkpoint):
     problem = make(name)
+    spread = edft.minimize(problem, tolerance=1e-8, devices=4)
+    observed = [observe(problem, spread)]
+    holding_all = [programs_that_hold_all(problem.shape)]
     alone = edft.minimize(problem, tolerance=1e-8)
     stopped = edft.minimize(problem, max_steps=3, devices=jax.devices(), checkpoint=checkpoint)
     resumed = edft.minimize(problem, tolerance=1e-8, devices=3, checkpoint=checkpoint)
-    spread = edft.minimize(problem, tolerance=1e-8, devices=4)
+    observed.append(observe(problem, alone))
+    holding_all.append(programs_that_hold_all(problem.shape))
     again = problem.free_energy(np.asarray(spread.orbitals), np.asarray(spread.occupations))
     return {
         "converged": [bool(r.converged) for r in (alone, stopped, resumed, spread)],
         "free_energies": [*(float(r.free_energy) for r in (alone, resumed, spread)), float(again)],
+        "observables_differ": float(abs(observed[0] - observed[1]).max()),
+        "holding_all": holding_all,
         "resumed_from": float(resumed.history.free_energy[0] - stopped.free_energy),
         "bytes": [bytes_on_each(problem, devices) for devices in (None, 3, 4)],
+    }
+
+
+def put_off(name):
+    """A start that waits for `minimize` is the one that a single device finds at once."""
+    problem = make(name)
+    warmer = problem.replace(temperature=3.0)
+    slope = jax.grad(lambda T: edft.minimize(problem.replace(temperature=T)).free_energy)(3.0)
+    return {
+        "waits": [isinstance(p.start, Recipe) for p in (problem, warmer)],
+        "free_energy": float(problem.free_energy(problem.orbitals, np.full(10, 0.5))),
+        "slope": float(slope),
+        "entropy": float(edft.minimize(warmer, devices=2).entropy),
     }
 
 
@@ -63,11 +109,16 @@ def one_of_two(name, checkpoint, port, rank, method):
     jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(rank), heartbeat_timeout_seconds=10)
     slowly = {"method": edft.SteepestDescent(), "max_steps": 10**6, "tolerance": 1e-14}
     options = slowly if method == "slowly" else {"tolerance": 1e-8}
+    problem = make(name)
     result = edft.minimize(
-        make(name), devices=jax.devices(), checkpoint=checkpoint, progress=True, **options
+        problem, devices=jax.devices(), checkpoint=checkpoint, progress=True, **options
     )
     result.save(f"{checkpoint}.{rank}")
-    return {"free_energy": float(result.free_energy), "shape": result.orbitals.shape}
+    return {
+        "free_energy": float(result.free_energy),
+        "shape": result.orbitals.shape,
+        "observed": observe(problem, result).tolist(),
+    }
 
 
 if __name__ == "__main__":

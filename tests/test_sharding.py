@@ -12,7 +12,7 @@ import pytest
 
 import edft_jax as edft
 from tests.models import hubbard, near
-from tests.on_devices import make
+from tests.on_devices import make, observe
 
 slow = pytest.mark.slow
 
@@ -56,8 +56,21 @@ def test_four_devices_agree_with_one_and_resume_on_three(name, tmp_path):
     assert found["converged"] == [True, False, True, True]
     assert np.ptp(found["free_energies"]) < 1e-10
     assert abs(found["resumed_from"]) < 1e-10
+    assert found["observables_differ"] < 1e-7
+    when_spread, when_alone = found["holding_all"]
+    assert not when_spread
+    assert when_alone
     one, three, four = found["bytes"]
     assert four < three < one
+
+
+@slow
+def test_a_start_that_is_put_off_serves_like_any_other():
+    found, _ = answer(launch("put_off", "grid", devices=2))
+    problem = make("grid")
+    assert found["waits"] == [True, True]
+    assert found["free_energy"] == near(problem.free_energy(problem.orbitals, np.full(10, 0.5)))
+    assert found["slope"] == near(-found["entropy"], rel=1e-6)
 
 
 @slow
@@ -66,7 +79,9 @@ def test_two_processes_agree_with_one_and_the_first_alone_speaks(name, tmp_path)
     path = tmp_path / "state.npz"
     with two_processes(name, path, "default") as pair:
         (first, shown), (second, unshown) = map(answer, pair)
-    alone = edft.minimize(make(name), tolerance=1e-8)
+    problem = make(name)
+    alone = edft.minimize(problem, tolerance=1e-8)
+    assert first["observed"] == near(observe(problem, alone), abs=1e-7)
     assert first == second
     assert first["free_energy"] == near(alone.free_energy, abs=1e-10)
     assert edft.load(path).orbitals.shape == alone.orbitals.shape == tuple(first["shape"])

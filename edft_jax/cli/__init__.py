@@ -1,12 +1,12 @@
 """The `edft-jax` command."""
 
 import argparse
-import importlib.metadata
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
+from edft_jax import __version__
 from edft_jax.cli import paper, run
 from edft_jax.cli.compiler import compile_quickly, keep_compiled_programs
 
@@ -19,9 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="edft-jax", description="Ensemble density functional theory by direct minimisation."
     )
-    parser.add_argument(
-        "--version", action="version", version=importlib.metadata.version("edft-jax")
-    )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
         module.add_arguments(

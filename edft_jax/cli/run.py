@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from scipy.constants import physical_constants
 
-from edft_jax import storage
+from edft_jax import checks, storage
+from edft_jax.cli.compiler import split_cpu
 from edft_jax.cli.structure_file import read_structure
 from edft_jax.extras import require
 from edft_jax.optimize.minimize import minimize
@@ -60,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver and output").add_argument
     add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
     add("--max-steps", type=int, default=3000, help="give up after this many (default 3000)")
+    add("--devices", type=int, metavar="N", help="spread the work over N GPUs, or else CPU cores")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
     add("--no-forces", action="store_true", help="leave out the forces and the stress")
     add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
@@ -77,6 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
     temperature = in_hartree("--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN})
     tolerance = arguments.tolerance and in_hartree("--tolerance", arguments.tolerance, ENERGY_UNITS)
     _check_outputs(arguments)
+    if arguments.devices is not None:
+        split_cpu(checks.whole_number("--devices", arguments.devices))
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     if moments := arguments.magmoms:
         if len(moments) not in (1, len(atoms)):
@@ -104,15 +108,15 @@ def run(arguments: argparse.Namespace) -> int:
             max_steps=arguments.max_steps,
             progress=arguments.progress,
             checkpoint=arguments.checkpoint,
+            devices=arguments.devices,
         )
     record = _record(atoms, cutoff, problem, result)
     if not arguments.no_forces:
         record |= _forces_and_stress(problem.energy, result)
-    density = problem.density(result.orbitals, result.occupations) if arguments.cube else None
-    if jax.process_index() == 0:
-        print(json.dumps(record) if arguments.json else _report(record))
-        if density is not None:
-            _write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+    print(json.dumps(record) if arguments.json else _report(record))
+    if arguments.cube:
+        density = problem.density(result.orbitals, result.occupations)
+        _write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
     if result.converged:
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
@@ -180,10 +184,12 @@ def _record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict
 
 
 def _forces_and_stress(energy: Any, result: Result) -> dict[str, Any]:
-    # It runs once, so compiling it quickly matters more than running it quickly.
-    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
-    once = jax.jit(type(energy).forces_and_stress, compiler_options=options)
-    forces, stress = jax.device_get(once(energy, result.orbitals, result.occupations))
+    differentiate = type(energy).forces_and_stress
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        # It runs once, so compiling it quickly matters more than running it quickly.
+        quickly = {"xla_backend_optimization_level": 0}
+        differentiate = jax.jit(differentiate, compiler_options=quickly)
+    forces, stress = jax.device_get(differentiate(energy, result.orbitals, result.occupations))
     return {"forces": _plain(forces), "stress": _plain(stress[VOIGT])}
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.stiefel import dagger, diagonal_matrix, orthonormalise, overlap
+from edft_jax.geometry.stiefel import dagger, diagonal_matrix, eigh, orthonormalise, overlap
 
 
 def lowest_eigenvectors(
@@ -60,10 +60,10 @@ def _ritz(H: Array, S: Array, n: int) -> tuple[Array, Array]:
     squares = jnp.linalg.diagonal(S).real
     eps = jnp.finfo(squares.dtype).eps
     scale = jnp.where(squares > eps**1.5, lax.rsqrt(squares), 0)
-    sizes, V = jnp.linalg.eigh(S * scale[..., :, None] * scale[..., None, :])
+    sizes, V = eigh(S * scale[..., :, None] * scale[..., None, :])
     kept = sizes > eps**0.5
     V = scale[..., :, None] * V * jnp.where(kept, lax.rsqrt(sizes), 0)[..., None, :]
     H = dagger(V) @ H @ V
     out_of_the_way = 2 * abs(H).sum(-1).max() + 1
-    levels, C = jnp.linalg.eigh(H + diagonal_matrix(~kept * out_of_the_way))
+    levels, C = eigh(H + diagonal_matrix(~kept * out_of_the_way))
     return levels[..., :n], V @ C[..., :n]

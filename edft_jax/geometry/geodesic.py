@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.geometry.stiefel import dagger, overlap
+from edft_jax.geometry.stiefel import dagger, eigh, overlap, qr
 from edft_jax.pytree import pytree
 
 
@@ -30,9 +30,9 @@ class Geodesic:
 def geodesic(X: Array, Y: Array) -> Geodesic:
     """Return the geodesic that leaves X along the tangent Y. Columns may be zero in both."""
     A = overlap(X, Y)
-    Q, R = jnp.linalg.qr(Y - X @ A)
+    Q, R = qr(Y - X @ A)
     M = jnp.block([[A, -dagger(R)], [R, jnp.zeros_like(R)]])
-    return Geodesic(jnp.concatenate([X, Q], -1), *jnp.linalg.eigh(1j * M))
+    return Geodesic(jnp.concatenate([X, Q], -1), *eigh(1j * M))
 
 
 @jax.jit

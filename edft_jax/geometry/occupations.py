@@ -36,7 +36,7 @@ def weighted_mean(problem: Problem, values: Array, shares: Array) -> Array:
 
 def paper_start(problem: Problem) -> Array:
     """Return fᵢ = N/n + (Δ/2)(n + 1 − 2i)/(n + 1), with Δ = min(N/n, 1 − N/n)."""
-    n = problem.orbitals.shape[-1]
+    n = problem.shape[-1]
     ones = jnp.ones((*problem.weights.shape, n), problem.weights.dtype)
     mean = jnp.minimum(wanted_count(problem) / count(problem, ones), 1)
     ramp = (n + 1 - 2 * jnp.cumsum(ones, -1)) / (n + 1)

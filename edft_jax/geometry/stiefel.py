@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.sharding import whole_matrices
+from edft_jax.sharding import each_block, whole_matrices
 
 
 def dagger(A: Array) -> Array:
@@ -58,9 +58,19 @@ def complement(X: Array, W: Array) -> Array:
     return W - X @ overlap(X, W)
 
 
+def eigh(A: Array) -> tuple[Array, Array]:
+    """Return the ascending eigenvalues and the eigenvectors of each Hermitian block."""
+    return each_block(jnp.linalg.eigh, A)
+
+
+def qr(W: Array) -> tuple[Array, Array]:
+    """Return the thin QR factorisation of each block."""
+    return each_block(jnp.linalg.qr, W)
+
+
 def inverse_root(S: Array) -> Array:
     """Return S^(−1/2) for positive definite S."""
-    values, vectors = jnp.linalg.eigh(S)
+    values, vectors = eigh(S)
     return (vectors * jax.lax.rsqrt(values)[..., None, :]) @ dagger(vectors)
 
 

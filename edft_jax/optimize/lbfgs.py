@@ -18,6 +18,7 @@ from edft_jax.geometry.stiefel import (
     complement,
     dagger,
     diagonal_matrix,
+    eigh,
     hermitian_part,
     inner,
     inverse_root,
@@ -76,7 +77,7 @@ class _State:
     memory: Secants
     gamma: Array
     rejections: Array
-    nudged: Array
+    nudge: Array  # The size of the first step's noise, until that step has been judged.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,18 +95,17 @@ class LBFGS(Method):
 
     def first_occupations(self, problem: Problem) -> Array:
         f, width = super().first_occupations(problem), problem.preconditioner.width()
-        if problem.levels is None or width is None:
+        if problem.start.levels is None or width is None:
             return f
-        return fill(problem, problem.levels, jnp.asarray(width), guess=f)[0]
+        return fill(problem, problem.start.levels, jnp.asarray(width), guess=f)[0]
 
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero, vector = jnp.zeros_like(f), jnp.zeros((), f.dtype), (jnp.zeros_like(X), 0 * U)
         site, step = _Site(e, U, 0 * U, vector, vector), _Step(vector, zero, zero)
         memory = no_secants(vector, self.history)
-        return _State(
-            site, step, e, U, memory, jnp.ones(2, f.dtype), jnp.int32(0), jnp.array(False)
-        )
+        nudge = zero + (0 if is_system(problem) else problem.start.nudge)
+        return _State(site, step, e, U, memory, jnp.ones(2, f.dtype), jnp.int32(0), nudge)
 
     def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
         first = jnp.isinf(current.free_energy)
@@ -120,9 +120,8 @@ class LBFGS(Method):
             problem, current, trial, state.step, pair_inner(state.step.s, site.g)
         )
         # A nudge off a start that is all but stationary may well go uphill.
-        accepted |= first | state.nudged & (current.residual < 1e-3 * w) & jnp.isfinite(
-            trial.free_energy
-        )
+        shaken_off = (state.nudge > 0) & (current.residual < 1e-3 * w)
+        accepted |= first | shaken_off & jnp.isfinite(trial.free_energy)
 
         memory, times_g, gamma = _learn(problem, state, site, D, accepted & ~first)
         if problem.preconditioner.width() is None:
@@ -130,10 +129,10 @@ class LBFGS(Method):
         (dX, d_eta), slope, uphill = newton_step(memory, site.g, site.Kg, times_g, gamma)
         d_eta = _follow_where_inert(problem, site, D, w, d_eta)
 
-        nudged = first & (problem.nudge > 0) & (not is_system(problem))
+        nudge = first * state.nudge
         if not is_system(problem):
             noise = jax.random.normal(jax.random.key(0), dX.shape, dX.dtype)
-            dX += nudged * problem.nudge / dX.shape[-2] ** 0.5 * noise
+            dX += nudge / dX.shape[-2] ** 0.5 * noise
 
         onward = _Step((dX, d_eta), slope, jnp.ones_like(slope))
         site, step, point = select(
@@ -143,8 +142,8 @@ class LBFGS(Method):
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         restarted = (accepted & uphill) | (rejections == REJECTIONS_TO_RESTART)
         memory = forget(memory, restarted)
-        state = _State(site, step, e, U, memory, gamma, rejections, nudged)
-        return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudged)
+        state = _State(site, step, e, U, memory, gamma, rejections, nudge)
+        return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudge > 0)
 
 
 def _levels_behind(problem: Problem, point: Point) -> Array:
@@ -235,7 +234,7 @@ def _retract(
     dX = complement(X, step.s[0])
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=(dX, step.s[1])).scaled(jnp.minimum(1, 1 / longest))
-    e, U = jnp.linalg.eigh(_unrotate(site.U, diagonal_matrix(site.e)) + step.s[1])
+    e, U = eigh(_unrotate(site.U, diagonal_matrix(site.e)) + step.s[1])
     f, _ = fill(problem, e, point.width, guess=point.occupations)
     X += step.s[0]
     return step, X @ (inverse_root(overlap(X, X)) @ U), f, e, U

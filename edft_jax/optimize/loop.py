@@ -44,10 +44,9 @@ class Run:
 @partial(jax.jit, static_argnames=("method", "log_size"))
 def begin(problem: Problem, method: Method, log_size: int) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
-    problem = unpack(problem, problem.orbitals.shape)
-    X = orthonormalise(problem.orbitals)
-    f = method.first_occupations(problem) if problem.occupations is None else problem.occupations
-    f = restore_count(problem, f)
+    problem = unpack(problem, problem.shape)
+    X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
+    f = restore_count(problem, method.first_occupations(problem) if f is None else f)
     zero = jnp.int32(0)
     run = Run(
         point=blank_point(problem, X, f),
@@ -74,7 +73,7 @@ def advance(
     problem: Problem, method: Method, run: Run, tolerance: Any, max_steps: Any, pause_at: Any
 ) -> Run:
     """Go on until the run ends or has made `pause_at` evaluations. Tolerance 0 is the default."""
-    shape = problem.orbitals.shape
+    shape = problem.shape
     problem, run = unpack((problem, run), shape)
 
     def unfinished(run: Run) -> Array:

@@ -17,10 +17,11 @@ from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import report
 from edft_jax.optimize.stretches import run_in_stretches
 from edft_jax.optimize.team import form_team
-from edft_jax.problem import Problem, is_system
+from edft_jax.problem import Problem, is_system, ready
 from edft_jax.pytree import is_staging, is_traced, replace
 from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result, load
+from edft_jax.start import NUDGE, Start
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.user_functions import with_closures_hoisted
 
@@ -102,6 +103,7 @@ def minimize(
 
 @partial(jax.jit, static_argnames=("method", "max_steps"))
 def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
+    problem = ready(problem)
     run = begin(problem, method, max_steps + 2)
     return report(problem, advance(problem, method, run, tolerance, max_steps, 2**31 - 1))
 
@@ -113,7 +115,7 @@ def _checked_method(problem: Problem, method: Method | None) -> Method:
             "paper_model, crystal or molecule"
         )
     if method is None:
-        m, n = problem.orbitals.shape[-2:]
+        m, n = problem.shape[-2:]
         return DensityModel() if m == n and is_system(problem) else LBFGS()
     if not isinstance(method, Method):
         raise TypeError(
@@ -129,7 +131,7 @@ def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
         return 0.0
     if is_traced(tolerance):
         return tolerance
-    return checks.tolerance(tolerance, problem.orbitals.dtype)
+    return checks.tolerance(tolerance, problem.dtype)
 
 
 def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem:
@@ -137,16 +139,11 @@ def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem
         name, start = f"{name} {start}", load(start)
     if not isinstance(start, Result):
         raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
-    X, wanted = start.orbitals, problem.orbitals
-    checks.same_orbitals(name, X, wanted)
-    return replace(
-        problem,
-        nudge=problem.nudge * ((start.steps == 0) & (start.status != Status.CONVERGED.value)),
-        orbitals=checks.orbitals(f"{name}.orbitals", X).astype(wanted.dtype),
-        occupations=checks.real_array(
-            f"{name}.occupations", start.occupations, problem.weights.dtype
-        ),
-    )
+    checks.same_orbitals(name, start.orbitals, problem)
+    X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
+    f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
+    untouched = (start.steps == 0) & (start.status != Status.CONVERGED.value)
+    return replace(problem, start=Start(X, f, nudge=(untouched * np.array(NUDGE)).astype(f.dtype)))
 
 
 def _warn(problem: Problem, result: Result) -> None:

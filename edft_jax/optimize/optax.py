@@ -16,7 +16,7 @@ from jax.scipy.special import logit
 
 from edft_jax.geometry.direction import bisect
 from edft_jax.geometry.occupations import count, fill, restore_count, wanted_count, weighted_mean
-from edft_jax.geometry.stiefel import overlap
+from edft_jax.geometry.stiefel import overlap, qr
 from edft_jax.optimize.gradient_method import GradientMethod
 from edft_jax.point import NEARLY_EMPTY, Point, occupation_gradient, orbital_gradient
 from edft_jax.problem import Problem
@@ -175,7 +175,7 @@ def _matrix(state: _State, parameters: Parameters) -> Array:
 
 
 def _orbitals(W: Array) -> Array:
-    Q, R = jnp.linalg.qr(W)
+    Q, R = qr(W)
     return Q * jnp.where(jnp.linalg.diagonal(R).real < 0, -1, 1)[..., None, :]
 
 

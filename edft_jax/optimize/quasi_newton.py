@@ -12,6 +12,7 @@ from edft_jax.geometry.stiefel import diagonal_matrix, overlap
 from edft_jax.optimize.descent import Descent, Search, Tangent, require_range
 from edft_jax.point import Point
 from edft_jax.pytree import pytree, replace
+from edft_jax.sharding import each_block
 
 # μ has units. Further than this factor from the measured |ΔX| / |ΔF|, it gives way to that.
 SCALE_RANGE = 100
@@ -87,4 +88,5 @@ def _least_squares(dF: Array, F: Array) -> Array:
     squares = jnp.linalg.diagonal(gram).real
     eps = jnp.finfo(squares.dtype).eps
     ridge = eps**0.5 * squares + eps * squares.max(-1, keepdims=True) + (squares == 0)
-    return cho_solve(cho_factor(gram + diagonal_matrix(ridge)), overlap(dF, F))
+    gram += diagonal_matrix(ridge)
+    return each_block(lambda A, B: cho_solve(cho_factor(A), B), gram, overlap(dF, F))

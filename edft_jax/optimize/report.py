@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.occupations import fermi_level
-from edft_jax.geometry.stiefel import dagger, diagonal_matrix, hermitian_part, with_diagonal
+from edft_jax.geometry.stiefel import dagger, diagonal_matrix, eigh, hermitian_part, with_diagonal
 from edft_jax.optimize.loop import Run
 from edft_jax.point import Point, energy_scale
 from edft_jax.problem import Problem, is_system
@@ -17,7 +17,7 @@ from edft_jax.sharding import pack, replicate, unpack
 @jax.jit
 def report(problem: Problem, run: Run) -> Result:
     """Describe a run, finished or not. Its history is right while the log has not wrapped."""
-    problem, run = unpack((problem, run), problem.orbitals.shape)
+    problem, run = unpack((problem, run), problem.shape)
     point = run.point
     X, f, levels = _canonical(point)
     evaluations = run.evaluations
@@ -63,7 +63,7 @@ def _canonical(point: Point) -> tuple[Array, Array, Array]:
     h = with_diagonal(h, point.levels)
     # Setting the groups far apart keeps them from mixing, and in the order of `falling`.
     apart = 3 * abs(h).sum(-1).max() + (scale == 0)
-    _, U = jnp.linalg.eigh(h + diagonal_matrix(apart * group.astype(f.dtype)))
+    _, U = eigh(h + diagonal_matrix(apart * group.astype(f.dtype)))
     levels = jnp.linalg.diagonal(dagger(U) @ h @ U).real
     # Of levels that the solve cannot tell apart, the fuller comes first.
     tie = jnp.minimum(1e3 * point.residual, 1e-2 * point.width) + 1e3 * eps * scale

@@ -11,7 +11,14 @@ from jax import Array
 from edft_jax.entropy import slope
 from edft_jax.geometry.geodesic import polish
 from edft_jax.geometry.occupations import shared_axes
-from edft_jax.geometry.stiefel import complement, dagger, diagonal_matrix, overlap, squared_lengths
+from edft_jax.geometry.stiefel import (
+    complement,
+    dagger,
+    diagonal_matrix,
+    eigh,
+    overlap,
+    squared_lengths,
+)
 from edft_jax.point import FLOOR, NEARLY_EMPTY, Point
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
@@ -111,7 +118,7 @@ def _lowest_states(
     """Rayleigh-Ritz in the span of all three. Return the states, their moves and their levels."""
     n = light.shape[-1]
     basis = jnp.concatenate([old, search, momentum], -1)
-    sizes, axes = jnp.linalg.eigh(overlap(basis[0], basis[0]))
+    sizes, axes = eigh(overlap(basis[0], basis[0]))
     independent = sizes > jnp.finfo(sizes.dtype).eps ** 0.4
     axes *= jnp.where(independent, sizes**-0.5, 0)[..., None, :]
     # A little charge in a probe disturbs H, so the couplings come from H times the old states.
@@ -126,7 +133,7 @@ def _lowest_states(
 def _eigenstates(point: Point, h: Array, in_use: Array, chosen: Array) -> tuple[Array, Array]:
     """Deal the lowest states of h, which is zero where not in use, to the chosen, fullest first."""
     ceiling = 2 * jnp.linalg.norm(h, axis=(-2, -1))[..., None] + point.width
-    levels, vectors = jnp.linalg.eigh(h + diagonal_matrix(ceiling * ~in_use))
+    levels, vectors = eigh(h + diagonal_matrix(ceiling * ~in_use))
     rank = jnp.argsort(jnp.lexsort((point.levels, -point.occupations, ~chosen)))
     return (
         jnp.where(chosen, jnp.take_along_axis(levels, rank, -1), point.levels),

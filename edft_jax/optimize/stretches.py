@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.optimize.loop import advance, begin
+from edft_jax.optimize.loop import Run, advance, begin
 from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import history_from, report
 from edft_jax.optimize.team import Team
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, ready
 from edft_jax.pytree import replace
 from edft_jax.result import Result
 from edft_jax.sharding import collect
@@ -60,11 +60,11 @@ def run_in_stretches(
         return result
 
     with (
-        team.working(),
+        team.working(problem),
         _deferred_interrupt(worth_keeping) as interrupt,
         _display(team.leads and progress) as bar,
     ):
-        run = begin(problem, method, LOG_SIZE)
+        problem, run = set_out(problem, method)
         while True:
             started = time.perf_counter()
             evaluations += stretch
@@ -90,6 +90,12 @@ def run_in_stretches(
                 # The first one compiles, which says nothing about the rest.
                 next_save = now + (next_save > 0) * (time.perf_counter() - now) / CHECKPOINT_SHARE
         return snapshot(status)
+
+
+def set_out(problem: Problem, method: Method) -> tuple[Problem, Run]:
+    """Begin, and drop the start: one compiled loop then serves every kind of start."""
+    problem = ready(problem)
+    return replace(problem, start=None), begin(problem, method, LOG_SIZE)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """The devices and processes that share one solve. They must all pause, save and stop together."""
 
 import contextlib
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from threadpoolctl import ThreadpoolController
 
 from edft_jax import checks, sharding
 from edft_jax.problem import Problem
+
+# With fewer orbitals than this, their eigenproblems are too small to gain from threads.
+THREADED_ORBITALS = 256
 
 
 @dataclass(frozen=True)
@@ -25,13 +30,20 @@ class Team:
         """Whether this process is the one that prints and writes."""
         return sharding.speaks_for(self.mesh)
 
-    def working(self) -> contextlib.AbstractContextManager[Any]:
-        return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
+    @contextlib.contextmanager
+    def working(self, problem: Problem) -> Iterator[None]:
+        """Put the mesh in use, and keep LAPACK's idle threads from spinning on XLA's cores."""
+        with contextlib.ExitStack() as stack:
+            if self.mesh is not None:
+                stack.enter_context(jax.set_mesh(self.mesh))
+            if self.mesh is not None or problem.shape[-1] < THREADED_ORBITALS:
+                stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            yield
 
     def share(self, problem: Problem) -> Problem:
         if self.mesh is None:
             return problem
-        return sharding.place(problem, self.mesh, problem.orbitals.shape)
+        return sharding.place(problem, self.mesh, problem.shape)
 
     def largest(self, *numbers: int) -> Sequence[int]:
         """Return the largest of each number over the processes."""
@@ -60,7 +72,14 @@ def form_team(devices: int | Sequence[Any] | None, problem: Problem) -> Team:
         raise ValueError(f"devices={devices!r}: pass a count, or distinct entries of jax.devices()")
     if jax.process_index() not in {device.process_index for device in chosen}:
         raise ValueError("devices has none of this process's own; pass jax.devices() everywhere")
-    return Team(sharding.make_mesh(chosen, problem.orbitals.shape))
+    return Team(sharding.make_mesh(chosen, problem.shape))
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
+
+    return ThreadpoolController()
 
 
 @jax.jit

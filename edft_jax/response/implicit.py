@@ -203,7 +203,7 @@ _nan_if_differentiated.defjvp(lambda x, dx: (_nan_if_differentiated(*x), np.nan 
 
 def _varying(tangent: Problem) -> Tangents:
     """List the tangents that matter: the start and the preconditioner move no minimum."""
-    ignored = ("orbitals", "occupations", "preconditioner", "nudge", "levels")
+    ignored = ("start", "preconditioner")
     blanks = {name: jax.tree.map(lambda _: False, getattr(tangent, name)) for name in ignored}
     return [
         None

@@ -48,7 +48,7 @@ def stability(problem: Problem, result: Result) -> Array:
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError("pass a Problem, then the Result of minimising it")
-    checks.same_orbitals("result", result.orbitals, problem.orbitals)
+    checks.same_orbitals("result", result.orbitals, problem)
     problem = with_closures_hoisted(problem)
     curvature, converged = _stability(problem, replace(result, history=None))
     if not is_traced(curvature):

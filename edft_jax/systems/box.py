@@ -1,6 +1,7 @@
 """The unit box with hard walls, on a uniform grid: its stencil and its sine modes."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree
-from edft_jax.sharding import ROWS, by_row, locally, replicate
+from edft_jax.sharding import ROWS, Shape, by_row, locally, replicate
 
 # Up to this many points a side, a matrix product is quicker than an FFT.
 SHORT_AXIS = 128
@@ -21,26 +22,28 @@ def coordinates(points: int) -> np.ndarray:
     return np.arange(1, points + 1) / (points + 1)
 
 
-def kinetic(psi: Array) -> Array:
-    """Apply −L/2, with L the nearest-neighbour stencil. The last axis counts orbitals."""
-    return (_one_sided(psi, 1) + _one_sided(psi, -1)) / 2
+def kinetic(X: Array, shape: Shape) -> Array:
+    """Apply −L/2, with L the nearest-neighbour stencil, to each column."""
+    return (_one_sided(X, shape, 1) + _one_sided(X, shape, -1)) / 2
 
 
-def kinetic_energies(psi: Array) -> Array:
-    """Return ⟨ψ| −L/2 |ψ⟩ for each orbital. The stencil is symmetric, so one side is enough."""
-    return (psi.conj() * _one_sided(psi, 1)).real.reshape(-1, psi.shape[-1]).sum(0)
+def kinetic_energies(X: Array, shape: Shape) -> Array:
+    """Return ⟨ψ| −L/2 |ψ⟩ for each column. The stencil is symmetric, so one side is enough."""
+    return (X.conj() * _one_sided(X, shape, 1)).real.sum(0)
 
 
-def _one_sided(psi: Array, side: int) -> Array:
-    dimensions, zero = psi.ndim - 1, jnp.zeros((), psi.dtype)
-    neighbours = sum(
-        lax.pad(psi, zero, [(side, -side, 0) if a == axis else (0, 0, 0) for a in range(psi.ndim)])
-        for axis in range(dimensions)
-    )
-    return (len(psi) + 1) ** 2 * (dimensions * psi - neighbours)
+def _one_sided(X: Array, shape: Shape, side: int) -> Array:
+    """Shift rows, since giving X the grid's shape would gather rows that are spread unevenly."""
+    points, total = shape[0], len(shape) * X
+    for axis in range(len(shape)):
+        shift = side * points ** (len(shape) - 1 - axis)
+        neighbours = lax.pad(X, jnp.zeros((), X.dtype), [(shift, -shift, 0), (0, 0, 0)])
+        inside = lax.broadcasted_iota("int32", shape, axis) != (0 if side > 0 else points - 1)
+        total -= jnp.where(inside.reshape(-1, 1), neighbours, 0) if axis else neighbours
+    return (points + 1) ** 2 * total
 
 
-def mode_energies(shape: tuple[int, ...]) -> np.ndarray:
+def mode_energies(shape: Shape) -> np.ndarray:
     """Return the eigenvalue of −L/2 for each sine mode."""
     along_axis = 2 * (shape[0] + 1) ** 2 * np.sin(np.pi / 2 * coordinates(shape[0])) ** 2
     return functools.reduce(np.add.outer, [along_axis] * len(shape))
@@ -66,6 +69,20 @@ def _sine_sums(line: Array) -> Array:
     return -jnp.fft.rfft(jnp.pad(line, (1, len(line) + 1))).imag[1:-1]
 
 
+def each_orbital(function: Callable[..., Array], X: Array, shape: Shape, *numbers: Array) -> Array:
+    """Map each column of X, in the grid's shape, together with its entry of each of `numbers`."""
+
+    def own_columns(X: Array, *numbers: Array) -> Array:
+        return lax.map(
+            lambda one: function(one[0].reshape(shape), *one[1:]).ravel(),
+            (X.T, *numbers),
+            batch_size=0 if X.size < CACHED_VALUES else None,
+        ).T
+
+    spread = locally(own_columns, [(None, ROWS), *[(ROWS,)] * len(numbers)], (None, ROWS))
+    return by_row(by_row(spread(by_row(X), *replicate(numbers)))[:, : X.shape[1]])
+
+
 @pytree
 class BoxPreconditioner(Preconditioner):
     """Inverts H − level as if the orbitals spanned all of the box's modes below a ceiling."""
@@ -79,15 +96,9 @@ class BoxPreconditioner(Preconditioner):
         return self.filling
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
-        def solve(excess: Array, residual: Array, depth: Array) -> Array:
-            modes = sine_transform(residual.reshape(excess.shape))
-            return sine_transform(modes / (excess + depth)).ravel()
-
-        def solve_each(excess: Array, R: Array, depths: Array) -> Array:
-            batch = 0 if R.size < CACHED_VALUES else None
-            return lax.map(lambda column: solve(excess, *column), (R.T, depths), batch_size=batch).T
-
         excess = jnp.maximum(self.energies - self.ceiling, self.spacing)
-        spread = locally(solve_each, [(None,) * excess.ndim, (None, ROWS), (ROWS,)], (None, ROWS))
-        padded = by_row(spread(excess, by_row(R), replicate(levels.max() - levels)))
-        return by_row(padded[:, : len(levels)]).astype(R.dtype)
+
+        def solve(residual: Array, depth: Array) -> Array:
+            return sine_transform(sine_transform(residual) / (excess + depth))
+
+        return each_orbital(solve, R, excess.shape, levels.max() - levels).astype(R.dtype)

@@ -4,21 +4,23 @@ E = tr(X†(−L/2)X diag f) + v·n + ½ n·Vn, with n = |X|² f and V(r) = 1/(r
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 
 from edft_jax import checks
 from edft_jax.entropy import Entropy
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
-from edft_jax.problem import Problem, SystemEnergy
+from edft_jax.problem import Problem, SystemEnergy, ready_unless_spread
 from edft_jax.pytree import pytree, replace
+from edft_jax.start import Recipe, Start
 from edft_jax.systems import box
 
 ALPHA = 0.05
@@ -37,9 +39,8 @@ class GridEnergy(SystemEnergy):
     interaction: Array  # The spectrum of V on the padded grid, weighted for Parseval's sum.
 
     def __call__(self, X: Array, f: Array) -> Array:
-        psi = X.reshape(*self.potential.shape, -1)
         density = self.density(X, f)
-        kinetic = box.kinetic_energies(psi) @ f
+        kinetic = box.kinetic_energies(X, density.shape) @ f
         return kinetic + jnp.vdot(self.potential, density) + self.hartree(density)
 
     def density(self, X: Array, f: Array) -> Array:
@@ -53,6 +54,18 @@ class GridEnergy(SystemEnergy):
         for axis in range(density.ndim - 1):
             spectrum = jnp.fft.fft(spectrum, size, axis)
         return jnp.sum(self.interaction * (spectrum.real**2 + spectrum.imag**2)) / 2
+
+
+@pytree
+class BareOrbitals(Recipe):
+    """The paper's start: the lowest orbitals without the electrons' repulsion."""
+
+    modes: Array
+
+    def follow(self, problem: Any) -> tuple[Start, box.BoxPreconditioner]:
+        v, K = problem.energy.potential, problem.preconditioner
+        levels, X = _lowest_orbitals(v, K, self.modes, START_ITERATIONS, START_ACCURACY)
+        return Start(X, levels=levels), replace(K, ceiling=levels.max() - v.mean())
 
 
 def grid_model(
@@ -85,16 +98,11 @@ def grid_model(
             "use fewer orbitals or more points"
         )
     interaction, K, modes = _discretisation(shape, n)
-    # Every argument is checked, on a stand-in, before anything compiles.
-    problem = Problem(jnp.vdot, np.eye(n), electrons, temperature, entropy=entropy)
-    potential, X, levels, ceiling = _potential_and_start(charges, positions, K, modes)
-    return replace(
-        problem,
-        energy=GridEnergy(potential, interaction),
-        orbitals=X,
-        levels=levels,
-        preconditioner=replace(K, ceiling=ceiling),
-    )
+    start = BareOrbitals((math.prod(shape), n), interaction.dtype, modes)
+    # Every argument is checked, with a stand-in for the energy, before anything compiles.
+    problem = Problem(jnp.vdot, start, electrons, temperature, entropy=entropy, preconditioner=K)
+    energy = GridEnergy(_potential(charges, positions, shape), interaction)
+    return ready_unless_spread(replace(problem, energy=energy))
 
 
 def _checked_nuclei(nuclei: Any) -> tuple[Any, Any]:
@@ -135,20 +143,14 @@ def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPrecond
     return interaction.astype(real), K, modes
 
 
-@jax.jit
-def _potential_and_start(
-    charges: Array, positions: Array, K: box.BoxPreconditioner, modes: Array
-) -> tuple[Array, ...]:
-    shape = K.energies.shape
+@functools.partial(jax.jit, static_argnames="shape")
+def _potential(charges: Array, positions: Array, shape: tuple[int, ...]) -> Array:
     axes = jnp.meshgrid(*[box.coordinates(shape[0])] * len(shape), indexing="ij", sparse=True)
     squares: Any = sum((axis[..., None] - positions[:, i]) ** 2 for i, axis in enumerate(axes))
     # A nucleus on a grid point sits on a cusp; its slope there is taken as 0, the mean of both.
     on_point = squares < (4 * jnp.finfo(squares.dtype).eps) ** 2
     distance = jnp.where(on_point, 0, jnp.sqrt(jnp.where(on_point, 1, squares)))
-    potential = -jnp.sum(charges / (distance + ALPHA), -1)
-    v = lax.stop_gradient(potential)
-    levels, X = _lowest_orbitals(v, K, modes, START_ITERATIONS, START_ACCURACY)
-    return potential, X, levels, levels.max() - v.mean()
+    return -jnp.sum(charges / (distance + ALPHA), -1)
 
 
 def lowest_levels(potential: Array, count: int) -> np.ndarray:
@@ -164,8 +166,7 @@ def _lowest_orbitals(
     shape = potential.shape
 
     def hamiltonian(X: Array) -> Array:
-        psi = X.reshape(*shape, -1)
-        return (box.kinetic(psi) + potential[..., None] * psi).reshape(X.shape)
+        return box.kinetic(X, shape) + potential.reshape(-1, 1) * X
 
     def precondition(R: Array, X: Array, levels: Array) -> Array:
         return replace(K, ceiling=levels.max() - potential.mean()).orbitals(R, X, levels)
@@ -175,6 +176,5 @@ def _lowest_orbitals(
     noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(len(modes)) + 2.5))
     damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.ceiling, K.spacing)
     amplitudes = (index == modes) + 0.01 * noise * damping**2
-    X = jax.vmap(box.sine_transform, -1, -1)(amplitudes.reshape(*shape, -1))
-    X = X.reshape(amplitudes.shape)
+    X = box.each_orbital(box.sine_transform, amplitudes, shape)
     return lowest_eigenvectors(hamiltonian, precondition, X, iterations, accuracy * K.spacing)

@@ -1,5 +1,8 @@
 import argparse
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -37,6 +40,20 @@ def test_json_and_cube_hold_the_solution(command, capsys):
     np.testing.assert_allclose(atoms.positions, pair().positions, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_two_devices_find_the_same(command, capsys):
+    words = f"{SETTINGS} --json --kpts 3 1 1"
+    assert command(words) == 0
+    alone = json.loads(capsys.readouterr().out)
+    shown = subprocess.check_output(
+        [sys.executable, "-m", "edft_jax", "run", "POSCAR", *words.split(), "--devices", "2"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "XDG_CACHE_HOME": os.getcwd()},
+    )
+    spread = json.loads(shown)
+    assert spread["free_energy"] == pytest.approx(alone["free_energy"], abs=1e-10)
+    np.testing.assert_allclose(spread["forces"], alone["forces"], atol=1e-7)
+
+
 def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
     with pytest.warns(edft.ConvergenceWarning):
         assert command(f"{SETTINGS} --max-steps 3 --no-forces --checkpoint state.npz") == 1
@@ -65,6 +82,7 @@ def test_units(text, hartree):
         ("--cutoff 400K", ValueError, "its unit"),
         ("--cutoff 4Ha --temperature 0,1eV", ValueError, "its unit"),
         ("--cutoff 4Ha --magmoms 1 2 3", ValueError, "3 values; pass one"),
+        ("--cutoff 4Ha --devices 0", ValueError, "--devices=0"),
         ("--cutoff 4Ha --cube POSCAR", ValueError, "different files"),
         ("--cutoff 4Ha --cube nowhere/n.cube", OSError, "no folder"),
         ("--cutoff 4Ha --pseudopotential al=gth-pbe-q9", ValueError, "'gth-pbe-q9' for Al"),

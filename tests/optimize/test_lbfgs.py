@@ -5,7 +5,7 @@ import pytest
 
 import edft_jax as edft
 from benchmarks.duality import duality_gap
-from tests.models import PAPER, assert_feasible, hubbard, near, orbital_dependent
+from tests.models import PAPER, assert_feasible, evaluations_to, hubbard, near, orbital_dependent
 
 PAIRS = [(case, T) for case in PAPER for T in case["converged"]]
 
@@ -35,8 +35,7 @@ def test_other_grids_do_as_well(dimensions, points, temperature):
         result = edft.minimize(problem)
         assert result.converged
         assert duality_gap(result, **model) < 1e-6
-        close = result.history.free_energy < result.free_energy + 1e-8
-        assert result.history.evaluations[close.argmax()] <= 15
+        assert evaluations_to(result, 1e-8) <= 15
         assert_feasible(problem, result)
 
 

@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import edft_jax as edft
-from tests.optimize.toy import WEIGHTS, assert_feasible, toy
+from tests.models import assert_feasible
+from tests.optimize.toy import WEIGHTS, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::edft_jax.TooFewOrbitalsWarning")
 slow = pytest.mark.slow
@@ -94,7 +95,7 @@ def test_complex_weighted_blocks_in_any_units_and_with_rounding_noise(method, va
     problem = toy(2, **variant)
     result = edft.minimize(problem, method, tolerance=1e-5 * problem.energy.unit)
     assert result.converged
-    assert_feasible(result)
+    assert_feasible(problem, result)
     assert abs(duality_gap(problem, result)) < 2e-5
 
 
@@ -144,11 +145,12 @@ def test_an_energy_that_tells_the_orbitals_apart(method):
 @every_method
 @pytest.mark.parametrize(("wall", "tolerance"), [(6.0, 1e-6), (-np.inf, 1e-30)])
 def test_a_hopeless_search_ends_on_a_good_state(method, wall, tolerance):
+    problem = toy(2, wall=wall)
     with pytest.warns(edft.ConvergenceWarning):
-        result = edft.minimize(toy(2, wall=wall), method, tolerance=tolerance, max_steps=100_000)
+        result = edft.minimize(problem, method, tolerance=tolerance, max_steps=100_000)
     assert result.status in (edft.Status.SEARCH_FAILED, edft.Status.NOT_FINITE)
     assert wall <= result.free_energy < result.history.free_energy[0]
-    assert_feasible(result)
+    assert_feasible(problem, result)
 
 
 @pytest.mark.parametrize(

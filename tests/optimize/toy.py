@@ -42,10 +42,3 @@ def toy(seed=0, *, temperature=0.0, unit=1.0, offset=0.0, self_interaction=0.0, 
     return edft.Problem(
         energy, random(SIZE, ORBITALS), ELECTRONS, temperature * unit, weights=WEIGHTS
     )
-
-
-def assert_feasible(result):
-    X, f = np.asarray(result.orbitals), np.asarray(result.occupations)
-    assert abs(X.conj().mT @ X - np.eye(ORBITALS)).max() < 1e-12
-    assert abs(np.einsum("sk,skn->s", WEIGHTS, f) - ELECTRONS).max() < 1e-12
-    assert f.min() >= 0 and f.max() <= 1

@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import edft_jax as edft
 from edft_jax.response import linear_solve
-from tests.models import count_compilations, hubbard, near, orbital_dependent
+from tests.models import count_compilations, difference, hubbard, near, orbital_dependent
 
 TIGHT = 1e-11
 
@@ -27,10 +27,7 @@ def observables(problem, levels):
 
 def assert_matches_differences(function, x, dx, step=1e-3):
     _, exact = jax.jvp(function, (x,), (dx,))
-    near = {k: function(x + k * step * dx) for k in (-2, -1, 1, 2)}
-    for name in exact:
-        at = {k: np.asarray(values[name]) for k, values in near.items()}
-        numeric = (8 * (at[1] - at[-1]) - (at[2] - at[-2])) / (12 * step)
+    for name, numeric in difference(function, x, step, dx).items():
         assert abs(exact[name] - numeric).max() < 1e-5 * abs(numeric).max() + 1e-8, name
     return exact
 

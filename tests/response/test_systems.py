@@ -7,15 +7,10 @@ from ase.units import Bohr
 from pyscf import gto
 
 import edft_jax as edft
-from tests.models import near
+from tests.models import difference, near
 from tests.response.test_implicit import assert_matches_differences, observables
 
 slow = pytest.mark.slow
-
-
-def difference(function, x, step):
-    at = {k: np.asarray(function(x + k * step)) for k in (-2, -1, 1, 2)}
-    return (8 * (at[1] - at[-1]) - (at[2] - at[-2])) / (12 * step)
 
 
 def x_alpha(alpha):

@@ -34,6 +34,11 @@ class Basis:
     real: bool = static()
     batch: int = static()  # Transforms at a time: one stays in a CPU's cache.
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of X."""
+        return np.dtype(float if self.real else complex)
+
     def wave_vectors(self, cell: Array) -> Array:
         """Return k + G, `(k, m, 3)`."""
         return (self.millers + self.kpoints[:, None]) @ reciprocal(cell)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from edft_jax import checks
-from edft_jax.problem import Problem
+from edft_jax.problem import Problem, ready_unless_spread
 from edft_jax.pytree import is_traced, replace
 from edft_jax.systems.crystal import sizes
 from edft_jax.systems.crystal.basis import Shape, default_grid, exact_grid, make_basis
@@ -18,7 +18,7 @@ from edft_jax.systems.crystal.ewald import make_ewald
 from edft_jax.systems.crystal.ions import make_ions
 from edft_jax.systems.crystal.library import Choice, find_pseudopotentials
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
-from edft_jax.systems.crystal.start import find_start, make_guess
+from edft_jax.systems.crystal.start import make_guess
 from edft_jax.systems.crystal.structure import from_atoms, unskewing
 from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.xc import Pointwise, find_functional
@@ -114,11 +114,9 @@ def crystal(
     ions = make_ions(potentials, structure.species)
     model = Model(basis, ions, make_ewald(cell), functional, mesh, group, structure.spins)
     energy = model.at(cell, positions)
-    blocks = (2,) * (structure.spins - 1) + shares.shape
-    # The start needs a problem to fill its levels, so a stand-in gives the shape at first.
     problem = Problem(
         energy,
-        np.broadcast_to(np.eye(bands), (*blocks, bands, bands)),
+        make_guess(structure, potentials, basis, cutoff, (*energy.rows, bands)),
         electrons,
         temperature,
         entropy=smearing,
@@ -128,8 +126,7 @@ def crystal(
         ),
         tolerance=max(TOLERANCE * math.sqrt(electrons), LEAST_TOLERANCE),
     )
-    X, f = find_start(problem, make_guess(structure, potentials, basis, cutoff, bands))
-    return replace(problem, orbitals=X, occupations=f)
+    return ready_unless_spread(problem)
 
 
 def _three_counts(name: str, value: Any) -> Shape:

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from edft_jax import sharding
 from edft_jax.geometry.stiefel import dagger
 from edft_jax.problem import SystemEnergy
-from edft_jax.pytree import pytree, static
+from edft_jax.pytree import pytree, replace, static
 from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
 from edft_jax.systems.crystal.ewald import Ewald, coulomb
 from edft_jax.systems.crystal.ions import Ions
@@ -46,7 +47,6 @@ class Model:
             positions,
             # Padding couples to nothing and lies far above every level, so it stays empty.
             kinetic=jnp.where(self.basis.used, kinetic, 100 + 4 * kinetic.max()),
-            projectors=dagger(self.ions.projectors(self.basis, cell, positions)),
             G=G,
             local_potential=self.ions.local_potential(jnp.sum(G**2, 0), cell, positions),
             ion_energy=self.ewald(self.ions.charges, cell, positions),
@@ -61,10 +61,10 @@ class CrystalEnergy(SystemEnergy):
     cell: Array
     positions: Array
     kinetic: Array
-    projectors: Array  # (k, projectors, m), as bras.
     G: Array
     local_potential: Array
     ion_energy: Array
+    projectors: Array | None = None  # (k, projectors, m), as bras, once tabulated.
 
     def __call__(self, X: Array, f: Array) -> Array:
         density = self.spin_density(X, f)
@@ -74,6 +74,16 @@ class CrystalEnergy(SystemEnergy):
     def weights(self) -> Any:
         """The electrons in a full band of each k-point."""
         return self.model.basis.shares * (2 / self.model.spins)
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The shape of X, without its bands."""
+        return (2,) * (self.model.spins - 1) + self.kinetic.shape
+
+    def tabulated(self) -> "CrystalEnergy":
+        if self.projectors is not None:
+            return self
+        return replace(self, projectors=sharding.run(_projectors, (*self.rows, 1), self))
 
     def magnetization(self, f: Array) -> Array:
         """Return the spin-up minus the spin-down electrons."""
@@ -93,7 +103,7 @@ class CrystalEnergy(SystemEnergy):
         ions = self.model.ions
         kinetic = jnp.sum(self.kinetic[..., None] * _squared(X), -2)
         strengths = ions.strengths[ions.columns.radial, None]
-        nonlocal_ = jnp.sum(strengths * _squared(self.projectors @ X), -2)
+        nonlocal_ = jnp.sum(strengths * _squared(_projectors(self) @ X), -2)
         return jnp.sum(self.weights[:, None] * f * (kinetic + nonlocal_))
 
     def density_energy(self, density: Array) -> Array:
@@ -113,10 +123,11 @@ class CrystalEnergy(SystemEnergy):
         model = self.model
         if jnp.iscomplexobj(X) and model.basis.real:
             raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
-        if X.shape[-3:-1] != self.kinetic.shape or X.ndim != 2 + model.spins:
-            wanted = (2,) * (model.spins - 1) + self.kinetic.shape
-            raise ValueError(f"X has shape {X.shape}, but this crystal needs {wanted} + (bands,)")
-        X = X.reshape(model.spins, *X.shape[-3:]).astype(self.projectors.dtype)
+        if X.shape[:-1] != self.rows:
+            raise ValueError(
+                f"X has shape {X.shape}, but this crystal needs {self.rows} + (bands,)"
+            )
+        X = X.reshape(model.spins, *X.shape[-3:]).astype(model.basis.dtype)
         held = (self.weights[:, None] * f).reshape(model.spins, -1, X.shape[-1])
         density = band_density(X, held, model.basis) / volume(self.cell)
         return density if model.symmetry is None else model.symmetry.scalar_field(density)
@@ -127,6 +138,7 @@ class CrystalEnergy(SystemEnergy):
         density = self.spin_density(X, f)
         return density if self.model.spins == 2 else density[0]
 
+    @sharding.where_solved
     @jax.jit
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""
@@ -141,6 +153,12 @@ class CrystalEnergy(SystemEnergy):
         if symmetry is None:
             return forces, stress
         return symmetry.vectors(forces), symmetry.tensor(stress)
+
+
+def _projectors(energy: CrystalEnergy) -> Array:
+    if energy.projectors is not None:
+        return energy.projectors
+    return dagger(energy.model.ions.projectors(energy.model.basis, energy.cell, energy.positions))
 
 
 def _squared(z: Array) -> Array:

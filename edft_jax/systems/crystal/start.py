@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from edft_jax.geometry.occupations import fill, paper_start
-from edft_jax.geometry.stiefel import inverse_root, overlap
+from edft_jax.geometry.stiefel import eigh, inverse_root, overlap
 from edft_jax.problem import Problem
 from edft_jax.pytree import pytree
+from edft_jax.start import Recipe, Start
 from edft_jax.systems.crystal.atom import WAVE_NUMBERS, solve_atom
 from edft_jax.systems.crystal.basis import Basis, frequencies, structure_factor, volume
 from edft_jax.systems.crystal.centred import Centred, centre
@@ -30,7 +31,7 @@ BACKGROUND = 1e-6
 
 
 @pytree
-class Guess:
+class Guess(Recipe):
     """The parts of the start that do not depend on where the atoms are."""
 
     densities: Any  # (species, grid...): the transform of a free atom's density.
@@ -39,13 +40,40 @@ class Guess:
     columns: Centred
     waves: Any  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
 
+    def follow(self, problem: Problem) -> tuple[Start, None]:
+        energy, n = problem.energy, problem.shape[-1]
+        assert isinstance(energy, CrystalEnergy)
+        potential = jax.grad(energy.density_energy)(_atomic_density(energy, self))
+
+        def band_energy(X: Array) -> Array:
+            f = jnp.ones((*X.shape[:-2], X.shape[-1])) / energy.weights[:, None]
+            return energy.orbital_energy(X, f) + jnp.sum(potential * energy.spin_density(X, f))
+
+        basis = energy.model.basis
+        atomic = self.columns(
+            self.radials, basis, basis.wave_vectors(energy.cell), energy.positions
+        )
+        W = self.waves + jnp.pad(
+            atomic, ((0, 0), (0, 0), (0, self.waves.shape[2] - atomic.shape[2]))
+        )
+        HW = jax.grad(band_energy)(
+            jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:]))
+        ).conj()
+        # The ridge gives a dependent combination of trial functions a level far above the rest.
+        ridge = 1e-10 * jnp.eye(W.shape[-1])
+        Z = inverse_root(overlap(W, W) + ridge)
+        levels, C = eigh(Z @ (overlap(W, HW) / 2 + energy.kinetic.max() * 10 * ridge) @ Z)
+        width = jnp.asarray(problem.preconditioner.width())
+        f, _ = fill(problem, levels[..., :n], width, paper_start(problem))
+        return Start(W @ (Z @ C[..., :n]), f), None
+
 
 def make_guess(
     structure: Structure,
     potentials: Sequence[Pseudopotential],
     basis: Basis,
     cutoff: float,
-    bands: int,
+    shape: tuple[int, ...],
 ) -> Guess:
     """Solve each element's atom, and polarise it by each site's moment."""
     atoms = [solve_atom(potential, cutoff) for potential in potentials]
@@ -59,42 +87,20 @@ def make_guess(
     columns = centre([atom.momenta for atom in atoms], structure.species)
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
-    atomic, m = len(columns.atom), q.shape[1]
+    atomic, (m, bands) = len(columns.atom), shape[-2:]
     trials = max(atomic + bands // 2, 2 * bands)
     envelope = basis.used / (1 + q**2 / 2) ** 2
     envelope *= NOISE / np.linalg.norm(envelope, axis=1, keepdims=True)
     noise = envelope[..., None] * np.random.default_rng(0).uniform(-2, 2, (m, trials))
     return Guess(
+        shape,
+        basis.dtype,
         np.array([np.interp(G, WAVE_NUMBERS, atom.density) for atom in atoms]),
         np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins,
         np.stack(radials, -1) * (4 * np.pi / math.sqrt(structure.volume)),
         columns,
         noise + np.eye(m, trials, atomic) * basis.used[..., None],
     )
-
-
-@jax.jit
-def find_start(problem: Problem, guess: Guess) -> tuple[Array, Array]:
-    """Return orbitals and occupations, as many as the problem's."""
-    problem = jax.lax.stop_gradient(problem)
-    energy, n = problem.energy, problem.orbitals.shape[-1]
-    assert isinstance(energy, CrystalEnergy)
-    potential = jax.grad(energy.density_energy)(_atomic_density(energy, guess))
-
-    def band_energy(X: Array) -> Array:
-        f = jnp.ones((*X.shape[:-2], X.shape[-1])) / energy.weights[:, None]
-        return energy.orbital_energy(X, f) + jnp.sum(potential * energy.spin_density(X, f))
-
-    basis = energy.model.basis
-    atomic = guess.columns(guess.radials, basis, basis.wave_vectors(energy.cell), energy.positions)
-    W = guess.waves + jnp.pad(atomic, ((0, 0), (0, 0), (0, guess.waves.shape[2] - atomic.shape[2])))
-    HW = jax.grad(band_energy)(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:]))).conj()
-    # The ridge gives a dependent combination of trial functions a level far above the rest.
-    ridge = 1e-10 * jnp.eye(W.shape[-1])
-    Z = inverse_root(overlap(W, W) + ridge)
-    levels, C = jnp.linalg.eigh(Z @ (overlap(W, HW) / 2 + energy.kinetic.max() * 10 * ridge) @ Z)
-    width = jnp.asarray(problem.preconditioner.width())
-    return W @ (Z @ C[..., :n]), fill(problem, levels[..., :n], width, paper_start(problem))[0]
 
 
 def _atomic_density(energy: CrystalEnergy, guess: Guess) -> Array:

@@ -5,6 +5,7 @@ reduction is exact. An operation takes the scaled position x to W x + t.
 """
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -109,10 +110,11 @@ def _space_group(structure: Structure, grid: Shape) -> tuple[np.ndarray, np.ndar
     kinds = np.column_stack([structure.species, structure.moments])
     kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     scaled = structure.positions @ np.linalg.inv(structure.cell)
-    with warnings.catch_warnings():
-        # From 2.7, spglib warns on every call that failure will one day raise.
+    spglib, found = require("spglib"), None
+    # Older releases return None on failure, newer ones raise, and those between warn of the change.
+    with warnings.catch_warnings(), suppress(getattr(spglib, "SpglibError", RuntimeError)):
         warnings.simplefilter("ignore", DeprecationWarning)
-        found = require("spglib").get_symmetry((structure.cell, scaled % 1, kinds), PRECISION)
+        found = spglib.get_symmetry((structure.cell, scaled % 1, kinds), symprec=PRECISION)
     if found is None:
         raise ValueError("spglib cannot find this structure's symmetry; pass symmetry=False")
     W, t, sizes = found["rotations"], found["translations"], np.array(grid)

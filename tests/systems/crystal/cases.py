@@ -88,9 +88,3 @@ def errors(case, problem, result):
     }
     differences["free_energy"] /= len(case["symbols"])
     return differences
-
-
-def evaluations_to(result, error):
-    """Count the evaluations that brought the free energy this near its final value."""
-    near = np.asarray(result.history.free_energy) - float(result.free_energy) < error
-    return int(result.history.evaluations[near.argmax()])

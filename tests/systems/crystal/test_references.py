@@ -1,7 +1,8 @@
 import pytest
 
 import edft_jax as edft
-from tests.systems.crystal.cases import CASES, TOLERANCES, errors, evaluations_to, problem_of
+from tests.models import evaluations_to
+from tests.systems.crystal.cases import CASES, TOLERANCES, errors, problem_of
 
 QUICK = ("al_fcc", "fe_bcc")
 MOST_EVALUATIONS = {"al_fcc": 12, "al32_rattled": 30, "al_slab": 50}

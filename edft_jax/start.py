@@ -1,0 +1,35 @@
+"""Where a solve begins: given orbitals, or a system's recipe for finding them."""
+
+from typing import Any
+
+from jax import Array
+
+from edft_jax.preconditioner import Preconditioner
+from edft_jax.pytree import pytree, static
+
+# A user's start is turned by about this angle.
+NUDGE = 1e-4
+
+
+@pytree
+class Start:
+    """Independent columns, and what else is known of them."""
+
+    orbitals: Array
+    occupations: Array | None = None
+    # A system's estimate of the levels, for methods that can fill them.
+    levels: Array | None = None
+    # How far the default method shakes the start, which may sit on a saddle by its symmetry.
+    nudge: Any = 0.0
+
+
+@pytree
+class Recipe:
+    """Stands in for orbitals that are yet to be found. A system derives a `@pytree` class."""
+
+    shape: tuple[int, ...] = static()
+    dtype: Any = static()
+
+    def follow(self, problem: Any) -> tuple[Start, Preconditioner | None]:
+        """Find the problem's start, and a better preconditioner if that turns one up."""
+        raise NotImplementedError
