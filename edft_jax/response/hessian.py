@@ -66,14 +66,12 @@ class Hessian:
         Z, dF = self.unscale(self.project(u))
         W = self.couple(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
-        outside, inside = (
-            W - Z * (self.levels - self.damping)[..., None, :],
-            overlap(self.X, W) + own,
-        )
+        outside = W - Z * (self.levels - self.damping)[..., None, :]
         # A turn towards a lighter orbital that is not quite an eigenvector meets its residual too.
-        lighter = differences(self.f) > 0
+        lighter, across = differences(self.f) > 0, overlap(self.R, Z)
         met = self.R @ (lighter * dF * reciprocal(self.f * self.moving)[..., None, :])
-        inside += 2 * lighter * (overlap(self.R, Z) + overlap(self.X, met))
+        # X†W holds R†Z in both triangles, where only the lighter one's is wanted.
+        inside = overlap(self.X, W) - across + own + 2 * lighter * (across + overlap(self.X, met))
         return self.gradient(outside + met, inside)
 
     def precondition(self, u: Pair) -> Pair:

@@ -5,7 +5,10 @@ import pytest
 from jax.scipy.linalg import expm
 
 import edft_jax as edft
-from tests.models import hubbard, near, orbital_dependent
+from edft_jax.geometry.stiefel import complement, pair_inner
+from edft_jax.pytree import replace
+from edft_jax.response.hessian import hessian_at, softness
+from tests.models import hubbard, near, orbital_dependent, random_array
 
 LEVELS = np.array([0.0, 1.0, 2.5, 4.5, 7.0, 10.0])
 
@@ -57,13 +60,30 @@ def test_gauge_directions_do_not_count():
     assert edft.stability(problem, edft.minimize(problem)) > 0.01
 
 
+def test_the_hessian_is_symmetric_where_empty_orbitals_are_not_converged():
+    problem = hubbard(blocks=(2,), complex_=True, temperature=0.0)
+    result = edft.minimize(problem, tolerance=1e-10)
+    rng, X = np.random.default_rng(0), np.array(result.orbitals)
+    assert not result.occupations[:, -1].any()
+    top = complement(X, random_array(rng, (2, 24, 1), True))
+    X[..., -1:] = top / np.linalg.norm(top, axis=1, keepdims=True)
+
+    @jax.jit
+    def products(u, v):
+        hessian = hessian_at(problem, replace(result, orbitals=X), 1e-12, softness)
+        return pair_inner(u, hessian(v)), pair_inner(v, hessian(u))
+
+    u, v = ((random_array(rng, X.shape, True), random_array(rng, (2, 8, 8), True)) for _ in "uv")
+    one_way, other_way = products(u, v)
+    assert one_way == near(other_way, rel=1e-5)
+
+
 def test_a_degenerate_grid_model_is_stable():
     problem = edft.paper_model("Z2")
     assert edft.stability(problem, edft.minimize(problem)) > 0.01
 
 
 def test_an_orbital_dependent_energy_against_a_dense_hessian():
-
     problem = orbital_dependent()
     result = edft.minimize(problem, edft.ConjugateGradient())
     frame = np.linalg.qr(result.orbitals, "complete")[0]

@@ -44,10 +44,11 @@ def test_a_force_constant_of_aluminium_breaks_its_symmetry():
         settings = {"kpts": (3, 3, 2), "xc": "lda", "temperature": 0.02, "bands": 12}
         return edft.crystal(atoms, 7.0, positions=positions, symmetry=symmetry, **settings)
 
-    def force(u):
-        return -jax.grad(lambda u: edft.minimize(problem(u), tolerance=1e-11).free_energy)(u)
+    def force(u, tolerance=1e-11):
+        return -jax.grad(lambda u: edft.minimize(problem(u), tolerance=tolerance).free_energy)(u)
 
-    constant = -jax.jvp(force, (0.0,), (1.0,))[1]
+    # At the default tolerance the nearly empty bands are far from converged.
+    constant = -jax.jvp(lambda u: force(u, None), (0.0,), (1.0,))[1]
     assert constant > 0
     assert constant == near(-difference(force, 0.0, 1e-2), rel=1e-5)
     assert_matches_differences(
