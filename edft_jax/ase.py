@@ -1,5 +1,6 @@
 """`EnsembleDFT`, a calculator for the Atomic Simulation Environment. It speaks eV and Å."""
 
+import copy
 import inspect
 import os
 import warnings
@@ -24,7 +25,13 @@ if not TYPE_CHECKING:
 
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
-from ase.calculators.calculator import Calculator, SCFError, all_changes, compare_atoms
+from ase.calculators.calculator import (
+    Calculator,
+    SCFError,
+    all_changes,
+    compare_atoms,
+    kpts2sizeandoffsets,
+)
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
@@ -68,10 +75,18 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
             checks.positive("cutoff", keywords["cutoff"])
         if "temperature" in keywords:
             checks.temperature(keywords["temperature"])
-        changed = super().set(**keywords)
-        if changed.keys() & _CRYSTAL:
-            self._set_up_for = None
+        # Copies, or a list that was changed in place would seem to be the same as before.
+        copies = {name: copy.copy(keywords[name]) for name in keywords.keys() & _CRYSTAL - {"xc"}}
+        set_up_for = self._set_up_for
+        changed = super().set(**keywords | copies)
+        if not changed.keys() & _CRYSTAL:
+            self._set_up_for = set_up_for
         return changed
+
+    def reset(self) -> None:
+        """Forget the results and the orbitals, so that the next solve starts from the atoms."""
+        super().reset()
+        self._set_up_for = None
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """Return the keywords in a form that trajectories and databases can store."""
@@ -121,7 +136,10 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def _solve(self, atoms: Atoms) -> None:
         moved = self._moved_problem(atoms)
         if moved is None:
-            self.problem, self.result = crystal(atoms, **self._keywords(_CRYSTAL)), None
+            self.problem, self.result = (
+                crystal(atoms, **_with_mesh(atoms, self._keywords(_CRYSTAL))),
+                None,
+            )
             self._set_up_for = atoms.copy()
         else:
             self.problem = moved
@@ -153,6 +171,26 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         return ready_unless_spread(replace(self.problem, energy=energy))
 
 
+def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Spell out ASE's `kpts={"size" or "density": ..., "gamma": ...}`."""
+    if not isinstance(kpts := keywords.get("kpts"), Mapping):
+        return keywords
+    if "kshift" in keywords or kpts.keys() - {"size", "density", "gamma", "even"}:
+        raise ValueError(
+            f"kpts={kpts}: a dict takes size or density, gamma and even, and no kshift"
+        )
+    size, offsets = map(np.array, kpts2sizeandoffsets(atoms=atoms, **kpts))
+    return keywords | {"kpts": size, "kshift": ((size + 1) / 2 + offsets * size).round(9) % 1}
+
+
+def _fermi_level(result: Result) -> float:
+    """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
+    mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
+    if f.min() > 0.5 or (f * (1 - f)).max() > 1e-12:
+        return float(mu)
+    return float(levels[f > 0.5].max() + levels[f < 0.5].min()) / 2
+
+
 def _outputs(energy: Any, result: Result) -> dict[str, Any]:
     model, f = energy.model, np.asarray(result.occupations)
     shape = (model.spins, -1, f.shape[-1])
@@ -161,7 +199,7 @@ def _outputs(energy: Any, result: Result) -> dict[str, Any]:
         # E and A leave their common limit by equal and opposite terms in T².
         "energy": (float(result.energy) + float(result.free_energy)) / 2 * Hartree,
         "magmom": float(energy.magnetization(f)),
-        "fermi_level": float(result.fermi_level) * Hartree,
+        "fermi_level": _fermi_level(result) * Hartree,
         "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,
         "occupations": f.reshape(shape) * (2 / model.spins),
         "ibz_kpoints": model.mesh.irreducible(np.eye(3)),

@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
-    Status.MAX_STEPS: "the step limit was reached; raise max_steps, or go on with start=result",
+    Status.MAX_STEPS: "the step limit was reached; raise max_steps, or resume from this result",
     Status.SEARCH_FAILED: (
         "the search failed to lower the free energy; the tolerance may be below its rounding, "
         "or the energy may depend on more than X diag(f) X†, which ConjugateGradient() allows"
@@ -42,6 +42,6 @@ _MESSAGES = {
         "a traced argument is out of range; the temperature must not be negative, and the "
         "weights and electrons must be positive, with no more electrons than the orbitals hold"
     ),
-    Status.INTERRUPTED: "it was interrupted; go on with start=result",
-    Status.RUNNING: "it is a checkpoint of an unfinished solve; go on with start=result",
+    Status.INTERRUPTED: "it was interrupted; resume from this result",
+    Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",
 }

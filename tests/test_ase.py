@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import bulk
-from ase.calculators.calculator import SCFError
+from ase.calculators.calculator import SCFError, kpts2ndarray
+from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
 from ase.eos import EquationOfState
 from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 import edft_jax as edft
-from edft_jax.ase import EnsembleDFT
+from edft_jax.ase import EnsembleDFT, _with_mesh
 from tests.systems.crystal.cases import CASES, SMALL, SMALL_IN_EV, atoms_of, pair
 
 
@@ -122,6 +123,50 @@ def test_changing_a_keyword_solves_again_and_a_wrong_one_is_refused(atoms):
     assert float(atoms.calc.problem.temperature) == pytest.approx(0.1 / units.Hartree)
     with pytest.raises(TypeError, match="no keyword ecut"):
         atoms.calc.set(ecut=300)
+
+
+def test_reset_forgets_the_orbitals_and_a_solvers_keyword_does_not(atoms):
+    free_energy(atoms)
+    steps = atoms.calc.result.steps
+    atoms.calc.set(max_steps=100)
+    free_energy(atoms)
+    assert atoms.calc.result.steps == 0
+    atoms.calc.reset()
+    free_energy(atoms)
+    assert atoms.calc.result.steps == steps
+
+
+def test_a_keyword_that_was_changed_in_place_counts_as_changed():
+    kpts = [1, 1, 1]
+    calc = EnsembleDFT(cutoff=100, kpts=kpts)
+    kpts[0] = 2
+    assert calc.set(kpts=kpts) == {"kpts": [2, 1, 1]}
+
+
+@pytest.mark.parametrize(
+    "kpts",
+    [
+        {"size": (2, 3, 1)},
+        {"size": (2, 3, 1), "gamma": True},
+        {"size": (2, 3, 1), "gamma": False},
+        {"density": 2},
+    ],
+)
+def test_a_dict_gives_ases_own_mesh(kpts):
+    keywords = _with_mesh(pair(), {"kpts": kpts})
+    mesh = (np.indices(keywords["kpts"]).reshape(3, -1).T + keywords["kshift"]) / keywords["kpts"]
+    ours, theirs = (
+        sorted((k.round(9) % 1).round(6).tolist()) for k in (mesh, kpts2ndarray(kpts, pair()))
+    )
+    assert ours == theirs
+
+
+@pytest.mark.slow
+def test_silicon_has_a_gap_at_zero_temperature():
+    silicon = bulk("Si")
+    silicon.calc = EnsembleDFT(cutoff=150, kpts={"size": (4, 4, 4), "gamma": True}, xc="lda")
+    silicon.get_potential_energy()
+    assert 0.5 < bandgap(silicon.calc)[0] < 0.8
 
 
 def test_a_magnets_moment_and_density_of_states():

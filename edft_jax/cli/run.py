@@ -77,16 +77,13 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
     cutoff = in_hartree("--cutoff", arguments.cutoff, ENERGY_UNITS)
     temperature = in_hartree("--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN})
-    tolerance = arguments.tolerance and in_hartree("--tolerance", arguments.tolerance, ENERGY_UNITS)
+    tolerance = arguments.tolerance
+    tolerance = None if tolerance is None else in_hartree("--tolerance", tolerance, ENERGY_UNITS)
     _check_outputs(arguments)
     if arguments.devices is not None:
         split_cpu(checks.whole_number("--devices", arguments.devices))
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
-    if moments := arguments.magmoms:
-        if len(moments) not in (1, len(atoms)):
-            raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
-        atoms.set_initial_magnetic_moments(None)
-        atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
+    _set_moments(atoms, arguments.magmoms)
     problem = crystal(
         atoms,
         cutoff,
@@ -147,6 +144,20 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise ValueError("the structure, --cube and --checkpoint must be different files")
     for path in outputs:
         storage.require_writable(path)
+
+
+def _set_moments(atoms: Any, moments: list[float] | None) -> None:
+    computed = getattr(atoms.calc, "results", {}).get("magmoms", 0)
+    if moments:
+        if len(moments) not in (1, len(atoms)):
+            raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
+    elif np.any(computed) and not atoms.has("initial_magmoms"):
+        message = (
+            "the file has computed moments but no initial ones; pass --magmoms to turn spin on"
+        )
+        warnings.warn(message, stacklevel=1)
 
 
 def _pseudopotentials(choices: list[str], elements: set[str]) -> dict[str, str]:

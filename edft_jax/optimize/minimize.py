@@ -142,7 +142,8 @@ def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem
     checks.same_orbitals(name, start.orbitals, problem)
     X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
-    untouched = (start.steps == 0) & (start.status != Status.CONVERGED.value)
+    steps, status = jax.device_get((start.steps, start.status))
+    untouched = (steps == 0) & (status != Status.CONVERGED.value)
     return replace(problem, start=Start(X, f, nudge=(untouched * np.array(NUDGE)).astype(f.dtype)))
 
 

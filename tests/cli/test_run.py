@@ -82,6 +82,7 @@ def test_units(text, hartree):
         ("--cutoff 400K", ValueError, "its unit"),
         ("--cutoff 4Ha --temperature 0,1eV", ValueError, "its unit"),
         ("--cutoff 4Ha --magmoms 1 2 3", ValueError, "3 values; pass one"),
+        ("--cutoff 4Ha --tolerance=", ValueError, "its unit"),
         ("--cutoff 4Ha --devices 0", ValueError, "--devices=0"),
         ("--cutoff 4Ha --cube POSCAR", ValueError, "different files"),
         ("--cutoff 4Ha --cube nowhere/n.cube", OSError, "no folder"),

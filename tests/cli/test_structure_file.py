@@ -4,6 +4,7 @@ import re
 import ase.io
 import numpy as np
 import pytest
+import spglib
 from ase.build import bulk
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from edft_jax.cli.structure_file import read_structure
 
 NAMES = ["salt.cif", "POSCAR", "salt.extxyz"]
+CUBE = "5.4 5.4 5.4 90 90 90"
 HABITS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
@@ -19,6 +21,7 @@ HABITS = {
     "blank line below": lambda text: re.sub(r"\n(?=.*\n$)", "\n\n", text) + "\n\n",
     "comment": lambda text: text + "# Å é\n",
     "upper case": lambda text: text.replace("Si", "SI").replace("Co", "CO"),
+    "all capitals": str.upper,
     "lower case": str.lower,
     "fortran": lambda text: re.sub(r"(\d\.\d+)", r"\1D+00", text),
 }
@@ -105,3 +108,138 @@ def test_an_unknown_format_can_be_named(tmp_path):
     with pytest.raises(ValueError, match=r"--format|not a valid"):
         read_structure(path)
     assert_same(read_structure(path, "vasp"))
+
+
+def write_cif(folder, symmetry, cell, site):
+    names = ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
+    columns = ["label", "fract_x", "fract_y", "fract_z", "symmetry_multiplicity"]
+    lines = [
+        "data_x",
+        symmetry,
+        *(f"_cell_{name} {value}" for name, value in zip(names, cell.split(), strict=True)),
+        "loop_",
+        *(f"_atom_site_{column}" for column in columns[: len(site.split())]),
+        site,
+    ]
+    (path := folder / "a.cif").write_text("\n".join(lines) + "\n")
+    return path
+
+
+def symbol(name):
+    return f"_symmetry_space_group_name_H-M '{name}'"
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "cell", "site", "count", "group"),
+    [
+        (symbol("F d -3 m :2"), CUBE, "Si .125 .125 .125", 8, 227),
+        (symbol("F d -3 m Z"), CUBE, "Si .125 .125 .125", 8, 227),
+        (symbol("Fd3m"), CUBE, "Si 0 0 0 8", 8, 227),
+        (symbol("Fm-3m"), CUBE, "Al 0 0 0", 4, 225),
+        ("_space_group_IT_number 229", CUBE, "Fe 0 0 0", 2, 229),
+        ("_space_group_name_Hall 'F -4 2 3'", CUBE, "Si .1 .1 .1", 16, 216),
+        ("_space_group.name_H-M_alt 'F -4 3 m'", CUBE, "Si .1 .1 .1", 16, 216),
+        (symbol("R -3 m"), "4.7 4.7 4.7 57 57 57", "Bi .237 .237 .237", 2, 166),
+        (symbol("R -3 m"), "4.5 4.5 11.8 90 90 120", "Bi 0 0 .237", 6, 166),
+        (symbol("P 63/m m c"), "3 3 5 90 90 120", "Mg .333333 .666667 .25", 2, 194),
+        (symbol("Cmca"), "3.3 10.5 4.4 90 90 90", "P 0 .1 .08", 8, 64),
+        (
+            "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x,-y,-z",
+            "4 5 6 80 85 95",
+            "S .1 .2 .3",
+            2,
+            2,
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_cifs_space_group_is_taken_in_its_own_setting(
+    tmp_path, symmetry, cell, site, count, group
+):
+    atoms = read_structure(write_cif(tmp_path, symmetry, cell, site))
+    found = spglib.get_symmetry_dataset(
+        (atoms.cell, atoms.get_scaled_positions(), atoms.numbers), 1e-3
+    )
+    assert (len(atoms), found.number) == (count, group)
+
+
+def test_a_glide_of_another_setting(tmp_path):
+    path = write_cif(
+        tmp_path, symbol("P 21/n") + "\n_space_group_IT_number 14", "4 5 6 90 99 90", "S .1 .2 .3"
+    )
+    assert [0.6, 0.3, 0.8] in read_structure(path).get_scaled_positions().round(6).tolist()
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "cell", "message"),
+    [
+        (symbol("F d -3 m"), CUBE, "several settings"),
+        ("_space_group_IT_number 227", CUBE, "several settings"),
+        (symbol("F m -3 m"), "4 5 6 90 90 90", "does not fit its cell"),
+        (symbol("F m -3 m") + "\n_space_group_IT_number 229", CUBE, "contradicts its number"),
+    ],
+)
+def test_a_doubtful_space_group_is_refused(tmp_path, symmetry, cell, message):
+    with pytest.raises(ValueError, match=message):
+        read_structure(write_cif(tmp_path, symmetry, cell, "Si 0 0 0"))
+
+
+def test_an_old_poscar_is_not_misread_from_its_title(tmp_path):
+    path, body = tmp_path / "POSCAR", "\n2.8\n1 0 0\n0 1 0\n0 0 1\n1\nDirect\n0 0 0\n"
+    path.write_text("bcc Fe" + body)
+    assert read_structure(path).symbols == "Fe"
+    path.write_text("BCC Fe" + body)
+    with pytest.raises(ValueError, match="lists no elements"):
+        read_structure(path)
+    (tmp_path / "POTCAR").write_text("   TITEL  = PAW_PBE Fe_pv 02Aug2007\n")
+    assert read_structure(path).symbols == "Fe"
+
+
+def test_a_poscar_may_end_in_velocities_but_not_in_more_atoms(tmp_path):
+    text, path = sample(tmp_path, "POSCAR"), tmp_path / "POSCAR"
+    path.write_text(text + "\n0 0 0\n0 0 0\n")
+    assert_same(read_structure(path))
+    for more, message in [("0 0 1\n", "one more position"), (text, "several structures")]:
+        path.write_text(text + more)
+        with pytest.raises(ValueError, match=message):
+            read_structure(path)
+
+
+OTHER_FORMATS = {
+    "geometry.in": """atom 0 0 0 Co
+ATOM 2.25D0 0 0 SI
+# 4.5 Å
+lattice_vector 0 2.25 2.25
+lattice_vector 2.25 0 2.25
+lattice_vector 2.25 2.25 0
+""",
+    "scf.in": """ &SYSTEM
+  ibrav = 0, nat = 2, ntyp = 2
+ /
+ATOMIC_SPECIES
+Co 59 Co.upf
+Si 28 Si.upf
+CELL_PARAMETERS angstrom ! Å, not bohr
+0 2.25 2.25
+2.25 0 2.25
+2.25 2.25 0
+atomic_positions {angstrom}
+Co 0 0 0
+Si 225d-2 0 0
+""",
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("name", OTHER_FORMATS)
+def test_other_codes_inputs(tmp_path, name, encoding):
+    (tmp_path / name).write_bytes(OTHER_FORMATS[name].replace("\n", "\r\n").encode(encoding))
+    assert_same(read_structure(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["a.cif.gz", "a.cif.xz"])
+def test_a_damaged_archive_is_named(tmp_path, name):
+    (tmp_path / name).write_bytes(gzip.compress(sample(tmp_path, "a.cif").encode())[:-20])
+    with pytest.raises(ValueError, match=f"{name} cannot be unpacked"):
+        read_structure(tmp_path / name)

@@ -54,7 +54,7 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     if abs(charge := atoms.get_initial_charges().sum()) > 1e-3:
         warnings.warn(
             f"the initial charges sum to {charge:g}, but the cell is taken as neutral; "
-            "charge it with problem.replace(electrons=...)",
+            "only crystal(...).replace(electrons=...) charges one",
             stacklevel=3,
         )
     moments = checks.real_array("the initial moments", atoms.get_initial_magnetic_moments())

@@ -1,0 +1,54 @@
+"""VASP's POSCAR and CONTCAR."""
+
+import io
+import re
+from contextlib import suppress
+from typing import Any
+
+from edft_jax.cli.formats import without_comment
+from edft_jax.extras import require
+
+NUMBERS = re.compile(r"[-+0-9.eE\s]+")
+COUNTS = re.compile(r"[0-9\s]+")
+VECTOR = re.compile(r"([-+]?\.?[0-9]\S*(\s+|$)){3}")
+COUNTS_THEN_MODE = re.compile(r"(?im)^[0-9 \t]+\n(sel|dir|car)")
+
+
+def frames(text: str, path: str) -> list[Any]:
+    """Read the one structure."""
+    title, *rest = text.split("\n")
+    rows = [(i, data) for i, line in enumerate(rest, 2) if (data := without_comment(line))]
+    if not without_comment(title):
+        # That line was either the title or something above it.
+        while rows and not NUMBERS.fullmatch(rows[0][1]):
+            title = rows.pop(0)[1]
+    if len(rows) < 7:
+        raise ValueError("it ends before the atoms' positions")
+    if COUNTS.fullmatch(rows[4][1]):
+        rows.insert(4, (0, " ".join(_unlisted_elements(title, path, len(rows[4][1].split())))))
+    lines = [data for _, data in rows]
+    lines[4] = " ".join(word.capitalize() for word in lines[4].split())
+    stream = io.StringIO("\n".join([title, *lines]) + "\n")
+    atoms = require("ase.io.vasp").read_vasp_configuration(stream)
+
+    end = 7 + (lines[6][0] in "sS") + len(atoms)
+    if COUNTS_THEN_MODE.search("\n".join(lines[end:])):
+        raise ValueError("it holds several structures; put each in a file of its own")
+    # Velocities come after a blank line or a word.
+    if rows[end:] and rows[end][0] == rows[end - 1][0] + 1 and VECTOR.match(lines[end]):
+        raise ValueError(f"line {rows[end][0]} is one more position than the counts call for")
+    return [atoms]
+
+
+def _unlisted_elements(title: str, path: str, count: int) -> list[str]:
+    """An old file names none. ASE would take the title's first capitals, so boron for "BCC Fe"."""
+    with suppress(require("ase.io").ParseError):
+        return require("ase.io.vasp").atomtypes_outpot(path, count)
+    formulas = [word for word in title.split() if re.fullmatch(r"([A-Z][a-z]?[0-9]*)+", word)]
+    elements = re.findall("[A-Z][a-z]?", " ".join(formulas))
+    if len(elements) != count or not set(elements) <= set(require("ase.data").chemical_symbols):
+        raise ValueError(
+            f"it lists no elements, and neither a POTCAR nor the title {title.strip()!r} names "
+            f"exactly {count}; add them on a line above the counts"
+        )
+    return elements

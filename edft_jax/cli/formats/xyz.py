@@ -1,0 +1,35 @@
+"""Extended XYZ files, in which ASE would stop reading frames at a blank line."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from edft_jax.cli.formats import read_lines, without_comment
+
+COLUMN = re.compile(r"(?i)(\w+):([srli]):(?=\d)")
+KEY = re.compile(r"(?i)\b(lattice|properties)(?=\s*=)")
+
+
+def frames(text: str, path: str) -> list[Any]:
+    """Read every frame."""
+    return read_lines(_tidy_lines(text), "extxyz", path)
+
+
+def _tidy_lines(text: str) -> Iterator[str]:
+    lines = iter(text.split("\n"))
+    data = filter(None, map(without_comment, lines))
+    for count in data:
+        if not count.isdecimal():
+            raise ValueError(f"expected a frame's number of atoms, but found {count!r}")
+        yield count
+        header = COLUMN.sub(_column, next(lines, ""))
+        yield KEY.sub(lambda m: m[0].capitalize(), header)
+        for _ in range(int(count)):
+            if (line := next(data, None)) is None:
+                raise ValueError(f"a frame has fewer atoms than the {count} that it announces")
+            yield line
+
+
+def _column(match: re.Match[str]) -> str:
+    name = match[1].upper() if match[1] in "zZ" else match[1].lower()
+    return f"{name}:{match[2].upper()}:"
