@@ -212,5 +212,7 @@ def _storable(value: Any) -> Any:
         return {key: _storable(entry) for key, entry in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    plain = str | int | float | tuple | list | np.ndarray | np.generic | None
+    if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return [_storable(entry) for entry in value]
+    plain = str | int | float | np.ndarray | np.generic | None
     return value if isinstance(value, plain) else repr(value)

@@ -39,6 +39,12 @@ def tolerance(value: Any, dtype: Any) -> float:
     return number
 
 
+def float64(system: str) -> None:
+    """Deep levels leave single precision no digits for the bonds."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise ValueError(f"{system} needs float64; leave JAX_ENABLE_X64 unset")
+
+
 def real_array(name: str, value: Any, dtype: Any = float) -> Any:
     """Return the value as an array of finite real numbers, on the host unless it is traced."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)

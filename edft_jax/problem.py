@@ -150,18 +150,14 @@ class Problem:
             rows = checks.orbitals("orbitals", changes["orbitals"]).shape[:-1]
             if rows != self.shape[:-1]:
                 raise ValueError(f"orbitals must have shape {self.shape[:-1]} + (n,)")
-        # A recipe waits only if nothing changes that it needs or finds.
-        waits = changes.keys() <= {
-            "temperature",
-            "entropy",
-            "tolerance",
-            "electrons",
-            "occupations",
-        }
-        old = self if waits and changes.get("occupations") is None else _with_start(self)
-        kept = {name: vars(old)[name] for name in _KEPT}
-        if isinstance(old.start, Recipe):
-            return Problem(orbitals=old.start, **kept | changes)
+        kept = {name: vars(self)[name] for name in _KEPT}
+        if {"orbitals", "occupations"} <= changes.keys():
+            return Problem(**kept | changes)
+        # A recipe goes on waiting if nothing changes that it needs or finds.
+        waits = not {"energy", "orbitals", "weights", "preconditioner"} & changes.keys()
+        if isinstance(self.start, Recipe) and waits and changes.get("occupations") is None:
+            return Problem(orbitals=self.start, **kept | changes)
+        old = _with_start(self)
         kept |= {"orbitals": old.start.orbitals, "occupations": old.start.occupations}
         new = Problem(**kept | changes)
         levels = None if "orbitals" in changes else old.start.levels
@@ -177,8 +173,7 @@ def ready(problem: Problem) -> Problem:
         problem = replace(problem, energy=problem.energy.tabulated())
     if not isinstance(problem.start, Recipe):
         return problem
-    start, better = sharding.run(_follow_recipe, problem.shape, problem)
-    return replace(problem, start=start, preconditioner=better or problem.preconditioner)
+    return replace(problem, start=sharding.run(_follow_recipe, problem.shape, problem))
 
 
 def ready_unless_spread(problem: Problem) -> Problem:
@@ -207,10 +202,9 @@ def _with_start(problem: Problem) -> Problem:
     return ready(problem) if isinstance(problem.start, Recipe) else problem
 
 
-def _follow_recipe(problem: Problem) -> tuple[Start, Preconditioner | None]:
+def _follow_recipe(problem: Problem) -> Start:
     problem = jax.lax.stop_gradient(problem)
-    start, better = problem.start.follow(problem)
-    return replace(start, nudge=jnp.zeros((), problem.weights.dtype)), better
+    return replace(problem.start.follow(problem), nudge=jnp.zeros((), problem.weights.dtype))
 
 
 def _as_pytree(name: str, function: Any) -> Any:

@@ -20,7 +20,7 @@ from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis, require_float64
+from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
 from edft_jax.systems.molecule.start import (
     TOLERANCE,
     Guess,
@@ -86,7 +86,7 @@ class Ensemble:
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         """Do what `kernel` does, and return `e_tot`."""
         _check_wrappable(self)
-        require_float64()
+        checks.float64("a molecule")
         self.dump_flags()
         self.build(self.mol)
         builder = _FockBuilder(self)
@@ -140,12 +140,14 @@ class _FockBuilder:
     def __init__(self, mf: Any) -> None:
         self.mf, self.core, self.overlap = mf, mf.get_hcore(mf.mol), mf.get_ovlp(mf.mol)
         self.error: BaseException | None = None
+        self.threads = lib.num_threads()  # OpenMP counts them for each thread, and XLA has its own.
         mf.fock_builds, mf.converged = 0, False
 
     def __call__(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
         if self.error is None:
             try:
-                return self.build(self.mf.make_rdm1(mo_coeff, mo_occ))
+                with lib.with_omp_threads(self.threads):
+                    return self.build(self.mf.make_rdm1(mo_coeff, mo_occ))
             except BaseException as error:
                 self.error = error
         return np.float64("nan"), np.zeros((*mo_occ.shape[:-1], *self.overlap.shape))

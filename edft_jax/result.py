@@ -69,7 +69,7 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("a traced Result cannot be saved; return it from jit, vmap or grad")
-        if not speaks_for(self.free_energy):
+        if not speaks_for(self.occupations):
             return
         fields = {name: value for name, value in vars(self).items() if name != "history"}
         history = {f"history_{name}": value for name, value in vars(self.history).items()}

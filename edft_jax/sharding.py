@@ -51,6 +51,8 @@ def place(tree: T, mesh: Mesh, orbitals: Shape) -> T:
     """Send each device its own part of every array, by way of the host."""
 
     def put(leaf: Any) -> Any:
+        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
         whole = np.asarray(leaf, jnp.result_type(leaf))
         axes = _axes_of(whole.shape, orbitals)
         padding = _padding(whole.shape, axes, mesh)

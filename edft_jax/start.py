@@ -4,7 +4,6 @@ from typing import Any
 
 from jax import Array
 
-from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree, static
 
 # A user's start is turned by about this angle.
@@ -30,6 +29,6 @@ class Recipe:
     shape: tuple[int, ...] = static()
     dtype: Any = static()
 
-    def follow(self, problem: Any) -> tuple[Start, Preconditioner | None]:
-        """Find the problem's start, and a better preconditioner if that turns one up."""
+    def follow(self, problem: Any) -> Start:
+        """Find the problem's start."""
         raise NotImplementedError

@@ -96,13 +96,29 @@ def put_off(name):
     """A start that waits for `minimize` is the one that a single device finds at once."""
     problem = make(name)
     warmer = problem.replace(temperature=3.0)
-    slope = jax.grad(lambda T: edft.minimize(problem.replace(temperature=T)).free_energy)(3.0)
+
+    def free_energy(T):
+        return edft.minimize(problem.replace(temperature=T), devices=2).free_energy
+
     return {
         "waits": [isinstance(p.start, Recipe) for p in (problem, warmer)],
         "free_energy": float(problem.free_energy(problem.orbitals, np.full(10, 0.5))),
-        "slope": float(slope),
+        "slopes": [float(by(free_energy)(3.0)) for by in (jax.grad, jax.jacfwd)],
         "entropy": float(edft.minimize(warmer, devices=2).entropy),
     }
+
+
+def odd_sizes():
+    """A molecule of seven functions, and an energy that captures a random key."""
+    from pyscf import gto
+
+    water = edft.molecule(gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", verbose=0), "hf")
+    key, model = jax.random.key(0), hubbard()
+    noisy = model.replace(energy=lambda X, f: model.energy(X, f) + jax.random.normal(key))
+    return [
+        float(edft.minimize(p, devices=2).free_energy - edft.minimize(p).free_energy)
+        for p in (water, noisy)
+    ]
 
 
 def one_of_two(name, checkpoint, port, rank, method):

@@ -1,4 +1,5 @@
 import contextlib
+import json
 
 import ase.io
 import jax
@@ -84,6 +85,7 @@ def test_stress_is_the_slope_of_the_free_energy(atoms):
 def test_an_optimiser_relaxes_and_writes_its_trajectory(atoms, tmp_path):
     start = free_energy(atoms)
     atoms.calc.set(method=edft.LBFGS())
+    assert json.dumps(EnsembleDFT(cutoff=100, devices=jax.devices()).todict())
     with BFGS(atoms, trajectory=str(tmp_path / "relax.traj"), logfile=None) as optimiser:
         assert optimiser.run(fmax=0.01, steps=40)
     assert free_energy(ase.io.read(tmp_path / "relax.traj")) == free_energy(atoms) < start - 1e-3

@@ -70,7 +70,13 @@ def test_a_start_that_is_put_off_serves_like_any_other():
     problem = make("grid")
     assert found["waits"] == [True, True]
     assert found["free_energy"] == near(problem.free_energy(problem.orbitals, np.full(10, 0.5)))
-    assert found["slope"] == near(-found["entropy"], rel=1e-6)
+    assert found["slopes"] == near([-found["entropy"]] * 2, rel=1e-6)
+
+
+@slow
+def test_a_molecule_and_a_random_key_can_be_spread():
+    differences, _ = answer(launch("odd_sizes", devices=2))
+    assert differences == near([0, 0], abs=1e-9)
 
 
 @slow

@@ -20,6 +20,7 @@ from edft_jax.optimize.method import Method, Move
 from edft_jax.point import Point
 from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace, select
+from edft_jax.sharding import unpack
 from edft_jax.start import Start
 
 # The history is as long as this many numbers allow, within these limits.
@@ -150,7 +151,8 @@ def _orthonormalised(secants: Array) -> tuple[Array, Array]:
 def _minimise(problem: Problem, model: _Model, point: Point) -> Point:
     cheap = replace(problem, energy=model, start=Start(point.orbitals, point.occupations))
     run, limit = loop.begin(cheap, LBFGS(), 1), MODEL_EVALUATIONS
-    return loop.advance(cheap, LBFGS(), run, MODEL_ACCURACY * point.residual, limit, limit).point
+    run = loop.advance(cheap, LBFGS(), run, MODEL_ACCURACY * point.residual, limit, limit)
+    return unpack(run.point, problem.shape)
 
 
 def _pair(problem: Problem, point: Point) -> Array:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from edft_jax.optimize.loop import Run, advance, begin
@@ -50,6 +51,10 @@ def run_in_stretches(
 
     def snapshot(status: Status) -> Result:
         result = report(problem, run)
+        if team.mesh is not None:
+            # Arrays on different devices cannot meet. The occupations stay, to mark where X was.
+            on_host = jax.device_get(replace(result, orbitals=None))
+            result = replace(on_host, orbitals=result.orbitals, occupations=result.occupations)
         log: Any = np.array(rows)
         result = replace(
             result, orbitals=collect(result.orbitals), status=status, history=history_from(log)

@@ -33,10 +33,13 @@ class Team:
     @contextlib.contextmanager
     def working(self, problem: Problem) -> Iterator[None]:
         """Put the mesh in use, and keep LAPACK's idle threads from spinning on XLA's cores."""
+        m, n = problem.shape[-2:]
         with contextlib.ExitStack() as stack:
             if self.mesh is not None:
+                stack.enter_context(jax.core.eval_context())  # Out of the vmap of a jacfwd.
                 stack.enter_context(jax.set_mesh(self.mesh))
-            if self.mesh is not None or problem.shape[-1] < THREADED_ORBITALS:
+            # A molecule has m = n, and PySCF may want the threads for its Fock matrices.
+            if self.mesh is not None or n < min(m, THREADED_ORBITALS):
                 stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
             yield
 

@@ -88,15 +88,21 @@ class BoxPreconditioner(Preconditioner):
     """Inverts H − level as if the orbitals spanned all of the box's modes below a ceiling."""
 
     energies: Array  # Of each mode.
-    ceiling: Array
-    spacing: Array  # Between levels, typically: the least distance to a mode outside the span.
+    top: Array  # The energy of the nth mode.
+    floor: Array  # The mean potential, which a mode's level has on top of its energy.
     filling: Array
+
+    @property
+    def spacing(self) -> Array:
+        """Between levels, typically: the least distance to a mode outside the span."""
+        return self.top / 10
 
     def width(self) -> Array:
         return self.filling
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
-        excess = jnp.maximum(self.energies - self.ceiling, self.spacing)
+        ceiling = jnp.minimum(levels.max() - self.floor, self.top)
+        excess = jnp.maximum(self.energies - ceiling, self.spacing)
 
         def solve(residual: Array, depth: Array) -> Array:
             return sine_transform(sine_transform(residual) / (excess + depth))

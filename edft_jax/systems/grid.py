@@ -60,12 +60,10 @@ class GridEnergy(SystemEnergy):
 class BareOrbitals(Recipe):
     """The paper's start: the lowest orbitals without the electrons' repulsion."""
 
-    modes: Array
-
-    def follow(self, problem: Any) -> tuple[Start, box.BoxPreconditioner]:
+    def follow(self, problem: Any) -> Start:
         v, K = problem.energy.potential, problem.preconditioner
-        levels, X = _lowest_orbitals(v, K, self.modes, START_ITERATIONS, START_ACCURACY)
-        return Start(X, levels=levels), replace(K, ceiling=levels.max() - v.mean())
+        levels, X = _lowest_orbitals(v, K, self.shape[1], START_ITERATIONS, START_ACCURACY)
+        return Start(X, levels=levels)
 
 
 def grid_model(
@@ -97,12 +95,13 @@ def grid_model(
             f"orbitals={n} is more than the grid's {np.prod(shape)} points; "
             "use fewer orbitals or more points"
         )
-    interaction, K, modes = _discretisation(shape, n)
-    start = BareOrbitals((math.prod(shape), n), interaction.dtype, modes)
+    interaction, repulsion, K = _discretisation(shape, n)
+    start = BareOrbitals((math.prod(shape), n), interaction.dtype)
     # Every argument is checked, with a stand-in for the energy, before anything compiles.
     problem = Problem(jnp.vdot, start, electrons, temperature, entropy=entropy, preconditioner=K)
-    energy = GridEnergy(_potential(charges, positions, shape), interaction)
-    return ready_unless_spread(replace(problem, energy=energy))
+    potential, floor = _potential(charges, positions, shape, problem.electrons * repulsion)
+    energy, K = GridEnergy(potential, interaction), replace(K, floor=floor)
+    return ready_unless_spread(replace(problem, energy=energy, preconditioner=K))
 
 
 def _checked_nuclei(nuclei: Any) -> tuple[Any, Any]:
@@ -126,55 +125,58 @@ def _padded(points: int) -> int:
 
 
 @functools.lru_cache(maxsize=2)
-def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, box.BoxPreconditioner, Any]:
-    """Return what depends on the grid alone: V's spectrum, K, and the n lowest modes' indices."""
+def _discretisation(shape: tuple[int, ...], n: int) -> tuple[Any, float, box.BoxPreconditioner]:
+    """Return what depends on the grid alone: V's spectrum, its mean over all pairs, and K."""
     real = jax.dtypes.canonicalize_dtype(float)
     size = _padded(shape[0])
     offsets = np.fft.fftfreq(size) * size / (shape[0] + 1)
     distance = np.sqrt(functools.reduce(np.add.outer, [offsets**2] * len(shape)))
     interaction = np.fft.rfftn(1 / (distance + ALPHA)).real / distance.size
     interaction[..., 1:-1] *= 2  # These stand for their mirror images too.
+    uniform = np.fft.rfftn(np.full(shape, 1 / math.prod(shape)), distance.shape, range(len(shape)))
 
     energies = box.mode_energies(shape)
-    modes = np.argpartition(energies, n - 1, axis=None)[:n]
-    top = energies.flat[modes].max()
-    arrays: list[Any] = [np.asarray(x, real) for x in (energies, top, top / 10, WIDTH)]
-    K = box.BoxPreconditioner(*arrays)
-    return interaction.astype(real), K, modes
+    top = np.partition(energies, n - 1, axis=None)[n - 1]
+    arrays: list[Any] = [np.asarray(x, real) for x in (energies, top, 0, WIDTH)]
+    mean = float(np.sum(interaction * abs(uniform) ** 2))
+    return interaction.astype(real), mean, box.BoxPreconditioner(*arrays)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _potential(charges: Array, positions: Array, shape: tuple[int, ...]) -> Array:
+def _potential(
+    charges: Array, positions: Array, shape: tuple[int, ...], repulsion: Array
+) -> tuple[Array, Array]:
+    """Return v, and its mean together with the electrons' mean repulsion."""
     axes = jnp.meshgrid(*[box.coordinates(shape[0])] * len(shape), indexing="ij", sparse=True)
     squares: Any = sum((axis[..., None] - positions[:, i]) ** 2 for i, axis in enumerate(axes))
     # A nucleus on a grid point sits on a cusp; its slope there is taken as 0, the mean of both.
     on_point = squares < (4 * jnp.finfo(squares.dtype).eps) ** 2
     distance = jnp.where(on_point, 0, jnp.sqrt(jnp.where(on_point, 1, squares)))
-    return -jnp.sum(charges / (distance + ALPHA), -1)
+    potential = -jnp.sum(charges / (distance + ALPHA), -1)
+    return potential, jax.lax.stop_gradient(potential.mean() + repulsion)
 
 
 def lowest_levels(potential: Array, count: int) -> np.ndarray:
     """Return the lowest eigenvalues of −L/2 + potential."""
-    _, K, modes = _discretisation(potential.shape, count + 3)  # Spare ones quicken the last.
-    return np.asarray(_lowest_orbitals(potential, K, modes, 200, 1e-5)[0])[:count]
+    n = count + 3  # Spare ones quicken the last.
+    K = _discretisation(potential.shape, n)[-1]
+    return np.asarray(_lowest_orbitals(potential, K, n, 200, 1e-5)[0])[:count]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="n")
 def _lowest_orbitals(
-    potential: Array, K: box.BoxPreconditioner, modes: Array, iterations: int, accuracy: float
+    potential: Array, K: box.BoxPreconditioner, n: int, iterations: int, accuracy: float
 ) -> tuple[Array, Array]:
-    shape = potential.shape
+    shape, K = potential.shape, replace(K, floor=potential.mean())
+    modes = np.argpartition(box.mode_energies(shape), n - 1, axis=None)[:n]
 
     def hamiltonian(X: Array) -> Array:
         return box.kinetic(X, shape) + potential.reshape(-1, 1) * X
 
-    def precondition(R: Array, X: Array, levels: Array) -> Array:
-        return replace(K, ceiling=levels.max() - potential.mean()).orbitals(R, X, levels)
-
     # A little of every mode, so that no symmetry hides a low level.
     index = jnp.arange(potential.size)[:, None]
-    noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(len(modes)) + 2.5))
-    damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.ceiling, K.spacing)
+    noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(n) + 2.5))
+    damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.top, K.spacing)
     amplitudes = (index == modes) + 0.01 * noise * damping**2
     X = box.each_orbital(box.sine_transform, amplitudes, shape)
-    return lowest_eigenvectors(hamiltonian, precondition, X, iterations, accuracy * K.spacing)
+    return lowest_eigenvectors(hamiltonian, K.orbitals, X, iterations, accuracy * K.spacing)

@@ -68,8 +68,7 @@ def crystal(
     >>> problem.weights.shape
     (8,)
     """
-    if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise ValueError("crystals need float64; leave JAX_ENABLE_X64 unset")
+    checks.float64("a crystal")
     structure = from_atoms(atoms, None if is_traced(positions) else positions)
     if is_traced(positions):
         positions, symmetry = checks.real_array("positions", positions), False

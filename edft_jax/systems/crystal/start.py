@@ -40,7 +40,7 @@ class Guess(Recipe):
     columns: Centred
     waves: Any  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
 
-    def follow(self, problem: Problem) -> tuple[Start, None]:
+    def follow(self, problem: Problem) -> Start:
         energy, n = problem.energy, problem.shape[-1]
         assert isinstance(energy, CrystalEnergy)
         potential = jax.grad(energy.density_energy)(_atomic_density(energy, self))
@@ -65,7 +65,7 @@ class Guess(Recipe):
         levels, C = eigh(Z @ (overlap(W, HW) / 2 + energy.kinetic.max() * 10 * ridge) @ Z)
         width = jnp.asarray(problem.preconditioner.width())
         f, _ = fill(problem, levels[..., :n], width, paper_start(problem))
-        return Start(W @ (Z @ C[..., :n]), f), None
+        return Start(W @ (Z @ C[..., :n]), f)
 
 
 def make_guess(

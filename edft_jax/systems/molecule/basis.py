@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,12 +18,6 @@ class LevelShift(Preconditioner):
 
     def width(self) -> float:
         return 0.2  # hartree
-
-
-def require_float64() -> None:
-    """Core levels leave single precision no digits for the bonds."""
-    if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise ValueError("a molecule needs float64; leave JAX_ENABLE_X64 unset")
 
 
 def orthonormal_basis(overlap: np.ndarray) -> np.ndarray:

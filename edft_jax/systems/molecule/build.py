@@ -15,7 +15,7 @@ from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import is_traced, pytree
 from edft_jax.systems import xc as functionals
 from edft_jax.systems.molecule import repulsion
-from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis, require_float64
+from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
 from edft_jax.systems.molecule.memory import require_room
 from edft_jax.systems.molecule.quadrature import Quadrature, quadrature, quadrature_size
 from edft_jax.systems.molecule.start import from_density, from_fock, molecular_problem
@@ -122,7 +122,7 @@ def _check_molecule(mol: Any) -> None:
         )
     if not mol._built or mol.nao == 0:
         raise ValueError("mol has no basis functions; give it atoms and call mol.build()")
-    require_float64()
+    checks.float64("a molecule")
 
 
 def _pbe0(density: Array, sigma: Array) -> Array:
@@ -172,10 +172,16 @@ def _repulsion(
         size = repulsion.exact_size(mol, share) + on_grid
         require_room(mol, size, "exact integrals and the grid", f"pass density_fit=True, {direct}")
         return repulsion.exact_repulsion(mol, share, unrestricted)
-    auxiliary = require("pyscf.df").make_auxbasis(mol) if density_fit is True else density_fit
+    auxiliary = _usual_auxiliary(mol, share) if density_fit is True else density_fit
     size = repulsion.fitted_size(mol, auxiliary, share) + on_grid
     require_room(mol, size, "fitted integrals and the grid", direct)
     return repulsion.fitted_repulsion(mol, auxiliary, share)
+
+
+def _usual_auxiliary(mol: Any, share: float) -> Any:
+    """PySCF's choice depends on whether there is exact exchange to fit."""
+    like = require("pyscf.dft").UKS(mol, xc="pbe0" if share else "pbe").density_fit()
+    return like.with_df.auxbasis or require("pyscf.df").make_auxbasis(mol)
 
 
 def _on_device(leaf: Any) -> Any:

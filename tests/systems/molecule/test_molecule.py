@@ -68,6 +68,13 @@ def test_energy_and_fock_matrix_are_pyscfs(functional, spin, fitted):
     assert_agrees_with(mf, problem_of(settings, density_fit=fitted and "def2-svp-jkfit"))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("functional", ["pbe", "hf"])
+def test_the_default_auxiliary_basis_is_pyscfs(functional):
+    settings = case("H 0 0 0; H 0 0 0.74", "def2-svp", functional)
+    assert_agrees_with(mf_of(settings).density_fit(), problem_of(settings, density_fit=True))
+
+
 @pytest.mark.parametrize("cart", [False, True])
 def test_core_potentials_and_cartesian_functions(cart):
     mol = gto.M(atom="I 0 0 0; H 0 0 1.6", basis="def2-svp", ecp="def2-svp", cart=cart, verbose=0)
