@@ -11,10 +11,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from edft_jax import checks, sharding
+from edft_jax import checks
 from edft_jax.entropy import Entropy, find_entropy, interior
 from edft_jax.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.pytree import pytree, replace, static
+from edft_jax.sharding import placement
 from edft_jax.start import NUDGE, Recipe, Start
 
 Energy = Callable[[Array, Array], Array]
@@ -133,7 +134,7 @@ class Problem:
         X, f = jnp.asarray(X), jnp.asarray(f, self.weights.dtype)
         return self.energy(X, f) - self.temperature * total_entropy(self, f)
 
-    @sharding.where_solved
+    @placement.where_solved
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = jnp.asarray(X), jnp.asarray(f)
@@ -173,7 +174,7 @@ def ready(problem: Problem) -> Problem:
         problem = replace(problem, energy=problem.energy.tabulated())
     if not isinstance(problem.start, Recipe):
         return problem
-    return replace(problem, start=sharding.run(_follow_recipe, problem.shape, problem))
+    return replace(problem, start=placement.run(_follow_recipe, problem.shape, problem))
 
 
 def ready_unless_spread(problem: Problem) -> Problem:

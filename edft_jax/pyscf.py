@@ -1,26 +1,18 @@
 """`ensemble(mf)`: a PySCF mean-field object that minimises the free energy instead of iterating."""
 
-import contextlib
-import itertools
 import warnings
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from edft_jax import checks
 from edft_jax.extras import require
 from edft_jax.optimize.density_model import DensityModel
 from edft_jax.optimize.minimize import minimize
-from edft_jax.point import FLOOR
-from edft_jax.problem import SystemEnergy
-from edft_jax.pytree import pytree
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
+from edft_jax.systems.molecule.basis import orthonormal_basis
+from edft_jax.systems.molecule.host import FockBuilder, HostEnergy, registered
 from edft_jax.systems.molecule.start import (
     TOLERANCE,
     Guess,
@@ -33,7 +25,6 @@ lib, scf, dft = (require(f"pyscf.{name}") for name in ("lib", "scf", "dft"))
 
 __all__ = ["ensemble"]
 
-PIECE_SIZE = 8192
 WITHOUT_SYMMETRY = {
     dft.rks_symm.RKS: dft.rks.RKS,
     dft.uks_symm.UKS: dft.uks.UKS,
@@ -89,16 +80,16 @@ class Ensemble:
         checks.float64("a molecule")
         self.dump_flags()
         self.build(self.mol)
-        builder = _FockBuilder(self)
+        builder = FockBuilder(self)
         overlap, unrestricted = builder.overlap, isinstance(self, scf.uhf.UHF)
         basis = orthonormal_basis(overlap)
         guess = _guess(builder, dm0, basis, kwargs)
         electrons = self.nelec if unrestricted else self.mol.nelectron
         tolerance = self.conv_tol_grad or checks.positive("conv_tol", self.conv_tol) ** 0.5
         max_steps = checks.whole_number("max_cycle", self.max_cycle, least=0)
-        with _registered(builder) as handle, warnings.catch_warnings():
+        with registered(builder) as handle, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # Given below, in PySCF's terms.
-            energy = _HostEnergy(basis, handle)
+            energy = HostEnergy(basis, handle)
             problem = molecular_problem(
                 energy, self.mol, basis, overlap, guess, electrons, self.temperature
             )
@@ -134,91 +125,6 @@ class Ensemble:
         return super().reset(mol)  # type: ignore[misc]
 
 
-class _FockBuilder:
-    """PySCF's energy and Fock matrix. An exception must not cross XLA, so it is kept for later."""
-
-    def __init__(self, mf: Any) -> None:
-        self.mf, self.core, self.overlap = mf, mf.get_hcore(mf.mol), mf.get_ovlp(mf.mol)
-        self.error: BaseException | None = None
-        self.threads = lib.num_threads()  # OpenMP counts them for each thread, and XLA has its own.
-        mf.fock_builds, mf.converged = 0, False
-
-    def __call__(self, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> tuple[Any, np.ndarray]:
-        if self.error is None:
-            try:
-                with lib.with_omp_threads(self.threads):
-                    return self.build(self.mf.make_rdm1(mo_coeff, mo_occ))
-            except BaseException as error:
-                self.error = error
-        return np.float64("nan"), np.zeros((*mo_occ.shape[:-1], *self.overlap.shape))
-
-    def build(self, dm: np.ndarray) -> tuple[Any, np.ndarray]:
-        mf = self.mf
-        vhf = mf.get_veff(mf.mol, dm)
-        e_tot = mf.energy_tot(dm, self.core, vhf)
-        fock = mf.get_fock(self.core, self.overlap, vhf, dm)
-        if np.iscomplexobj(fock):
-            raise NotImplementedError("the Fock matrix is complex; ensemble needs real orbitals")
-        cycle, mf.fock_builds = mf.fock_builds, mf.fock_builds + 1
-        lib.logger.info(mf, "Fock build %d  E= %.15g", mf.fock_builds, e_tot)
-        if callable(mf.callback):
-            mf.callback(locals())
-        return np.float64(e_tot), np.asarray(fock, float).reshape(dm.shape)
-
-
-_BUILDERS: dict[int, _FockBuilder] = {}
-_HANDLES = itertools.count()
-
-
-@contextlib.contextmanager
-def _registered(builder: _FockBuilder) -> Iterator[np.int64]:
-    """Name a builder by a number: that is data to JAX, so another molecule compiles nothing."""
-    handle = next(_HANDLES)
-    _BUILDERS[handle] = builder
-    try:
-        yield np.int64(handle)
-    finally:
-        del _BUILDERS[handle]
-
-
-@pytree
-class _HostEnergy(SystemEnergy):
-    basis: Any
-    handle: Any
-
-    def __call__(self, X: Array, f: Array) -> Array:
-        mo_occ = jnp.where(f > 2 * FLOOR, f if X.ndim == 3 else 2 * f, 0)
-        return _host_energy(self.density(X, f), self.handle, self.basis @ X, mo_occ)
-
-    def density(self, X: Array, f: Array) -> Array:
-        return density_matrix(self.basis, X, f)
-
-
-def _on_host(dm: Array, handle: Array, mo_coeff: Array, mo_occ: Array) -> tuple[Array, Array]:
-    """PySCF is given the orbitals behind dm, since it is quicker with the occupied ones alone."""
-    shape = mo_coeff.shape
-
-    def call(handle: Any, pieces: Any, mo_occ: Any) -> tuple[Any, np.ndarray]:
-        return _BUILDERS[int(handle)](np.concatenate(pieces).reshape(shape), np.array(mo_occ))
-
-    # JAX copies a callback's large arguments on its thread pool. With one core, that pool's only
-    # thread is the one waiting in the callback. Small pieces are copied on the spot.
-    pieces = jnp.array_split(mo_coeff.ravel(), mo_coeff.size // PIECE_SIZE + 1)
-    shapes = jax.ShapeDtypeStruct((), dm.dtype), jax.ShapeDtypeStruct(dm.shape, dm.dtype)
-    return jax.pure_callback(call, shapes, handle, pieces, mo_occ)
-
-
-@jax.custom_jvp
-def _host_energy(dm: Array, handle: Array, mo_coeff: Array, mo_occ: Array) -> Array:
-    return _on_host(dm, handle, mo_coeff, mo_occ)[0]
-
-
-@_host_energy.defjvp
-def _fock_is_the_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    energy, fock = _on_host(*primals)
-    return energy, jnp.sum(fock * tangents[0])
-
-
 def _check_wrappable(mf: Any) -> None:
     name, kinds = type(mf).__name__, "pass an RHF, UHF, RKS or UKS object"
     if isinstance(mf, scf.rohf.ROHF):
@@ -247,7 +153,7 @@ def _without_symmetry(mol: Any) -> Any:
     return mol
 
 
-def _guess(builder: _FockBuilder, dm0: Any, basis: np.ndarray, options: dict[str, Any]) -> Guess:
+def _guess(builder: FockBuilder, dm0: Any, basis: np.ndarray, options: dict[str, Any]) -> Guess:
     mf, overlap = builder.mf, builder.overlap
     if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
         dm0 = mf.make_rdm1()
@@ -277,7 +183,7 @@ def _store(mf: Any, result: Result, basis: np.ndarray) -> None:
         mf.dump_chk(mf.chkfile)
 
 
-def _report_failure(mf: Any, result: Result, builder: _FockBuilder) -> None:
+def _report_failure(mf: Any, result: Result, builder: FockBuilder) -> None:
     if not np.isfinite(result.free_energy):
         raise FloatingPointError("PySCF's energy or Fock matrix is not finite at the start")
     # The last build may have been of a rejected trial, which a solvent or scf_summary remembers.

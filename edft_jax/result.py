@@ -8,7 +8,7 @@ from jax import Array
 
 from edft_jax import storage
 from edft_jax.pytree import is_traced, pytree
-from edft_jax.sharding import speaks_for
+from edft_jax.sharding.placement import speaks_for
 from edft_jax.status import Status
 
 

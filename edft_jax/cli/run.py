@@ -7,27 +7,17 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.constants import physical_constants
 
 from edft_jax import checks, storage
+from edft_jax.cli import output
 from edft_jax.cli.compiler import split_cpu
 from edft_jax.cli.structure_file import read_structure
-from edft_jax.extras import require
+from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_hartree
 from edft_jax.optimize.minimize import minimize
-from edft_jax.problem import Problem
-from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.systems.crystal.build import crystal
 
-EV = 1 / physical_constants["Hartree energy in eV"][0]
-KELVIN = physical_constants["kelvin-hartree relationship"][0]
-GIGAPASCAL = (
-    1e9 * physical_constants["Bohr radius"][0] ** 3 / physical_constants["Hartree energy"][0]
-)
-ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
-VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 NOT_CONVERGED, INTERRUPTED = 1, 130
 
 
@@ -107,33 +97,17 @@ def run(arguments: argparse.Namespace) -> int:
             checkpoint=arguments.checkpoint,
             devices=arguments.devices,
         )
-    record = _record(atoms, cutoff, problem, result)
+    record = output.make_record(atoms, cutoff, problem, result)
     if not arguments.no_forces:
-        record |= _forces_and_stress(problem.energy, result)
-    print(json.dumps(record) if arguments.json else _report(record))
+        record |= output.forces_and_stress(problem.energy, result)
+    print(json.dumps(record) if arguments.json else output.report(record))
     if arguments.cube:
         density = problem.density(result.orbitals, result.occupations)
-        _write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+        output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
     if result.converged:
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
     return INTERRUPTED if result.status == Status.INTERRUPTED else NOT_CONVERGED
-
-
-def in_hartree(option: str, text: str, units: dict[str, float]) -> float:
-    """Convert a number and its unit. Only zero may go without one."""
-    factors = {name.lower(): factor for name, factor in units.items()}
-    match = re.fullmatch(
-        r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?)\s*(\w*)\s*", text.lower()
-    )
-    if match:
-        value, unit = float(match[1].replace("d", "e")), match[2]
-        if unit in factors or (value == 0 and not unit):
-            return value * factors.get(unit, 0)
-    raise ValueError(
-        f"{option} {text}: write a number that is not negative, then its unit "
-        f"({', '.join(units)}), such as {'300K' if 'K' in units else '0.5eV or 15Ha'}"
-    )
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -170,80 +144,3 @@ def _pseudopotentials(choices: list[str], elements: set[str]) -> dict[str, str]:
         else:
             raise ValueError("--pseudopotential is given twice; write ELEMENT=SOURCE for each")
     return ({} if for_all is None else dict.fromkeys(elements, for_all)) | by_element
-
-
-def _record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict[str, Any]:
-    energy, f = jax.device_get((problem.energy, result.occupations))
-    record = {
-        "formula": atoms.get_chemical_formula(),
-        "symbols": atoms.get_chemical_symbols(),
-        "units": "hartree and bohr",
-        "converged": bool(result.converged),
-        "status": Status(int(result.status)).message,
-        "cutoff": cutoff,
-        "temperature": problem.temperature,
-        "electrons": problem.electrons,
-        "bands": f.shape[-1],
-        "fft_grid": energy.model.basis.grid,
-        "kpoints": energy.model.mesh.irreducible(np.eye(3)),
-        "kpoint_weights": energy.model.mesh.shares(),
-        "magnetization": energy.magnetization(f),
-    }
-    names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
-    record |= {name: getattr(result, name) for name in names.split()}
-    return {name: _plain(np.asarray(value)) for name, value in record.items()}
-
-
-def _forces_and_stress(energy: Any, result: Result) -> dict[str, Any]:
-    differentiate = type(energy).forces_and_stress
-    if jax.default_backend() == "cpu" and jax.device_count() == 1:
-        # It runs once, so compiling it quickly matters more than running it quickly.
-        quickly = {"xla_backend_optimization_level": 0}
-        differentiate = jax.jit(differentiate, compiler_options=quickly)
-    forces, stress = jax.device_get(differentiate(energy, result.orbitals, result.occupations))
-    return {"forces": _plain(forces), "stress": _plain(stress[VOIGT])}
-
-
-def _plain(array: np.ndarray) -> Any:
-    """JSON has no NaN or infinity."""
-    return (np.ma.masked_invalid(array) if array.dtype == float else array).tolist()
-
-
-def _report(record: dict[str, Any]) -> str:
-    def number(name: str) -> Any:
-        return np.array(record[name], float)
-
-    energies = {
-        "free energy": number("free_energy"),
-        "energy": number("energy"),
-        "energy at T -> 0": (number("energy") + number("free_energy")) / 2,
-        "Fermi level": number("fermi_level"),
-    }
-    lines = [
-        f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
-        f"{len(record['kpoints'])} k-point(s), grid {' x '.join(map(str, record['fft_grid']))}",
-        f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
-        f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
-        *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
-        f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
-    ]
-    if "forces" in record:
-        lines += [
-            f"{'pressure':<17}{-number('stress')[:3].mean() / GIGAPASCAL:z17.5f} GPa",
-            "stress (Ha/bohr^3; xx yy zz yz xz xy)",
-            " ".join(f"{value:z12.8f}" for value in number("stress")),
-            "forces (Ha/bohr)",
-        ]
-        for symbol, force in zip(record["symbols"], number("forces"), strict=True):
-            lines.append(f"  {symbol:<3}" + " ".join(f"{value:z12.7f}" for value in force))
-    return "\n".join(lines)
-
-
-def _write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None:
-    atoms = atoms.copy()
-    atoms.cell = np.asarray(energy.cell) * require("ase.units").Bohr
-    total = density.reshape(-1, *density.shape[-3:]).sum(0)
-    with open(path, "w", encoding="ascii") as file:
-        require("ase.io.cube").write_cube(
-            file, atoms, total, comment="Valence density from edft_jax, in electrons per bohr^3"
-        )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.sharding import each_block, whole_matrices
+from edft_jax.sharding.kernels import each_block, whole_matrices
 
 
 def dagger(A: Array) -> Array:

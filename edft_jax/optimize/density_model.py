@@ -20,7 +20,7 @@ from edft_jax.optimize.method import Method, Move
 from edft_jax.point import Point
 from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace, select
-from edft_jax.sharding import unpack
+from edft_jax.sharding.placement import unpack
 from edft_jax.start import Start
 
 # The history is as long as this many numbers allow, within these limits.

@@ -14,7 +14,7 @@ from edft_jax.optimize.method import Method
 from edft_jax.point import Point, blank_point, energy_scale, evaluate
 from edft_jax.problem import Problem, is_feasible
 from edft_jax.pytree import pytree, replace, select
-from edft_jax.sharding import pack, unpack
+from edft_jax.sharding.placement import pack, unpack
 from edft_jax.status import Status
 
 DEFAULT_TOLERANCE = 1e-7

@@ -12,7 +12,7 @@ from edft_jax.geometry.stiefel import diagonal_matrix, overlap
 from edft_jax.optimize.descent import Descent, Search, Tangent, require_range
 from edft_jax.point import Point
 from edft_jax.pytree import pytree, replace
-from edft_jax.sharding import each_block
+from edft_jax.sharding.kernels import each_block
 
 # μ has units. Further than this factor from the measured |ΔX| / |ΔF|, it gives way to that.
 SCALE_RANGE = 100

@@ -11,7 +11,8 @@ from edft_jax.point import Point, energy_scale
 from edft_jax.problem import Problem, is_system
 from edft_jax.pytree import replace, select
 from edft_jax.result import History, Result
-from edft_jax.sharding import pack, replicate, unpack
+from edft_jax.sharding.kernels import replicate
+from edft_jax.sharding.placement import pack, unpack
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from edft_jax.optimize.team import Team
 from edft_jax.problem import Problem, ready
 from edft_jax.pytree import replace
 from edft_jax.result import Result
-from edft_jax.sharding import collect
+from edft_jax.sharding.placement import collect
 from edft_jax.status import Status
 
 STRETCH_SECONDS = 0.2

@@ -12,8 +12,10 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from threadpoolctl import ThreadpoolController
 
-from edft_jax import checks, sharding
+from edft_jax import checks
 from edft_jax.problem import Problem
+from edft_jax.sharding import placement
+from edft_jax.sharding.mesh import make_mesh
 
 # With fewer orbitals than this, their eigenproblems are too small to gain from threads.
 THREADED_ORBITALS = 256
@@ -28,7 +30,7 @@ class Team:
     @property
     def leads(self) -> bool:
         """Whether this process is the one that prints and writes."""
-        return sharding.speaks_for(self.mesh)
+        return placement.speaks_for(self.mesh)
 
     @contextlib.contextmanager
     def working(self, problem: Problem) -> Iterator[None]:
@@ -46,7 +48,7 @@ class Team:
     def share(self, problem: Problem) -> Problem:
         if self.mesh is None:
             return problem
-        return sharding.place(problem, self.mesh, problem.shape)
+        return placement.place(problem, self.mesh, problem.shape)
 
     def largest(self, *numbers: int) -> Sequence[int]:
         """Return the largest of each number over the processes."""
@@ -75,7 +77,7 @@ def form_team(devices: int | Sequence[Any] | None, problem: Problem) -> Team:
         raise ValueError(f"devices={devices!r}: pass a count, or distinct entries of jax.devices()")
     if jax.process_index() not in {device.process_index for device in chosen}:
         raise ValueError("devices has none of this process's own; pass jax.devices() everywhere")
-    return Team(sharding.make_mesh(chosen, problem.shape))
+    return Team(make_mesh(chosen, problem.shape))
 
 
 @functools.cache

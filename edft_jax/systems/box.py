@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from edft_jax.preconditioner import Preconditioner
 from edft_jax.pytree import pytree
-from edft_jax.sharding import ROWS, Shape, by_row, locally, replicate
+from edft_jax.sharding.kernels import by_row, locally, replicate
+from edft_jax.sharding.mesh import ROWS, Shape
 
 # Up to this many points a side, a matrix product is quicker than an FFT.
 SHORT_AXIS = 128

@@ -11,6 +11,7 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.cli import run
+from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_hartree
 from tests.systems.crystal.cases import SMALL, pair
 
 SETTINGS = "--cutoff 8Ry --xc lda --temperature 0.02Ha --bands 8"
@@ -71,8 +72,8 @@ def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
     [("400eV", 14.69973), ("30 Ry", 15), ("1D-2ha", 0.01), ("300K", 9.50043e-4), ("0", 0)],
 )
 def test_units(text, hartree):
-    units = run.ENERGY_UNITS | {"K": run.KELVIN}
-    assert run.in_hartree("--x", text, units) == pytest.approx(hartree, rel=1e-6)
+    units = ENERGY_UNITS | {"K": KELVIN}
+    assert in_hartree("--x", text, units) == pytest.approx(hartree, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax import sharding
 from edft_jax.geometry.stiefel import dagger
 from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree, replace, static
+from edft_jax.sharding import placement
+from edft_jax.sharding.kernels import replicate
 from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
 from edft_jax.systems.crystal.ewald import Ewald, coulomb
 from edft_jax.systems.crystal.ions import Ions
@@ -83,7 +84,7 @@ class CrystalEnergy(SystemEnergy):
     def tabulated(self) -> "CrystalEnergy":
         if self.projectors is not None:
             return self
-        return replace(self, projectors=sharding.run(_projectors, (*self.rows, 1), self))
+        return replace(self, projectors=placement.run(_projectors, (*self.rows, 1), self))
 
     def magnetization(self, f: Array) -> Array:
         """Return the spin-up minus the spin-down electrons."""
@@ -108,6 +109,7 @@ class CrystalEnergy(SystemEnergy):
 
     def density_energy(self, density: Array) -> Array:
         """Return the local, Hartree and exchange-correlation energy of `(spins, grid...)`."""
+        density = replicate(density)
         omega, points = volume(self.cell), math.prod(self.model.basis.grid)
         spectra = jnp.fft.fftn(density, axes=GRID_AXES)
         n = spectra.sum(0) / points
@@ -129,7 +131,7 @@ class CrystalEnergy(SystemEnergy):
             )
         X = X.reshape(model.spins, *X.shape[-3:]).astype(model.basis.dtype)
         held = (self.weights[:, None] * f).reshape(model.spins, -1, X.shape[-1])
-        density = band_density(X, held, model.basis) / volume(self.cell)
+        density = replicate(band_density(X, held, model.basis)) / volume(self.cell)
         return density if model.symmetry is None else model.symmetry.scalar_field(density)
 
     @jax.jit
@@ -138,7 +140,7 @@ class CrystalEnergy(SystemEnergy):
         density = self.spin_density(X, f)
         return density if self.model.spins == 2 else density[0]
 
-    @sharding.where_solved
+    @placement.where_solved
     @jax.jit
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""

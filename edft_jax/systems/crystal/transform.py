@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from edft_jax.pytree import replace
-from edft_jax.sharding import BLOCKS, ROWS, SPINS, locally
+from edft_jax.sharding.kernels import locally
+from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS
 from edft_jax.systems.crystal.basis import Basis
 
 # A CPU transforms a grid in slabs of at most this many points, which stay in its cache.

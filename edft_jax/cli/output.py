@@ -1,0 +1,97 @@
+"""What `edft-jax run` prints and writes."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.cli.units import EV, GIGAPASCAL
+from edft_jax.extras import require
+from edft_jax.problem import Problem
+from edft_jax.result import Result
+from edft_jax.status import Status
+
+VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+
+
+def make_record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict[str, Any]:
+    """Return what `--json` prints, but for the forces and the stress."""
+    energy, f = jax.device_get((problem.energy, result.occupations))
+    record = {
+        "formula": atoms.get_chemical_formula(),
+        "symbols": atoms.get_chemical_symbols(),
+        "units": "hartree and bohr",
+        "converged": bool(result.converged),
+        "status": Status(int(result.status)).message,
+        "cutoff": cutoff,
+        "temperature": problem.temperature,
+        "electrons": problem.electrons,
+        "bands": f.shape[-1],
+        "fft_grid": energy.model.basis.grid,
+        "kpoints": energy.model.mesh.irreducible(np.eye(3)),
+        "kpoint_weights": energy.model.mesh.shares(),
+        "magnetization": energy.magnetization(f),
+    }
+    names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
+    record |= {name: getattr(result, name) for name in names.split()}
+    return {name: _plain(np.asarray(value)) for name, value in record.items()}
+
+
+def forces_and_stress(energy: Any, result: Result) -> dict[str, Any]:
+    """Return the rest of the record."""
+    differentiate = type(energy).forces_and_stress
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        # It runs once, so compiling it quickly matters more than running it quickly.
+        quickly = {"xla_backend_optimization_level": 0}
+        differentiate = jax.jit(differentiate, compiler_options=quickly)
+    forces, stress = jax.device_get(differentiate(energy, result.orbitals, result.occupations))
+    return {"forces": _plain(forces), "stress": _plain(stress[VOIGT])}
+
+
+def _plain(array: np.ndarray) -> Any:
+    """JSON has no NaN or infinity."""
+    return (np.ma.masked_invalid(array) if array.dtype == float else array).tolist()
+
+
+def report(record: dict[str, Any]) -> str:
+    """Lay a record out for reading."""
+
+    def number(name: str) -> Any:
+        return np.array(record[name], float)
+
+    energies = {
+        "free energy": number("free_energy"),
+        "energy": number("energy"),
+        "energy at T -> 0": (number("energy") + number("free_energy")) / 2,
+        "Fermi level": number("fermi_level"),
+    }
+    lines = [
+        f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
+        f"{len(record['kpoints'])} k-point(s), grid {' x '.join(map(str, record['fft_grid']))}",
+        f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
+        f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
+        *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
+        f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
+    ]
+    if "forces" in record:
+        lines += [
+            f"{'pressure':<17}{-number('stress')[:3].mean() / GIGAPASCAL:z17.5f} GPa",
+            "stress (Ha/bohr^3; xx yy zz yz xz xy)",
+            " ".join(f"{value:z12.8f}" for value in number("stress")),
+            "forces (Ha/bohr)",
+        ]
+        for symbol, force in zip(record["symbols"], number("forces"), strict=True):
+            lines.append(f"  {symbol:<3}" + " ".join(f"{value:z12.7f}" for value in force))
+    return "\n".join(lines)
+
+
+def write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None:
+    """Write the density of both spins together."""
+    atoms = atoms.copy()
+    atoms.cell = np.asarray(energy.cell) * require("ase.units").Bohr
+    total = density.reshape(-1, *density.shape[-3:]).sum(0)
+    with open(path, "w", encoding="ascii") as file:
+        require("ase.io.cube").write_cube(
+            file, atoms, total, comment="Valence density from edft_jax, in electrons per bohr^3"
+        )

@@ -1,0 +1,28 @@
+"""Units on the command line, in hartree and bohr."""
+
+import re
+
+from scipy.constants import physical_constants
+
+EV = 1 / physical_constants["Hartree energy in eV"][0]
+KELVIN = physical_constants["kelvin-hartree relationship"][0]
+GIGAPASCAL = (
+    1e9 * physical_constants["Bohr radius"][0] ** 3 / physical_constants["Hartree energy"][0]
+)
+ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
+
+
+def in_hartree(option: str, text: str, units: dict[str, float]) -> float:
+    """Convert a number and its unit. Only zero may go without one."""
+    factors = {name.lower(): factor for name, factor in units.items()}
+    match = re.fullmatch(
+        r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?)\s*(\w*)\s*", text.lower()
+    )
+    if match:
+        value, unit = float(match[1].replace("d", "e")), match[2]
+        if unit in factors or (value == 0 and not unit):
+            return value * factors.get(unit, 0)
+    raise ValueError(
+        f"{option} {text}: write a number that is not negative, then its unit "
+        f"({', '.join(units)}), such as {'300K' if 'K' in units else '0.5eV or 15Ha'}"
+    )

@@ -1,0 +1,75 @@
+"""Inside a compiled function: keep XLA from gathering what is spread."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.sharding import PartitionSpec as P
+
+from edft_jax.sharding.mesh import ROWS, Axes, block_axes, mesh_in_use, pad
+
+T = TypeVar("T")
+
+
+def replicate(tree: T) -> T:
+    """Give every device a whole copy."""
+    return tree if mesh_in_use() is None else lax.with_sharding_constraint(tree, P())
+
+
+def whole_matrices(A: Array) -> Array:
+    """Split small matrices by block at most. Splitting one makes XLA gather what it multiplies."""
+    blocks: list[Any] = [P.UNCONSTRAINED] * (A.ndim - 2)
+    return A if mesh_in_use() is None else lax.with_sharding_constraint(A, P(*blocks, None, None))
+
+
+def by_row(X: Array) -> Array:
+    """Keep one block spread by rows. XLA would carry a split by columns on, and then gather."""
+    return X if mesh_in_use() is None else lax.with_sharding_constraint(X, P(ROWS, None))
+
+
+def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes) -> Any:
+    """Run a function on each device's own part, which keeps XLA from gathering for an FFT.
+
+    Inputs are padded with zeros to divide evenly, and the output keeps that padding. It is summed
+    over the mesh's axes that it does not name.
+    """
+    if (mesh := mesh_in_use()) is None:
+        return function
+    summed = tuple(name for name in mesh.axis_names if name not in output)
+    mapped = jax.shard_map(
+        lambda *parts: function(*parts)[None],
+        in_specs=tuple(P(*axes) for axes in inputs),
+        out_specs=P(summed, *output),
+        check_vma=False,
+    )
+
+    def spread(*arrays: Array | None) -> Array:
+        pairs = zip(arrays, inputs, strict=True)
+        return mapped(*(a if a is None else pad(a, axes, mesh) for a, axes in pairs)).sum(0)
+
+    return spread
+
+
+def each_block(function: Callable[..., T], *matrices: Array) -> T:
+    """Factorise each block on its own device, and on a CPU one block at a time.
+
+    There, a batched LAPACK call waits for the thread pool that it runs on. As many such calls at
+    once as there are threads wait for ever.
+    """
+    blocks = matrices[0].shape[:-2]
+    if math.prod(blocks) == 1 or jax.default_backend() != "cpu":
+        return function(*matrices)
+
+    def in_turn(*parts: Array) -> T:
+        flat = [part.reshape(-1, *part.shape[-2:]) for part in parts]
+        found = lax.map(lambda one: function(*one), flat)
+        return jax.tree.map(lambda a: a.reshape(*parts[0].shape[:-2], *a.shape[1:]), found)
+
+    if (mesh := mesh_in_use()) is None:
+        return in_turn(*matrices)
+    axes = block_axes(len(blocks))
+    mapped = jax.shard_map(in_turn, in_specs=P(*axes), out_specs=P(*axes), check_vma=False)
+    found = mapped(*(pad(matrix, (*axes, None, None), mesh) for matrix in matrices))
+    return jax.tree.map(lambda a: a[tuple(map(slice, blocks))], found)
