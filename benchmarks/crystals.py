@@ -45,7 +45,8 @@ Case = dict[str, Any]
 Rows = Iterator[list[Any]]
 # Products of the size of X†X in a step of the default method, outside the energy.
 PRODUCTS_IN_A_STEP = 9
-COLD_ROUNDS = 5
+# The codes take turns, and each is given its best time.
+ROUNDS = 3
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
@@ -83,9 +84,13 @@ def speed(cases: list[Case], codes: list[str]) -> Rows:
     ratios, devices = [], jax.device_count() if jax.device_count() > 1 else None
     for case in cases:
         first, _ = timed(solve, case, devices, 1e9)  # Stops at the start, having compiled all.
-        again, result = timed(solve, case, devices)
-        require(bool(result.converged), f"{case['name']} did not converge")
-        theirs = [peer_seconds(peers.PEERS[code], case, result.free_energy) for code in codes]
+        rounds = []
+        for _ in range(ROUNDS):
+            seconds, result = timed(solve, case, devices)
+            require(bool(result.converged), f"{case['name']} did not converge")
+            found = float(result.free_energy)
+            rounds.append([seconds, *(peer_seconds(peers.PEERS[c], case, found) for c in codes)])
+        again, *theirs = np.min(rounds, 0)
         ratios.append(again / min(theirs))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         yield [case["name"], int(result.evaluations), first, again, *theirs, ratios[-1], peak]
@@ -115,14 +120,15 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
             command = [sys.executable, "-m", "edft_jax", "run", path, *words.split()]
             command += ["--devices", str(jax.device_count())] * (jax.device_count() > 1)
             rounds = []
-            for i in range(COLD_ROUNDS):
+            for i in range(ROUNDS):
                 settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{i}"}
                 settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
                 run = partial(subprocess.check_output, command, env=settings)
                 (empty, _), (filled, output) = timed(run), timed(run)
                 theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
-                rounds.append([theirs, empty, empty / theirs, filled, filled / theirs])
-        yield [case["name"], *np.median(rounds, 0), max(row[2] for row in rounds)]
+                rounds.append([theirs, empty, filled])
+        theirs, empty, filled = np.min(rounds, 0)
+        yield [case["name"], theirs, empty, empty / theirs, filled, filled / theirs]
 
 
 def accuracy(cases: list[Case], codes: list[str]) -> Rows:
