@@ -105,7 +105,6 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
         "ratio",
         "filled cache (s)",
         "ratio",
-        "worst cold",
     ]
     for case in cases:
         with tempfile.TemporaryDirectory() as folder:

@@ -21,6 +21,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import erfc
 
 import edft_jax as edft
+from edft_jax.cli.compiler import compile_quickly
 from edft_jax.point import differentiate
 
 # Few-electron entries of the Padé table, so that every Hamiltonian can be diagonalised.
@@ -110,7 +111,7 @@ def solve(seed: int) -> tuple[str, list[Any]]:
         verdict = "NOT FINITE"
     elif result.converged and not found < LARGEST_GAP:
         stable = cramped and np.isfinite(found) and edft.stability(problem, result) > -LARGEST_GAP
-        verdict = "too few bands, stable" if stable else "FALSELY CONVERGED"
+        verdict = "too few bands, no way down found" if stable else "FALSELY CONVERGED"
     shape = "×".join(map(str, problem.orbitals.shape))
     start = "random" if at_random else "atoms"
     row = [atoms.symbols, shape, settings["temperature"], start, result.evaluations, f"{found:.0e}"]
@@ -118,6 +119,7 @@ def solve(seed: int) -> tuple[str, list[Any]]:
 
 
 def main() -> None:
+    compile_quickly()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(30))
     print("| seed | atoms | X | T | start | evaluations | gap | outcome |\n|" + " --- |" * 8)

@@ -126,21 +126,24 @@ class LBFGS(Method):
         memory, times_g, gamma = _learn(problem, state, site, D, accepted & ~first)
         if problem.preconditioner.width() is None:
             gamma = gamma.at[0].set(jnp.where(first, _first_scale(trial, site), gamma[0]))
+        site, point = select(accepted, (site, trial), (state.site, current))
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        # Past a bound of f, a direction that mixes the two parts may climb however short it is.
+        afresh = rejections == REJECTIONS_TO_RESTART
+        memory = forget(memory, afresh)
         (dX, d_eta), slope, uphill = newton_step(memory, site.g, site.Kg, times_g, gamma)
-        d_eta = _follow_where_inert(problem, site, D, w, d_eta)
+        d_eta = _follow_where_inert(problem, site, point, d_eta)
 
         nudge = first * state.nudge
         if not is_system(problem):
             noise = jax.random.normal(jax.random.key(0), dX.shape, dX.dtype)
             dX += nudge / dX.shape[-2] ** 0.5 * noise
 
-        onward = _Step((dX, d_eta), slope, jnp.ones_like(slope))
-        site, step, point = select(
-            accepted, (site, onward, trial), (state.site, state.step.scaled(shrink), current)
-        )
+        length = jnp.where(afresh & (slope < state.step.slope), state.step.slope / slope, 1)
+        onward = _Step((dX, d_eta), slope, jnp.ones_like(slope)).scaled(length)
+        step = select(accepted | afresh, onward, state.step.scaled(shrink))
         step, X, f, e, U = _retract(problem, point, site, step)
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
-        restarted = (accepted & uphill) | (rejections == REJECTIONS_TO_RESTART)
+        restarted = (accepted & uphill) | afresh
         memory = forget(memory, restarted)
         state = _State(site, step, e, U, memory, gamma, rejections, nudge)
         return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudge > 0)
@@ -220,9 +223,10 @@ def _first_scale(point: Point, site: _Site) -> Array:
     return 0.05 / (point.width * jnp.where(gain > 0, gain, 1))
 
 
-def _follow_where_inert(problem: Problem, site: _Site, D: Array, w: Array, d_eta: Array) -> Array:
+def _follow_where_inert(problem: Problem, site: _Site, point: Point, d_eta: Array) -> Array:
     """The search is blind to entries of η that move no occupation: those take the plain step r."""
-    r = _rotate(site.U, site.r)
+    r, w = _rotate(site.U, site.r), point.width
+    D = divided_differences(problem, site.e, point.occupations, w)
     return _unrotate(site.U, r + (D * w > INERT) * centred(problem, D, _rotate(site.U, d_eta) - r))
 
 

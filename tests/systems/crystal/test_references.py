@@ -1,6 +1,7 @@
 import pytest
 
 import edft_jax as edft
+from benchmarks import stress_crystals
 from tests.models import evaluations_to
 from tests.systems.crystal.cases import CASES, TOLERANCES, errors, problem_of
 
@@ -20,3 +21,10 @@ def test_default_settings_agree_with_abinit(name):
     found = errors(case, problem, result)
     assert {key: error for key, error in found.items() if not error <= TOLERANCES[key]} == {}
     assert evaluations_to(result, 1e-8) <= MOST_EVALUATIONS.get(name, 30)
+
+
+@pytest.mark.slow
+def test_a_moment_that_collapses_at_zero_temperature():
+    """The last two fractional bands reach their bounds along a direction that then climbs."""
+    verdict, _ = stress_crystals.solve(74)
+    assert verdict == "converged"
