@@ -39,6 +39,7 @@ bench-molecules: $(READY)
 # Needs pw.x and abinit.
 bench-crystals: $(READY)
 	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc
+	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc --cores 2
 	$(BIN)/python -m benchmarks.crystals cold
 	$(BIN)/python -m benchmarks.crystals kernel
 

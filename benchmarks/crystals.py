@@ -45,8 +45,6 @@ Case = dict[str, Any]
 Rows = Iterator[list[Any]]
 # Products of the size of X†X in a step of the default method, outside the energy.
 PRODUCTS_IN_A_STEP = 9
-# The codes take turns, and each is given its best time.
-ROUNDS = 3
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
@@ -71,7 +69,8 @@ def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> flo
     return found["wall_seconds"]
 
 
-def speed(cases: list[Case], codes: list[str]) -> Rows:
+def speed(cases: list[Case], options: argparse.Namespace) -> Rows:
+    codes = options.peers
     yield [
         "case",
         "evaluations",
@@ -85,7 +84,7 @@ def speed(cases: list[Case], codes: list[str]) -> Rows:
     for case in cases:
         first, _ = timed(solve, case, devices, 1e9)  # Stops at the start, having compiled all.
         rounds = []
-        for _ in range(ROUNDS):
+        for _ in range(options.rounds):
             seconds, result = timed(solve, case, devices)
             require(bool(result.converged), f"{case['name']} did not converge")
             found = float(result.free_energy)
@@ -97,7 +96,7 @@ def speed(cases: list[Case], codes: list[str]) -> Rows:
     yield ["geometric mean", *[""] * (3 + len(codes)), statistics.geometric_mean(ratios), ""]
 
 
-def cold(cases: list[Case], codes: list[str]) -> Rows:
+def cold(cases: list[Case], options: argparse.Namespace) -> Rows:
     yield [
         "case",
         "pw.x (s)",
@@ -119,7 +118,7 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
             command = [sys.executable, "-m", "edft_jax", "run", path, *words.split()]
             command += ["--devices", str(jax.device_count())] * (jax.device_count() > 1)
             rounds = []
-            for i in range(ROUNDS):
+            for i in range(options.rounds):
                 settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{i}"}
                 settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
                 run = partial(subprocess.check_output, command, env=settings)
@@ -130,7 +129,7 @@ def cold(cases: list[Case], codes: list[str]) -> Rows:
         yield [case["name"], theirs, empty, empty / theirs, filled, filled / theirs]
 
 
-def accuracy(cases: list[Case], codes: list[str]) -> Rows:
+def accuracy(cases: list[Case], options: argparse.Namespace) -> Rows:
     yield ["case", "evaluations to 1e-8", "to converge", *TOLERANCES]
     for case in cases:
         problem = problem_of(case)
@@ -139,7 +138,7 @@ def accuracy(cases: list[Case], codes: list[str]) -> Rows:
         yield [case["name"], *counts, *(f"{e:.0e}" for e in errors(case, problem, result).values())]
 
 
-def kernel(cases: list[Case], codes: list[str]) -> Rows:
+def kernel(cases: list[Case], options: argparse.Namespace) -> Rows:
     yield ["case", "by hand (ms)", "autodiff (ms)", "ratio", "bare (ms)", "step (ms)", "ratio"]
     for case in cases:
         if "magmoms" in case:
@@ -196,6 +195,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="+", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--cores", type=int, default=1, help="also the peers' MPI ranks")
     parser.add_argument("--one-device", action="store_true", help="instead of one for each core")
+    parser.add_argument("--rounds", type=int, default=3, help="each code is given its best time")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if not 1 <= arguments.cores <= len(cores):
@@ -205,7 +205,7 @@ def main() -> None:
         os.sched_setaffinity(0, cores[: arguments.cores])
         os.execv(sys.executable, sys.orig_argv)
     jax.config.update("jax_num_cpu_devices", 1 if arguments.one_device else arguments.cores)
-    rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments.peers)
+    rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments)
     try:
         print_table(rows)
     except ValueError as error:
