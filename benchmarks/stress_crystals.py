@@ -121,7 +121,7 @@ def solve(seed: int) -> tuple[str, list[Any]]:
 def main() -> None:
     compile_quickly()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(30))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(100))
     print("| seed | atoms | X | T | start | evaluations | gap | outcome |\n|" + " --- |" * 8)
     tally: collections.Counter[str] = collections.Counter()
     for seed in parser.parse_args().seeds:

@@ -65,14 +65,14 @@ def count_compilations():
         jax.monitoring.unregister_event_duration_listener(listener)
 
 
-def assert_feasible(problem, result):
+def assert_feasible(problem, result, ordered=True):
     X, f = np.asarray(result.orbitals), np.asarray(result.occupations)
     assert abs(X.conj().mT @ X - np.eye(f.shape[-1])).max() < 1e-12
     assert f.min() >= 0
     assert f.max() <= 1
     counts = (problem.weights[..., None] * f).reshape(*problem.electrons.shape, -1).sum(-1)
     assert abs(counts - problem.electrons).max() < 1e-12
-    assert (np.diff(result.levels) >= 0).all()
+    assert not ordered or (np.diff(result.levels) >= 0).all()
 
 
 def difference(function, x, step, direction=1):

@@ -150,7 +150,8 @@ def test_a_hopeless_search_ends_on_a_good_state(method, wall, tolerance):
         result = edft.minimize(problem, method, tolerance=tolerance, max_steps=100_000)
     assert result.status in (edft.Status.SEARCH_FAILED, edft.Status.NOT_FINITE)
     assert wall <= result.free_energy < result.history.free_energy[0]
-    assert_feasible(problem, result)
+    # Against the wall, sorting the orbitals may round the energy to NaN, so they stay as found.
+    assert_feasible(problem, result, ordered=wall < 0)
 
 
 @pytest.mark.parametrize(
