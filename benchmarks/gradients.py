@@ -16,6 +16,7 @@ from benchmarks.tools import print_table, race, require, timed
 from edft_jax.problem import SystemEnergy
 from edft_jax.pytree import pytree, static
 from edft_jax.systems import box
+from edft_jax.systems.molecule.host import PIECE_SIZE
 from edft_jax.systems.paper import SYSTEMS
 
 MODEL = SYSTEMS["Z3-Z2"] | {"temperature": 1.0}
@@ -59,10 +60,14 @@ _attach.defvjp(
 
 
 def on_host(model: NumpyModel, X: Array, f: Array) -> Any:
-    def call(X: Array, f: Array) -> Any:
-        return model.value_and_gradient(np.asarray(X), np.asarray(f))
+    shape = X.shape
 
-    return jax.pure_callback(call, (f.sum(), (X, f)), X, f)
+    def call(pieces: list[Array], f: Array) -> Any:
+        return model.value_and_gradient(np.concatenate(pieces).reshape(shape), np.asarray(f))
+
+    # On one core, a callback with a large argument can hang.
+    pieces = jnp.array_split(X.ravel(), X.size // PIECE_SIZE + 1)
+    return jax.pure_callback(call, (f.sum(), (X, f)), pieces, f)
 
 
 @jax.jit
