@@ -17,7 +17,7 @@ from edft_jax.padding import crop
 from edft_jax.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.pytree import is_staging, is_traced, pytree, replace, static
 from edft_jax.sharding import placement
-from edft_jax.start import NUDGE, Recipe, Start
+from edft_jax.start import NUDGE, Recipe, Start, make_nudge
 
 Energy = Callable[[Array, Array], Array]
 
@@ -107,6 +107,7 @@ class Problem:
                 if preconditioner is None
                 else FixedPreconditioner(_as_pytree("preconditioner", preconditioner))
             )
+        nudge = make_nudge(0.0 if isinstance(energy, SystemEnergy) else NUDGE)
         vars(self).update(
             energy=_as_pytree("energy", energy),
             electrons=electrons,
@@ -115,7 +116,7 @@ class Problem:
             weights=weights,
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.tolerance(tolerance, real),
-            start=X if isinstance(X, Recipe) else Start(X, f, nudge=np.array(NUDGE, real)),
+            start=X if isinstance(X, Recipe) else Start(X, f, nudge=nudge),
             shape=X.shape,
             dtype=np.dtype(X.dtype),
         )
@@ -227,7 +228,7 @@ def _density(problem: Problem, X: Any, f: Any) -> Array:
 
 def _follow_recipe(problem: Problem) -> Start:
     problem = jax.lax.stop_gradient(problem)
-    return replace(problem.start.follow(problem), nudge=jnp.zeros((), problem.weights.dtype))
+    return problem.start.follow(problem)
 
 
 def _as_pytree(name: str, function: Any) -> Any:

@@ -1,13 +1,32 @@
 """Where a solve begins: given orbitals, or a system's recipe for finding them."""
 
+from dataclasses import field
 from typing import Any
 
+import numpy as np
 from jax import Array
 
-from edft_jax.pytree import pytree, static
+from edft_jax.pytree import is_traced, pytree, static
 
 # A user's start is turned by about this angle.
 NUDGE = 1e-4
+# Noise of this share of a reused state's first step is damped along with it, at next to no cost.
+REUSED_SHARE = 0.1
+
+
+@pytree
+class Nudge:
+    """How the default method disturbs its first step; see `optimize/nudge.py`."""
+
+    angle: Any  # The least turn of the orbitals.
+    share: Any  # Of the turn that the step itself makes.
+    unless: Any  # A start with this free energy resumes its own problem, and is left alone.
+
+
+def make_nudge(angle: float = 0.0, share: float = 0.0, unless: Any = np.nan) -> Nudge:
+    """Give every nudge the same types, so that one compiled program takes them all."""
+    unless = unless.astype(float) if is_traced(unless) else np.array(unless, float)
+    return Nudge(np.array(angle, float), np.array(share, float), unless)
 
 
 @pytree
@@ -18,8 +37,7 @@ class Start:
     occupations: Array | None = None
     # A system's estimate of the levels, for methods that can fill them.
     levels: Array | None = None
-    # How far the default method shakes the start, which may sit on a saddle by its symmetry.
-    nudge: Any = 0.0
+    nudge: Nudge = field(default_factory=make_nudge)
 
 
 @pytree

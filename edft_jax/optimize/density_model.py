@@ -17,11 +17,12 @@ from edft_jax.geometry.stiefel import dagger, hermitian_part
 from edft_jax.optimize import loop
 from edft_jax.optimize.lbfgs import LBFGS
 from edft_jax.optimize.method import Method, Move
+from edft_jax.optimize.nudge import nudge_angle, white_noise
 from edft_jax.point import Point
 from edft_jax.problem import Problem, SystemEnergy
 from edft_jax.pytree import pytree, replace, select
 from edft_jax.sharding.placement import unpack
-from edft_jax.start import Start
+from edft_jax.start import Nudge, Start
 
 # The history is as long as this many numbers allow, within these limits.
 HISTORY_NUMBERS, SHORTEST_HISTORY, LONGEST_HISTORY = 2**23, 8, 24
@@ -62,6 +63,8 @@ class _State:
     cubic: Array  # Over the width.
     promised: Array  # The change of A that the model gave for the point asked for.
     rejections: Array
+    nudge: Nudge
+    is_noise: Array  # Whether the step is mostly the nudge.
 
 
 @dataclass(frozen=True)
@@ -74,29 +77,35 @@ class DensityModel(Method):
         size = _density(problem.weights, X, f).size
         k = min(max(HISTORY_NUMBERS // size, SHORTEST_HISTORY), LONGEST_HISTORY)
         seen, zero = jnp.zeros((k, 2, size), f.dtype), jnp.zeros((), f.dtype)
-        return _State(seen, jnp.zeros(k, bool), zero + FIRST_CUBIC, zero, jnp.int32(0))
+        known, cubic, nudge = jnp.zeros(k, bool), zero + FIRST_CUBIC, problem.start.nudge
+        return _State(seen, known, cubic, zero, jnp.int32(0), nudge, jnp.array(False))
 
     def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
         first, finite = jnp.isinf(current.free_energy), jnp.isfinite(trial.free_energy)
         old, new = _pair(problem, current), _pair(problem, trial)
         change, rounding = _change(problem, current, trial, old, new)
-        accepted = finite & (first | (change <= rounding))
+        accepted = finite & (first | state.is_noise | (change <= rounding))
         cubic = _adapt(state, change, trial.width * _cubed_length(new[0] - old[0]) / 3)
-        cubic = jnp.where(first | (-state.promised <= rounding) & accepted, state.cubic, cubic)
+        says_nothing = first | state.is_noise | (-state.promised <= rounding) & accepted
+        cubic = jnp.where(says_nothing, state.cubic, cubic)
 
         point, here = select(accepted, (trial, new), (current, old))
         seen = jnp.concatenate([new[None], state.seen[:-1]])
         known = jnp.concatenate([finite[None], state.known[:-1]])
         prior = PRIOR_CURVATURE * point.width
         rows, core = _curvature((seen - here) * known[:, None, None], prior)
-        model = _Model(here[0], here[1], rows, core, prior, cubic * point.width, problem.weights)
-        best = _minimise(problem, model, point)
+        # The nudge is a random field, which turns orbitals by about its size over the width.
+        angle, is_noise = nudge_angle(state.nudge, point, point.residual / point.width)
+        size, shape = jnp.where(first, angle * point.width, 0), point.h.shape
+        H = here[1] + size / shape[-1] ** 0.5 * white_noise(shape, size.dtype).ravel()
+        model = _Model(here[0], H, rows, core, prior, cubic * point.width, problem.weights)
+        best = _minimise(problem, model, point, MODEL_ACCURACY * jnp.maximum(point.residual, size))
 
         promised = best.energy - problem.temperature * (best.entropy - point.entropy)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
-        state = _State(seen, known, cubic, promised, rejections)
-        failed = rejections >= REJECTIONS_TO_FAIL
-        return Move(state, best.orbitals, best.occupations, accepted, jnp.array(False), failed)
+        state = _State(seen, known, cubic, promised, rejections, state.nudge, first & is_noise)
+        X, f, failed = best.orbitals, best.occupations, rejections >= REJECTIONS_TO_FAIL
+        return Move(state, X, f, accepted, jnp.array(False), failed, state.is_noise)
 
 
 def _change(
@@ -150,10 +159,10 @@ def _orthonormalised(secants: Array) -> tuple[Array, Array]:
     return done[:, 0], done[:, 1]
 
 
-def _minimise(problem: Problem, model: _Model, point: Point) -> Point:
+def _minimise(problem: Problem, model: _Model, point: Point, tolerance: Array) -> Point:
     cheap = replace(problem, energy=model, start=Start(point.orbitals, point.occupations))
     run, limit = loop.begin(cheap, LBFGS(), 1), MODEL_EVALUATIONS
-    run = loop.advance(cheap, LBFGS(), run, MODEL_ACCURACY * point.residual, limit, limit)
+    run = loop.advance(cheap, LBFGS(), run, tolerance, limit, limit)
     return unpack(run.point, problem.shape)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from edft_jax import checks
 from edft_jax.geometry.occupations import fill, filling_cost
@@ -29,15 +29,20 @@ from edft_jax.geometry.stiefel import (
     with_diagonal,
 )
 from edft_jax.optimize.method import Method, Move
+from edft_jax.optimize.nudge import nudge_angle, random_turns
 from edft_jax.optimize.secants import Secants, Vector, forget, newton_step, no_secants, remember
 from edft_jax.point import Point
-from edft_jax.problem import Problem, is_system
+from edft_jax.problem import Problem
 from edft_jax.pytree import pytree, replace, select
+from edft_jax.start import Nudge
 
 # Empty orbitals weigh this much in the search, so that it turns to them once the rest is done.
 EMPTY_WEIGHT = {"float64": 1e-12, "float32": 1e-5}
 # Entries of η that move f by less than this for each width simply follow the Hamiltonian.
 INERT = 1e-8
+# At T = 0, a start's occupation this near a bound counts as on it. Otherwise the slope would promise
+# a gain that ends at the bound, and the first step would be rejected again and again.
+NEARLY_WHOLE = 1e-3
 # Powell's damping: a pair claims at least this share of the curvature that its step assumed.
 LEAST_CURVATURE = 0.2
 # A system's own preconditioner is already about right, so its fitted scale stays below this.
@@ -75,13 +80,14 @@ class _Step:
 @pytree
 class _State:
     site: _Site
-    step: _Step
+    step: _Step  # Before the first, it holds the nudge's noise.
     e: Array  # With U, where the step leads.
     U: Array
     memory: Secants
     gamma: Array
     rejections: Array
-    nudge: Array  # The size of the first step's noise, until that step has been judged.
+    nudge: Nudge
+    is_noise: Array  # Whether the step is mostly the nudge.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,10 +120,10 @@ class LBFGS(Method):
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero, vector = jnp.zeros_like(f), jnp.zeros((), f.dtype), (jnp.zeros_like(X), 0 * U)
-        site, step = _Site(e, U, 0 * U.real, 0 * U, vector, vector), _Step(vector, zero, zero)
-        memory = no_secants(vector, self.history)
-        nudge = zero + (0 if is_system(problem) else problem.start.nudge)
-        return _State(site, step, e, U, memory, jnp.ones(2, f.dtype), jnp.int32(0), nudge)
+        site = _Site(e, U, 0 * U.real, 0 * U, vector, vector)
+        step, memory = _Step(random_turns(problem, X), zero, zero), no_secants(vector, self.history)
+        gamma, nudge = jnp.ones(2, f.dtype), problem.start.nudge
+        return _State(site, step, e, U, memory, gamma, jnp.int32(0), nudge, jnp.array(False))
 
     def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
         first = jnp.isinf(current.free_energy)
@@ -131,11 +137,10 @@ class LBFGS(Method):
             problem, current, trial, state.step, pair_inner(state.step.s, site.g)
         )
         # A nudge off a start that is all but stationary may well go uphill.
-        shaken_off = (state.nudge > 0) & (current.residual < 1e-3 * w)
-        accepted |= first | shaken_off & jnp.isfinite(trial.free_energy)
+        accepted |= first | state.is_noise & jnp.isfinite(trial.free_energy)
 
         # Remembering a step that was all noise would make the next step undo it.
-        memory, times_g, gamma = _learn(problem, state, site, accepted & ~first & ~shaken_off)
+        memory, times_g, gamma = _learn(problem, state, site, accepted & ~first & ~state.is_noise)
         if problem.preconditioner.width() is None:
             gamma = gamma.at[0].set(jnp.where(first, _first_scale(trial, site), gamma[0]))
         site, point = select(accepted, (site, trial), (state.site, current))
@@ -146,10 +151,7 @@ class LBFGS(Method):
         (dX, d_eta), slope, uphill = newton_step(memory, site.g, site.Kg, times_g, gamma)
         d_eta = _follow_where_inert(problem, site, point, d_eta)
 
-        nudge = first * state.nudge
-        if not is_system(problem):
-            noise = jax.random.normal(jax.random.key(0), dX.shape, dX.dtype)
-            dX += nudge / dX.shape[-2] ** 0.5 * noise
+        (dX, d_eta), is_noise = _nudged(problem, state, site, point, (dX, d_eta), first)
 
         length = jnp.where(afresh & (slope < state.step.slope), state.step.slope / slope, 1)
         onward = _Step((dX, d_eta), slope, jnp.ones_like(slope)).scaled(length)
@@ -157,8 +159,8 @@ class LBFGS(Method):
         step, X, f, e, U = _retract(problem, point, site, step)
         restarted = (accepted & uphill) | afresh
         memory = forget(memory, restarted)
-        state = _State(site, step, e, U, memory, gamma, rejections, nudge)
-        return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, nudge > 0)
+        state = _State(site, step, e, U, memory, gamma, rejections, state.nudge, is_noise)
+        return Move(state, X, f, accepted, restarted, rejections >= REJECTIONS_TO_FAIL, is_noise)
 
 
 def _levels_behind(problem: Problem, point: Point) -> Array:
@@ -166,7 +168,9 @@ def _levels_behind(problem: Problem, point: Point) -> Array:
     f = point.occupations
     e = point.fermi_level - filling_cost(problem, f, point.width)
     shifted = point.levels - point.width * (f - 0.5)
-    return jnp.where(f <= 0, jnp.maximum(e, shifted), jnp.where(f >= 1, jnp.minimum(e, shifted), e))
+    margin = jnp.where(problem.temperature == 0, NEARLY_WHOLE, 0)
+    e = jnp.where(f <= margin, jnp.maximum(e, shifted), e)
+    return jnp.where(f >= 1 - margin, jnp.minimum(e, shifted), e)
 
 
 def _survey(problem: Problem, point: Point, e: Array, U: Array) -> _Site:
@@ -239,6 +243,24 @@ def _follow_where_inert(problem: Problem, site: _Site, point: Point, d_eta: Arra
     """The search is blind to entries of η that move no occupation: those take the plain step r."""
     r, D, w = _rotate(site.U, site.r), site.D, point.width
     return _unrotate(site.U, r + (D * w > INERT) * centred(problem, D, _rotate(site.U, d_eta) - r))
+
+
+def _nudged(
+    problem: Problem, state: _State, site: _Site, point: Point, step: Vector, first: Array
+) -> tuple[Vector, Array]:
+    """Add noise to the first step, where U = 1. Say too whether the noise dominates it."""
+    (dX, d_eta), (Z, A) = step, state.step.s
+    weights, f = problem.weights[..., None], point.occupations
+
+    def size() -> tuple[Array, Array]:
+        turns = f * squared_lengths(dX) + squared_lengths(site.D * d_eta)
+        turn = jnp.sqrt(jnp.sum(weights * turns) / jnp.sum(weights * f))
+        return nudge_angle(state.nudge, point, turn)
+
+    angle, dominates = lax.cond(first, size, lambda: (jnp.zeros_like(point.width), first))
+    # A change of η turns two orbitals by itself over their gap.
+    gaps = abs(site.e[..., None] - site.e[..., None, :]) + point.width
+    return select(first, (dX + angle * Z, d_eta + angle * gaps * A), step), dominates
 
 
 def _retract(

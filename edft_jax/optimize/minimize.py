@@ -15,13 +15,13 @@ from edft_jax.optimize.lbfgs import LBFGS
 from edft_jax.optimize.loop import MOST_STEPS, advance, begin
 from edft_jax.optimize.method import Method
 from edft_jax.optimize.report import report
+from edft_jax.optimize.restart import note_origin, starting_from
 from edft_jax.optimize.stretches import run_in_stretches
 from edft_jax.optimize.team import form_team
 from edft_jax.problem import Problem, is_system, ready
-from edft_jax.pytree import is_staging, is_traced, replace
+from edft_jax.pytree import is_staging, is_traced
 from edft_jax.response.implicit import differentiable
-from edft_jax.result import Result, load
-from edft_jax.start import NUDGE, Start
+from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.user_functions import with_closures_hoisted
 
@@ -73,15 +73,15 @@ def minimize(
     team.require_memory(problem, method)
     target = _checked_tolerance(tolerance, problem)
     max_steps = min(checks.whole_number("max_steps", max_steps, least=0), MOST_STEPS)
+    problem = with_closures_hoisted(problem)
     if checkpoint is not None:
         storage.require_writable(checkpoint)
         if os.path.exists(checkpoint):
             # Read even when `start` wins, so that another file is never overwritten.
-            resumed = _starting_from(problem, checkpoint, "checkpoint")
+            resumed = starting_from(problem, checkpoint, "checkpoint")
             problem = resumed if start is None else problem
     if start is not None:
-        problem = _starting_from(problem, start, "start")
-    problem = with_closures_hoisted(problem)
+        problem = starting_from(problem, start, "start")
 
     def solve(problem: Problem, tolerance: Any) -> Result:
         # A derivative rule calls this with plain values, unless a jit or vmap lies around it.
@@ -93,6 +93,7 @@ def minimize(
                 )
             return _run_whole(problem, method, tolerance, max_steps)
         result = run_in_stretches(problem, method, tolerance, max_steps, progress, checkpoint, team)
+        note_origin(result, problem)
         if team.leads:
             _warn(problem, result)
         return result
@@ -133,19 +134,6 @@ def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
     if is_traced(tolerance):
         return tolerance
     return checks.tolerance(tolerance, problem.dtype)
-
-
-def _starting_from(problem: Problem, start: Result | Path, name: str) -> Problem:
-    if isinstance(start, str | os.PathLike):
-        name, start = f"{name} {start}", load(start)
-    if not isinstance(start, Result):
-        raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
-    checks.same_orbitals(name, start.orbitals, problem)
-    X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
-    f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
-    steps, status = jax.device_get((start.steps, start.status))
-    untouched = (steps == 0) & (status != Status.CONVERGED.value)
-    return replace(problem, start=Start(X, f, nudge=(untouched * np.array(NUDGE)).astype(f.dtype)))
 
 
 def _warn(problem: Problem, result: Result) -> None:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edft_jax.programs.arrays import numpy_for
+from edft_jax.point import NEARLY_EMPTY
+from edft_jax.programs.arrays import numpy_for, resize
 
 # In bohr: the distance over which the electrons' response to an atom stays smooth.
 SMOOTH_LENGTH = 1.0
@@ -58,7 +59,9 @@ def extrapolate(states: Sequence[State], weights: np.ndarray, X: Any) -> tuple[A
     Y = CEILING_MARGIN**3 * X
     for basis, values in zip(bases, g, strict=True):
         Y = Y + basis @ (values[..., None] * (basis.conj().mT @ X))
-    Y = xp.linalg.qr(Y)[0]
+    # Empty orbitals are converged loosely, and extrapolating would magnify their errors.
+    is_empty = resize(states[-1].occupations, X.shape[-1:]) < NEARLY_EMPTY
+    Y = xp.linalg.qr(xp.where(is_empty[..., None, :], X, Y))[0]
     overlaps = [basis.conj().mT @ Y for basis in bases]
     projected = sum(
         S.conj().mT @ (values[..., None] * S) for S, values in zip(overlaps, g, strict=True)

@@ -10,7 +10,7 @@ from edft_jax.problem import Problem, with_start
 from edft_jax.programs.arrays import numpy_for, resize
 from edft_jax.pytree import replace
 from edft_jax.result import Result
-from edft_jax.start import Start
+from edft_jax.start import REUSED_SHARE, Start, make_nudge
 from edft_jax.systems.crystal.extrapolation import State, coefficients, extrapolate
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.transfer import find_transfer
@@ -25,6 +25,9 @@ LEVEL_SLOPE = 0.5
 FURTHEST = 1.0
 # A fresh state is one of the old ones if less than this share of it lies outside their span.
 ALIKE = 0.25
+# The least turn for a magnet whose moments have vanished. Along a smooth path the first step, and
+# so its share of noise, is too small to show in time that they should return.
+COLLAPSED_NUDGE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,17 @@ def _extrapolated(recall: Recall, structure: Structure, problem: Problem, X: Any
     if len(recall.states) > 1 and 0 < _distance(recall.geometries[-1], structure) < FURTHEST:
         weights = coefficients(np.array([_offsets(old, structure) for old in recall.geometries]))
         X, f = extrapolate(recall.states, weights, X)
-    return replace(problem, start=Start(X, f, nudge=np.zeros(())))
+    has_collapsed = structure.spins == 2 and _is_unpolarised(recall.states[-1])
+    nudge = make_nudge(COLLAPSED_NUDGE * has_collapsed, REUSED_SHARE)
+    return replace(problem, start=Start(X, f, nudge=nudge))
+
+
+def _is_unpolarised(state: State) -> bool:
+    """Tell whether the two spins differ by less than the nudge would make them."""
+    xp = numpy_for(state.orbitals)
+    (up, down), f = xp.asarray(state.orbitals), state.occupations
+    shared = xp.sum(f[0][..., None] * abs(up.conj().mT @ down) ** 2 * f[1][..., None, :])
+    return bool(np.sum(f**2) - 2 * shared < COLLAPSED_NUDGE**2 * f.sum())
 
 
 def _offsets(old: Structure, new: Structure) -> np.ndarray:

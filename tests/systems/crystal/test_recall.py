@@ -9,6 +9,7 @@ from ase.filters import FrechetCellFilter
 from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
+import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.systems.crystal.extrapolation import coefficients
 from tests.models import count_compilations
@@ -122,3 +123,36 @@ def test_the_old_state_does_not_win_over_a_lower_one():
     atom.get_potential_energy()
     atom.set_cell([4, 4, 3.96288])
     against_fresh(atom, settings)
+
+
+def hydrogen(length):
+    positions = [(2, 2, 1.5), (2, 2, 1.5 + length)]
+    return ase.Atoms("H2", positions, cell=[4, 4, 6], pbc=True, magmoms=[1, -1])
+
+
+@pytest.mark.parametrize("steps", [4, pytest.param(40, marks=slow)])
+def test_a_stretched_bond_leaves_the_unpolarised_saddle(steps):
+    settings = {"cutoff": 120, "xc": "lda", "bands": 3}
+    calculator = EnsembleDFT(**settings)
+    for length in np.linspace(0.75, 2.7, steps):
+        expected = EnsembleDFT(**settings).get_potential_energy(hydrogen(length))
+        assert calculator.get_potential_energy(hydrogen(length)) == pytest.approx(
+            expected, abs=1e-6
+        )
+
+
+@slow
+def test_a_sweep_by_start_finds_the_magnet_again_and_resuming_is_free():
+    def iron(temperature):
+        atoms = bulk("Fe", a=2.9)
+        atoms.set_initial_magnetic_moments([2])
+        settings = {"xc": "lda", "pseudopotential": "gth-pade-q8", "bands": 20}
+        return edft.crystal(atoms, 20.0, kpts=(4, 4, 4), temperature=temperature, **settings)
+
+    hot, cold = iron(0.08), iron(0.01)
+    unpolarised = edft.minimize(hot, tolerance=1e-9)
+    assert abs(hot.energy.magnetization(unpolarised.occupations)) < 1e-6
+    cooled = edft.minimize(cold, start=unpolarised)
+    assert abs(cold.energy.magnetization(cooled.occupations)) > 1
+    assert cooled.free_energy == pytest.approx(float(edft.minimize(cold).free_energy), abs=1e-8)
+    assert edft.minimize(iron(0.01), start=cooled).evaluations <= 3
