@@ -17,9 +17,15 @@ from edft_jax.pytree import is_traced, pytree
 from edft_jax.systems import xc as functionals
 from edft_jax.systems.molecule import repulsion
 from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
+from edft_jax.systems.molecule.free_atoms import free_atoms
 from edft_jax.systems.molecule.memory import require_room
 from edft_jax.systems.molecule.quadrature import Quadrature, quadrature, quadrature_size
-from edft_jax.systems.molecule.start import from_density, from_fock, molecular_problem
+from edft_jax.systems.molecule.start import (
+    from_density,
+    from_fock,
+    from_free_atoms,
+    molecular_problem,
+)
 from edft_jax.systems.xc import Functional, Pointwise, find_functional
 
 PBE0_EXCHANGE = 0.25
@@ -90,19 +96,20 @@ def molecule(
     two_electron = _repulsion(mol, share, unrestricted, density_fit, on_grid)
 
     scf = require("pyscf.scf")
-    overlap = scf.hf.get_ovlp(mol)
+    overlap, core = scf.hf.get_ovlp(mol), scf.hf.get_hcore(mol)
     basis = orthonormal_basis(overlap)
-    parts: Any = (basis, np.float64(mol.energy_nuc()), scf.hf.get_hcore(mol), two_electron)
+    parts: Any = (basis, np.float64(mol.energy_nuc()), core, two_electron)
     grid_part = None if functional is None else quadrature(mol, grids, functional)
     energy = jax.tree.map(_on_device, MolecularEnergy(*parts, grid_part))  # type: ignore[call-arg]
-    atoms = np.asarray(scf.hf.init_guess_by_minao(mol))
-    fock = _fock(energy, atoms)
-    if is_traced(fock):
-        guess = from_density(basis, overlap, atoms)
+    electrons = mol.nelec if unrestricted else mol.nelectron
+    atoms = free_atoms(mol, core, overlap, electrons)
+    if unrestricted and atoms.has_radical():
+        guess = from_free_atoms(basis, overlap, atoms, atoms.alignments()[0])
+    elif is_traced(fock := _fock(energy, atoms.density)):
+        guess = from_density(basis, overlap, atoms.density)
     else:
         guess = from_fock(basis, np.asarray(fock), temperature)
-    electrons = mol.nelec if unrestricted else mol.nelectron
-    return molecular_problem(energy, mol, basis, overlap, guess, electrons, temperature)
+    return molecular_problem(energy, atoms, basis, overlap, guess, electrons, temperature)
 
 
 @program()

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from edft_jax.problem import Energy, Problem
 from edft_jax.pytree import is_traced
 from edft_jax.systems.molecule.basis import LevelShift
+from edft_jax.systems.molecule.free_atoms import FreeAtoms
 
 # The residual to reach: PySCF's gradient threshold when conv_tol is 1e-10.
 TOLERANCE = 1e-5
@@ -28,6 +29,7 @@ class Guess(NamedTuple):
 
     hamiltonian: np.ndarray
     smearing: float
+    needs_field: bool = True
 
 
 def from_fock(basis: np.ndarray, fock: np.ndarray, temperature: Any) -> Guess:
@@ -37,17 +39,29 @@ def from_fock(basis: np.ndarray, fock: np.ndarray, temperature: Any) -> Guess:
     return Guess(basis.T @ (fock + fock.mT) @ basis / 2, smearing)
 
 
+def natural_orbitals(basis: np.ndarray, overlap: np.ndarray, dm: np.ndarray) -> Any:
+    """Return a density matrix's f and X, with an axis for one or two spins."""
+    dm = dm if dm.ndim == 3 else dm[None] / 2
+    return np.linalg.eigh(basis.T @ overlap @ dm @ overlap @ basis)
+
+
 def from_density(basis: np.ndarray, overlap: np.ndarray, dm: np.ndarray) -> Guess:
     """Stay near a density matrix, fractional occupations and all."""
-    dm = dm if dm.ndim == 3 else dm[None] / 2
-    f, X = np.linalg.eigh(basis.T @ overlap @ dm @ overlap @ basis)
+    f, X = natural_orbitals(basis, overlap, dm)
     levels = SMEARING * np.log(1 / np.clip(f, MARGIN, 1 - MARGIN) - 1)
     return Guess((X * levels[:, None]) @ X.mT, SMEARING)
 
 
+def from_free_atoms(
+    basis: np.ndarray, overlap: np.ndarray, atoms: FreeAtoms, signs: np.ndarray
+) -> Guess:
+    """Leave the atoms' open shells evenly filled, so that the descent chooses their orbitals."""
+    return from_density(basis, overlap, atoms.aligned(signs))._replace(needs_field=False)
+
+
 def molecular_problem(
     energy: Energy,
-    mol: Any,
+    atoms: FreeAtoms,
     basis: np.ndarray,
     overlap: np.ndarray,
     guess: Guess,
@@ -66,8 +80,9 @@ def molecular_problem(
     # In Löwdin's functions the disturbance does not depend on how `eigh` splits equal levels.
     sizes, vectors = np.linalg.eigh(overlap)
     to_lowdin = (vectors * np.sqrt(abs(sizes))) @ vectors.T @ basis
-    levels, X = np.linalg.eigh(H + to_lowdin.T @ _disturbance(mol, len(counts)) @ to_lowdin)
-    f = np.array([_filled(*spin, guess.smearing) for spin in zip(levels, counts, strict=True)])
+    disturbance = _disturbance(atoms, len(counts), guess.needs_field)
+    levels, X = np.linalg.eigh(H + to_lowdin.T @ disturbance @ to_lowdin)
+    f = np.array([filled(*spin, guess.smearing) for spin in zip(levels, counts, strict=True)])
     return Problem(
         energy,
         X if unrestricted else X[0],
@@ -80,22 +95,18 @@ def molecular_problem(
     )
 
 
-def _disturbance(mol: Any, spins: int) -> np.ndarray:
-    noise = np.random.default_rng(0).normal(size=(spins, mol.nao, mol.nao))
-    noise = NOISE * (noise + noise.mT) / np.sqrt(2)
-    if spins == 1 or mol.natm == 1:
+def _disturbance(atoms: FreeAtoms, spins: int, with_field: bool) -> np.ndarray:
+    frame = atoms.sites.frame
+    noise = np.random.default_rng(0).normal(size=(spins, *frame.shape))
+    noise = frame @ (NOISE * (noise + noise.mT) / np.sqrt(2)) @ frame.T
+    if spins == 1 or len(atoms.moments) == 1 or not with_field:
         return noise
-    # The lowest mode of a coupling between neighbours gives them opposite signs. One sign for a
-    # whole atom lets the electrons of a broken bond line up on it, as Hund's rule wants.
-    positions = mol.atom_coords()
-    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    mode = np.linalg.eigh(np.exp(-distances) - np.eye(mol.natm)).eigenvectors[:, 0]
-    signs = np.where((mode > 0) == (mode[0] > 0), 1, -1)
-    field = FIELD * np.diag(np.repeat(signs, np.diff(mol.aoslice_by_atom()[:, 2:]).ravel()))
-    return noise + np.stack([field, -field])
+    # One sign for a whole atom lets the electrons of a broken bond line up on it.
+    field = FIELD * np.diag(atoms.sites.by_function(atoms.alternating()))
+    return noise + np.stack([-field, field])
 
 
-def _filled(levels: np.ndarray, count: float, smearing: float) -> np.ndarray:
+def filled(levels: np.ndarray, count: float, smearing: float) -> np.ndarray:
     """Return Fermi-Dirac occupations of ascending levels."""
     if smearing < NOISE / 100 or count in (0, len(levels)):
         return np.clip(count - np.arange(len(levels)), 0.0, 1.0)
