@@ -90,6 +90,11 @@ def test_the_pseudopotential_settles_a_doubtful_label(read):
     )
 
 
+def test_a_fixed_moment_of_zero_is_named_too(read):
+    with pytest.warns(UserWarning, match="not used: tot_magnetization$"):
+        read(f"{CUBE}, tot_magnetization=0, tot_charge=0")
+
+
 def test_every_setting_that_is_not_used_is_named(read):
     system = f"{CUBE}, ecutwfc=30, nspin=2, Hubbard_U(2)=4, vdw_corr='d3', nosym=.false."
     cards = f"{PAIR}\nK_POINTS gamma\nHUBBARD atomic\nU Fe1-3d 4"

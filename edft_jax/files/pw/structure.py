@@ -119,7 +119,8 @@ def _settings(pw: PwInput, magnetic: bool) -> Iterator[str]:
         for name, value in keywords.items():
             taken = STRUCTURE.fullmatch(name) or lattice.KEYWORDS.fullmatch(name)
             matters = not taken if group == "system" else PHYSICAL.fullmatch(name)
-            if matters and value is not False and value != 0:
+            # Other zeros can ask for something, as tot_magnetization = 0 does.
+            if matters and value is not False and name != "tot_charge":
                 yield name
     if pw.number("nspin", 1) == 2 and not magnetic:
         yield "nspin"
