@@ -17,9 +17,10 @@ from edft_jax.problem import Problem
 from edft_jax.pytree import replace
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.systems.crystal.build import assemble, check_keyword, crystal
+from edft_jax.systems.crystal.build import assemble, check_keyword, crystal, symmetry_tolerance
 from edft_jax.systems.crystal.recall import Recall, remember, start_from
 from edft_jax.systems.crystal.structure import Structure, from_atoms
+from edft_jax.systems.crystal.symmetrise import symmetrised
 
 if not TYPE_CHECKING:
     require("ase")
@@ -48,9 +49,9 @@ _ENERGIES = {"cutoff", "temperature", "tolerance"}
 class EnsembleDFT(GetOutputsMixin, Calculator):
     """Plane-wave ensemble DFT, with the keywords of `crystal` and of `minimize`.
 
-    `cutoff`, `temperature` (as k_B T) and `tolerance` are in eV. Forces and stress belong to
-    `free_energy`; `energy` is extrapolated to zero smearing. An unconverged solve raises
-    ASE's `SCFError`.
+    `cutoff`, `temperature` (as k_B T) and `tolerance` are in eV, and a number for `symmetry` is in
+    Å. Forces and stress belong to `free_energy`; `energy` is extrapolated to zero smearing. An
+    unconverged solve raises ASE's `SCFError`.
 
     Attributes:
         problem: The last `Problem`, in hartree and bohr.
@@ -130,11 +131,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         return self.results
 
     def _keywords(self, names: Any) -> dict[str, Any]:
-        return {
-            name: value / Hartree if name in _ENERGIES and value is not None else value
-            for name, value in self.parameters.items()
-            if name in names
-        }
+        given = self.parameters.items()
+        return {name: _in_atomic_units(name, value) for name, value in given if name in names}
 
     def _solve(self, atoms: Atoms) -> None:
         old = self._set_up_for
@@ -144,7 +142,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         problem = None if recall is None or "cell" in changes else self._moved(atoms, structure)
         is_new = problem is None
         if problem is None:
-            problem = assemble(atoms, **_DEFAULTS | _with_mesh(atoms, self._keywords(_CRYSTAL)))
+            keywords = _DEFAULTS | _with_mesh(atoms, self._keywords(_CRYSTAL))
+            problem = assemble(atoms, **keywords, advise=recall is None)
         if recall is not None:
             spread = self.parameters.get("devices") is not None
             recall, problem = start_from(recall, structure, problem, spread)
@@ -169,6 +168,16 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         old, model = self._set_up_for, self._energy.model
         assert old is not None
         assert self.problem is not None
+        if slack := symmetry_tolerance(self._keywords(_CRYSTAL).get("symmetry")):
+            # Atoms that the tolerance moves, then or now, must be set up as a fresh start would.
+            assert self._recall is not None
+            is_as_given = np.array_equal(
+                self._energy.positions, self._recall.geometries[-1].positions
+            )
+            scales = self._energy.cell @ np.linalg.inv(structure.cell)
+            is_as_given &= abs(scales - scales.round()).max() < 1e-12
+            if not is_as_given or symmetrised(structure, slack) is not structure:
+                return None
         steps = old.cell.scaled_positions(atoms.positions - old.positions)
         displacements = (steps - steps.round()) @ structure.cell
         if model.symmetry is not None and not model.symmetry.survives(displacements):
@@ -177,8 +186,16 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         return replace(self.problem, energy=energy)
 
 
+def _in_atomic_units(name: str, value: Any) -> Any:
+    if name == "symmetry" and symmetry_tolerance(value):
+        return value / Bohr
+    return value / Hartree if name in _ENERGIES and value is not None else value
+
+
 def _check(name: str, value: Any) -> None:
-    if name in _CRYSTAL and not (name == "kpts" and isinstance(value, Mapping)):
+    if name == "symmetry":
+        symmetry_tolerance(_in_atomic_units(name, value))
+    elif name in _CRYSTAL and not (name == "kpts" and isinstance(value, Mapping)):
         check_keyword(name, value)
     elif name == "tolerance" and value is not None:
         checks.positive(name, value)

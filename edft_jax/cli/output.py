@@ -84,7 +84,11 @@ def report(record: dict[str, Any]) -> str:
 def write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None:
     """Write the density of both spins together."""
     atoms = atoms.copy()
-    atoms.cell = np.asarray(energy.cell) * require("ase.units").Bohr
+    bohr = require("ase.units").Bohr
+    atoms.cell, atoms.positions = (
+        np.asarray(energy.cell) * bohr,
+        np.asarray(energy.positions) * bohr,
+    )
     total = density.reshape(-1, *density.shape[-3:]).sum(0)
     with open(path, "w", encoding="ascii") as file:
         require("ase.io.cube").write_cube(

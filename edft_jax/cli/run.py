@@ -12,7 +12,7 @@ import numpy as np
 from edft_jax import checks, storage
 from edft_jax.cli import output
 from edft_jax.cli.devices import split_cpu
-from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_hartree
+from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
 from edft_jax.files.structure import read_structure
 from edft_jax.optimize.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status
@@ -46,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a GTH name such as gth-pbe-q8, a CP2K file, or FILE:NAME; may be repeated",
     )
     add("--fft-grid", type=int, help="grid points (default: enough for the density)", **three)
+    add("--symmetry", help="symmetrise to this tolerance, with its unit: 1e-3bohr or 0.001A")
     add("--no-symmetry", action="store_true", help="reduce the k-mesh by time reversal alone")
 
     add = parser.add_argument_group("solver and output").add_argument
@@ -65,10 +66,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
-    cutoff = in_hartree("--cutoff", arguments.cutoff, ENERGY_UNITS)
-    temperature = in_hartree("--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN})
+    cutoff = in_atomic_units("--cutoff", arguments.cutoff, ENERGY_UNITS)
+    temperature = in_atomic_units(
+        "--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN}
+    )
     tolerance = arguments.tolerance
-    tolerance = None if tolerance is None else in_hartree("--tolerance", tolerance, ENERGY_UNITS)
+    tolerance = (
+        None if tolerance is None else in_atomic_units("--tolerance", tolerance, ENERGY_UNITS)
+    )
+    symmetry = _symmetry(arguments)
     _check_outputs(arguments)
     if arguments.devices is not None:
         split_cpu(checks.whole_number("--devices", arguments.devices))
@@ -85,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
         bands=arguments.bands,
         pseudopotential=_pseudopotentials(arguments.pseudopotential, set(atoms.symbols)),
         fft_grid=arguments.fft_grid,
-        symmetry=not arguments.no_symmetry,
+        symmetry=symmetry,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The report says so.
@@ -108,6 +114,15 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
     return INTERRUPTED if result.status == Status.INTERRUPTED else NOT_CONVERGED
+
+
+def _symmetry(arguments: argparse.Namespace) -> bool | float:
+    if arguments.symmetry is None:
+        return not arguments.no_symmetry
+    tolerance = in_atomic_units("--symmetry", arguments.symmetry, LENGTH_UNITS)
+    if arguments.no_symmetry or not 0 < tolerance < 1:
+        raise ValueError("--symmetry takes a small length above 0, and excludes --no-symmetry")
+    return tolerance
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -10,9 +10,11 @@ GIGAPASCAL = (
     1e9 * physical_constants["Bohr radius"][0] ** 3 / physical_constants["Hartree energy"][0]
 )
 ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
+ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
+LENGTH_UNITS = {"bohr": 1.0, "A": ANGSTROM, "Å": ANGSTROM}
 
 
-def in_hartree(option: str, text: str, units: dict[str, float]) -> float:
+def in_atomic_units(option: str, text: str, units: dict[str, float]) -> float:
     """Convert a number and its unit. Only zero may go without one."""
     factors = {name.lower(): factor for name, factor in units.items()}
     match = re.fullmatch(
@@ -22,7 +24,8 @@ def in_hartree(option: str, text: str, units: dict[str, float]) -> float:
         value, unit = float(match[1].replace("d", "e")), match[2]
         if unit in factors or (value == 0 and not unit):
             return value * factors.get(unit, 0)
+    example = "300K" if "K" in units else "1e-3bohr" if "bohr" in units else "0.5eV or 15Ha"
     raise ValueError(
         f"{option} {text}: write a number that is not negative, then its unit "
-        f"({', '.join(units)}), such as {'300K' if 'K' in units else '0.5eV or 15Ha'}"
+        f"({', '.join(units)}), such as {example}"
     )

@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.cli import run
-from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_hartree
+from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_atomic_units
 from tests.systems.crystal.cases import SMALL, pair
 
 SETTINGS = "--cutoff 8Ry --xc lda --temperature 0.02Ha --bands 8"
@@ -73,7 +73,7 @@ def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
 )
 def test_units(text, hartree):
     units = ENERGY_UNITS | {"K": KELVIN}
-    assert in_hartree("--x", text, units) == pytest.approx(hartree, rel=1e-6)
+    assert in_atomic_units("--x", text, units) == pytest.approx(hartree, rel=1e-6)
 
 
 @pytest.mark.parametrize(

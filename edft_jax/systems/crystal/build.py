@@ -19,14 +19,19 @@ from edft_jax.systems.crystal.ions import make_ions
 from edft_jax.systems.crystal.library import Choice, find_pseudopotentials
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import from_atoms, unskewing
-from edft_jax.systems.crystal.symmetry import reduce_mesh
+from edft_jax.systems.crystal.structure import CLOSEST_APPROACH, from_atoms, unskewing
+from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
+from edft_jax.systems.crystal.symmetry import Sampling, reduce_mesh
 from edft_jax.systems.xc import Pointwise, find_functional
 
 # The residual adds up the bands' errors in squares, so its default grows as √electrons.
 TOLERANCE, LEAST_TOLERANCE = 6e-7, 2e-6
 # With time reversal, no space group merges more k-points than this.
 LARGEST_STAR = 48
+# In bohr: enough for coordinates typed to four decimals, and less than a phonon's displacement.
+ADVISED_TOLERANCE = 1e-3
+# A tolerance is advised if it leaves no more than this share of the work.
+WORTH_ADVISING = 0.8
 
 
 def crystal(
@@ -41,7 +46,7 @@ def crystal(
     bands: int | None = None,
     pseudopotential: Choice = None,
     fft_grid: Any = None,
-    symmetry: bool = True,
+    symmetry: bool | float = True,
     positions: ArrayLike | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a periodic structure, in hartree and bohr, per cell.
@@ -59,7 +64,8 @@ def crystal(
         pseudopotential: A name in PySCF's GTH tables, a file in CP2K's format, "FILE:NAME", or a
             dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
         fft_grid: Points along each cell vector; by default, enough to hold the density exactly.
-        symmetry: Whether to reduce the k-mesh by the space group, besides time reversal.
+        symmetry: Whether to reduce the k-mesh by the space group, besides time reversal. A number
+            is a tolerance: the structure is symmetrised to it, and the default grid made to fit.
         positions: Cartesian positions in bohr, in place of the atoms' own. If JAX is tracing
             them, the space group is not used.
 
@@ -82,11 +88,13 @@ def assemble(
     bands: int | None,
     pseudopotential: Choice,
     fft_grid: Any,
-    symmetry: bool,
+    symmetry: bool | float,
     positions: ArrayLike | None,
+    advise: bool = True,
 ) -> Problem:
     """Do what `crystal` does, but leave the start as a recipe: the caller may have a better one."""
     checks.float64("a crystal")
+    slack = symmetry_tolerance(symmetry)
     structure = from_atoms(atoms, None if is_traced(positions) else positions)
     if is_traced(positions):
         positions, symmetry = checks.real_array("positions", positions), False
@@ -126,8 +134,14 @@ def assemble(
     require_memory((1, 1, 1), 1, least=True)
     grid = _checked_grid(fft_grid, cell, cutoff)
     require_memory(grid, -(-math.prod(kpts) // LARGEST_STAR), least=True)
-    mesh, group = reduce_mesh(structure, change, kpts, kshift, grid, symmetry)
+    sampling = Sampling(kpts, kshift, change)
+    if symmetry and slack:
+        structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
+        cell, positions = structure.cell, structure.positions
+    mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
     shares = mesh.shares()
+    if advise and symmetry and not slack:
+        _advise_tolerance(Fit(structure, grid, len(shares)), sampling, fft_grid is None)
     require_memory(grid, len(shares))
     basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid)
     if bands > (fewest := basis.used.sum(1).min()):
@@ -175,6 +189,35 @@ def check_keyword(name: str, value: Any) -> None:
             checks.whole_number(name, value)
         case "xc" if not callable(value):
             find_functional(value)
+
+
+def symmetry_tolerance(symmetry: Any) -> float:
+    """Return the tolerance that `symmetry` gives, or 0 if it only says yes or no."""
+    if symmetry is None or (np.ndim(symmetry) == 0 and symmetry in (False, True)):
+        return 0.0
+    tolerance = checks.real_array("symmetry", symmetry)
+    if tolerance.ndim or not 0 < tolerance <= CLOSEST_APPROACH / 2:
+        raise ValueError(
+            f"symmetry={symmetry!r}: pass True, False, or a tolerance above 0 and up to "
+            f"{CLOSEST_APPROACH / 2} bohr"
+        )
+    return float(tolerance)
+
+
+def _advise_tolerance(present: Fit, sampling: Sampling, may_refine: bool) -> None:
+    if present.kpoints == 1:
+        return
+    try:
+        better = fit_grid(present.structure, sampling, present.grid, may_refine, ADVISED_TOLERANCE)
+    except ValueError:  # spglib found nothing at that tolerance.
+        return
+    if better.cost <= WORTH_ADVISING * present.cost:
+        warnings.warn(
+            f"a symmetry tolerance (symmetry={ADVISED_TOLERANCE}, or --symmetry "
+            f"{ADVISED_TOLERANCE}bohr) would leave {better.kpoints} k-points of {present.kpoints}, "
+            f"and save about {1 - better.cost / present.cost:.0%} of the time",
+            stacklevel=4,
+        )
 
 
 def _three_counts(name: str, value: Any) -> Shape:

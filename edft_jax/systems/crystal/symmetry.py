@@ -6,6 +6,7 @@ reduction is exact. An operation takes the scaled position x to W x + t.
 
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -67,46 +68,48 @@ class Mesh:
         return np.bincount(self.blocks) / len(self.blocks)
 
 
-def reduce_mesh(
-    structure: Structure,
-    change: np.ndarray,
-    sizes: Shape,
-    shift: np.ndarray,
-    grid: Shape,
-    use_group: bool,
-) -> tuple[Mesh, Symmetry | None]:
-    """Merge equivalent k-points. The structure's cell is `change` @ the mesh's cell."""
-    mesh = (np.indices(sizes).reshape(3, -1).T + shift) / sizes
-    points, to_mesh = mesh @ change.T, np.linalg.inv(change).T * sizes
+@dataclass(frozen=True)
+class Sampling:
+    """A k-mesh as it was asked for. The structure's cell is `change` @ the mesh's cell."""
 
-    def first_equivalent(rotations: np.ndarray) -> tuple[np.ndarray, list[bool]]:
+    sizes: Shape
+    shift: np.ndarray
+    change: np.ndarray
+
+    def points(self) -> np.ndarray:
+        """Return the whole mesh, scaled by its own cell."""
+        return (np.indices(self.sizes).reshape(3, -1).T + self.shift) / self.sizes
+
+    def first_equivalent(self, rotations: np.ndarray) -> tuple[np.ndarray, list[bool]]:
+        """Return the first point equivalent to each, and which rotations keep the mesh."""
+        points, to_mesh = self.points() @ self.change.T, np.linalg.inv(self.change).T * self.sizes
         first, useful = np.arange(len(points)), []
         for W in rotations:
-            mapped = [sign * points @ W @ to_mesh - shift for sign in (1, -1)]
+            mapped = [sign * points @ W @ to_mesh - self.shift for sign in (1, -1)]
             whole = [np.rint(k).astype(int) for k in mapped if _is_whole(k, 1e-8)]
             for k in whole:
-                first = np.minimum(first, np.ravel_multi_index(k.T, sizes, mode="wrap"))
+                first = np.minimum(first, np.ravel_multi_index(k.T, self.sizes, mode="wrap"))
             useful.append(bool(whole))
         return first, useful
 
-    first, symmetry = first_equivalent(np.eye(3)[None])[0], None
+
+def reduce_mesh(
+    structure: Structure, sampling: Sampling, grid: Shape, use_group: bool
+) -> tuple[Mesh, Symmetry | None]:
+    """Merge equivalent k-points."""
+    first, symmetry = sampling.first_equivalent(np.eye(3)[None])[0], None
     if use_group and first.any():
-        W, t = _space_group(structure, grid)
-        pure = t[(np.eye(3) == W).all((1, 2))]
-        distinct = np.unique(W, axis=0, return_index=True)[1]
-        fewer, useful = first_equivalent(W[distinct])
+        W, t = find_operations(structure, PRECISION)
+        fits = fits_grid(W, t, grid, structure.cell, PRECISION)
+        W, t, pure = split_operations(W[fits], t[fits])
+        fewer, useful = sampling.first_equivalent(W)
         if (fewer < first).any():
-            kept = distinct[useful]
-            first, symmetry = fewer, _tabulate(structure, grid, W[kept], t[kept], pure)
-    return Mesh(mesh, np.unique(first, return_inverse=True)[1]), symmetry
+            first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
+    return Mesh(sampling.points(), np.unique(first, return_inverse=True)[1]), symmetry
 
 
-def _is_whole(values: np.ndarray, tolerance: Any, axis: Any = None) -> Any:
-    return (abs(values - np.rint(values)) < tolerance).all(axis)
-
-
-def _space_group(structure: Structure, grid: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """Return the operations that keep the elements, the moments and the grid."""
+def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return W and t of the operations that keep the elements and the moments."""
     kinds = np.column_stack([structure.species, structure.moments])
     kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     scaled = structure.positions @ np.linalg.inv(structure.cell)
@@ -114,13 +117,35 @@ def _space_group(structure: Structure, grid: Shape) -> tuple[np.ndarray, np.ndar
     # Older releases return None on failure, newer ones raise, and those between warn of the change.
     with warnings.catch_warnings(), suppress(getattr(spglib, "SpglibError", RuntimeError)):
         warnings.simplefilter("ignore", DeprecationWarning)
-        found = spglib.get_symmetry((structure.cell, scaled % 1, kinds), symprec=PRECISION)
+        found = spglib.get_symmetry((structure.cell, scaled % 1, kinds), symprec=tolerance)
     if found is None:
         raise ValueError("spglib cannot find this structure's symmetry; pass symmetry=False")
-    W, t, sizes = found["rotations"], found["translations"], np.array(grid)
-    slack = 2 * PRECISION * sizes / np.linalg.norm(structure.cell, axis=1)
-    fits = _is_whole(W * sizes[:, None] / sizes, 1e-8, (1, 2)) & _is_whole(t * sizes, slack, 1)
-    return W[fits], t[fits]
+    return found["rotations"], found["translations"]
+
+
+def fits_grid(
+    W: np.ndarray, t: np.ndarray, grid: Shape, cell: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Mark the operations that map the grid onto itself."""
+    sizes = np.array(grid)
+    slack = 2 * tolerance * sizes / np.linalg.norm(cell, axis=1)
+    return _is_whole(W * sizes[:, None] / sizes, 1e-8, (1, 2)) & _is_whole(t * sizes, slack, 1)
+
+
+def split_operations(W: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return one W and t for each rotation, and the pure translations."""
+    distinct = np.unique(W, axis=0, return_index=True)[1]
+    return W[distinct], t[distinct], t[(np.eye(3) == W).all((1, 2))]
+
+
+def atoms_at(scaled: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the atom at each place, both in scaled coordinates."""
+    offsets = places[:, None] - scaled
+    return abs(offsets - np.rint(offsets)).sum(-1).argmin(1)
+
+
+def _is_whole(values: np.ndarray, tolerance: Any, axis: Any = None) -> Any:
+    return (abs(values - np.rint(values)) < tolerance).all(axis)
 
 
 def _tabulate(
@@ -129,16 +154,12 @@ def _tabulate(
     cell, sizes = structure.cell, np.array(grid)
     scaled = structure.positions @ np.linalg.inv(cell)
 
-    def atoms_at(places: np.ndarray) -> np.ndarray:
-        offsets = places[:, None] - scaled
-        return abs(offsets - np.rint(offsets)).sum(-1).argmin(1)
-
     index = np.arange(sizes.prod(), dtype=np.int32).reshape(grid)
     translated, translates = index, np.zeros((len(scaled), len(scaled)))
     for step in pure:
         rolled = np.roll(index, tuple(np.rint(step * sizes).astype(int)), (0, 1, 2))
         translated = np.minimum(translated, rolled)
-        translates[np.arange(len(scaled)), atoms_at(scaled + step)] += 1 / len(pure)
+        translates[np.arange(len(scaled)), atoms_at(scaled, scaled + step)] += 1 / len(pure)
     orbits, axes = translated, np.indices(grid, np.int32, sparse=True)
     for matrix, step in zip(W * sizes[:, None] / sizes, t * sizes, strict=True):
         moved = [
@@ -152,5 +173,5 @@ def _tabulate(
         np.bincount(orbits)[orbits].astype(float),
         translates,
         np.linalg.inv(cell) @ W.mT @ cell,
-        np.array([atoms_at(scaled @ w.T + step) for w, step in zip(W, t, strict=True)]),
+        np.array([atoms_at(scaled, scaled @ w.T + step) for w, step in zip(W, t, strict=True)]),
     )

@@ -6,11 +6,13 @@ from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.systems.crystal.structure import from_atoms
-from edft_jax.systems.crystal.symmetry import reduce_mesh
+from edft_jax.systems.crystal.symmetry import Sampling, reduce_mesh
 
 
 def reduced(atoms, kpts, shift=(0, 0, 0), grid=(12, 12, 12), use_group=True):
-    return reduce_mesh(from_atoms(atoms), np.eye(3), kpts, np.array(shift), grid, use_group)
+    return reduce_mesh(
+        from_atoms(atoms), Sampling(kpts, np.array(shift), np.eye(3)), grid, use_group
+    )
 
 
 def with_moments(atoms, moments):
@@ -95,7 +97,9 @@ def test_a_mesh_means_the_same_points_after_the_cell_is_unskewed():
     change = np.array([[1.0, 0, 0], [3, 1, 0], [-2, 1, 1]])
     compact, sizes, shift = bulk("Al"), (4, 2, 3), np.array([0.5, 0, 0])
     given = change @ compact.cell.array
-    mesh, _ = reduce_mesh(from_atoms(compact), np.linalg.inv(change), sizes, shift, (12,) * 3, True)
+    mesh, _ = reduce_mesh(
+        from_atoms(compact), Sampling(sizes, shift, np.linalg.inv(change)), (12,) * 3, True
+    )
     cartesian = mesh.irreducible(np.linalg.inv(change)) @ compact.cell.reciprocal()
     steps = cartesian @ given.T * sizes - shift
     np.testing.assert_allclose(steps, steps.round(), atol=1e-12)
