@@ -38,6 +38,7 @@ bench: $(READY)
 
 bench-molecules: $(READY)
 	$(BIN)/python -m benchmarks.molecules
+	$(BIN)/python -m benchmarks.diatomics
 
 # Needs pw.x, and a clone with its history.
 bench-workflows: $(READY)

@@ -40,8 +40,8 @@ from edft_jax.start import Nudge
 EMPTY_WEIGHT = {"float64": 1e-12, "float32": 1e-5}
 # Entries of η that move f by less than this for each width simply follow the Hamiltonian.
 INERT = 1e-8
-# At T = 0, a start's occupation this near a bound counts as on it. Otherwise the slope would promise
-# a gain that ends at the bound, and the first step would be rejected again and again.
+# At T = 0, a start's occupation this near a bound counts as on it. Otherwise the slope would
+# promise a gain that ends at the bound, and the first step would be rejected again and again.
 NEARLY_WHOLE = 1e-3
 # Powell's damping: a pair claims at least this share of the curvature that its step assumed.
 LEAST_CURVATURE = 0.2

@@ -41,6 +41,16 @@ def test_json_and_cube_hold_the_solution(command, capsys):
     np.testing.assert_allclose(atoms.positions, pair().positions, atol=1e-5)
 
 
+def test_a_symmetry_tolerance_is_a_length(command, monkeypatch):
+    def stop(atoms, **settings):
+        raise InterruptedError(settings["symmetry"])
+
+    monkeypatch.setattr(run, "crystal", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        command(f"{SETTINGS} --symmetry 0.001A")
+    assert stopped.value.args[0] == pytest.approx(0.001 / Bohr)
+
+
 @pytest.mark.slow
 def test_two_devices_find_the_same(command, capsys):
     words = f"{SETTINGS} --json --kpts 3 1 1"
