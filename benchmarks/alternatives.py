@@ -15,7 +15,7 @@ import edft_jax as edft
 from benchmarks import grid_peers
 from benchmarks.numpy_model import NumpyModel
 from benchmarks.tools import print_table, race, require, timed, warm_up
-from edft_jax.systems.paper import SYSTEMS
+from edft_jax.systems.grid.paper import SYSTEMS
 
 PEERS = ("SCF, shift-invert", "SCF, LOBPCG", "Pymanopt", "optax.lbfgs")
 

@@ -29,8 +29,8 @@ import edft_jax as edft
 from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
 from edft_jax.geometry.stiefel import overlap
-from edft_jax.point import differentiate
-from edft_jax.systems.crystal import hartley
+from edft_jax.problem.point import differentiate
+from edft_jax.systems.crystal.transforms import hartley
 from tests.models import evaluations_to
 from tests.systems.crystal import by_hand
 from tests.systems.crystal.cases import (
@@ -184,7 +184,7 @@ def bare_step(energy: Any, X: jax.Array) -> float:
     calls = (
         compiled(transforms, stages),
         compiled(overlap, X, X),
-        compiled(jnp.matmul, energy.projectors, X),
+        compiled(jnp.matmul, by_hand.tabulated(energy, "nonlocal")[1].bras, X),
     )
     return float(np.dot(race(*calls, least=5), [1, PRODUCTS_IN_A_STEP, 2]))
 

@@ -13,10 +13,10 @@ from jax import Array
 import edft_jax as edft
 from benchmarks.numpy_model import NumpyModel
 from benchmarks.tools import print_table, race, require, timed, warm_up
-from edft_jax.problem import SystemEnergy
-from edft_jax.pytree import pytree, static
-from edft_jax.systems import box
-from edft_jax.systems.paper import SYSTEMS
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.support.pytree import pytree, static
+from edft_jax.systems.grid import box
+from edft_jax.systems.grid.paper import SYSTEMS
 
 MODEL = SYSTEMS["Z3-Z2"] | {"temperature": 1.0}
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import edft_jax as edft
 from benchmarks.tools import print_table, race, require, timed, warm_up
-from edft_jax.optimize.loop import advance, begin
-from edft_jax.point import differentiate
+from edft_jax.problem.point import differentiate
+from edft_jax.solve.loop import advance, begin
 
 # Dimensions, points and orbitals.
 SIZES = [

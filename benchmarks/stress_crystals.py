@@ -21,7 +21,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import erfc
 
 import edft_jax as edft
-from edft_jax.point import differentiate
+from edft_jax.problem.point import differentiate
 from edft_jax.programs.program import program
 
 # Few-electron entries of the Padé table, so that every Hamiltonian can be diagonalised.

@@ -4,21 +4,21 @@ import os
 
 import jax
 
-from edft_jax.optimize.conjugate_gradient import ConjugateGradient
-from edft_jax.optimize.lbfgs import LBFGS
-from edft_jax.optimize.minimize import minimize
-from edft_jax.optimize.optax import Optax
-from edft_jax.optimize.quasi_newton import QuasiNewton
-from edft_jax.optimize.sequential import Sequential
-from edft_jax.optimize.steepest_descent import SteepestDescent
-from edft_jax.problem import Problem
+from edft_jax.methods.lbfgs.method import LBFGS
+from edft_jax.methods.optax import Optax
+from edft_jax.methods.paper.conjugate_gradient import ConjugateGradient
+from edft_jax.methods.paper.quasi_newton import QuasiNewton
+from edft_jax.methods.paper.sequential import Sequential
+from edft_jax.methods.paper.steepest_descent import SteepestDescent
+from edft_jax.problem.problem import Problem
 from edft_jax.response.stability import stability
 from edft_jax.result import Result, load
+from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.systems.crystal.build import crystal
-from edft_jax.systems.grid import grid_model
+from edft_jax.systems.grid.build import grid_model
+from edft_jax.systems.grid.paper import paper_model
 from edft_jax.systems.molecule import molecule
-from edft_jax.systems.paper import paper_model
 
 __version__ = "0.1.0"
 

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from edft_jax import checks
-from edft_jax.extras import require
-from edft_jax.optimize.minimize import minimize
-from edft_jax.problem import Problem
-from edft_jax.pytree import replace
+from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
+from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.systems.crystal.build import assemble, check_keyword, crystal, symmetry_tolerance
-from edft_jax.systems.crystal.recall import Recall, remember, start_from
+from edft_jax.support import checks
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import replace
+from edft_jax.systems.crystal.build import assemble, crystal
+from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
+from edft_jax.systems.crystal.reuse.history import SolutionHistory, remember, start_from
 from edft_jax.systems.crystal.structure import Structure, from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
 
@@ -65,7 +66,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         self.problem: Problem | None = None
         self.result: Result | None = None
         self._set_up_for: Atoms | None = None
-        self._recall: Recall | None = None
+        self._history: SolutionHistory | None = None
         super().__init__(atoms=atoms)
         self.set(cutoff=cutoff, **keywords)
 
@@ -137,23 +138,23 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def _solve(self, atoms: Atoms) -> None:
         old = self._set_up_for
         changes = all_changes if old is None else compare_atoms(old, atoms)
-        recall = None if set(changes) - {"positions", "cell"} else self._recall
+        history = None if set(changes) - {"positions", "cell"} else self._history
         structure = from_atoms(atoms)
-        problem = None if recall is None or "cell" in changes else self._moved(atoms, structure)
+        problem = None if history is None or "cell" in changes else self._moved(atoms, structure)
         is_new = problem is None
         if problem is None:
             keywords = _DEFAULTS | _with_mesh(atoms, self._keywords(_CRYSTAL))
-            problem = assemble(atoms, **keywords, advise=recall is None)
-        if recall is not None:
+            problem = assemble(atoms, **keywords, advise=history is None)
+        if history is not None:
             spread = self.parameters.get("devices") is not None
-            recall, problem = start_from(recall, structure, problem, spread)
+            history, problem = start_from(history, structure, problem, spread)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = minimize(problem, **self._keywords(_SOLVER))
         # Only now, so that an error above leaves these as they belong together.
         self.problem, self.result = problem, result
         self._set_up_for = atoms.copy() if is_new else old
-        self._recall = remember(recall, structure, problem, result)
+        self._history = remember(history, structure, problem, result)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         if not result.converged:
@@ -170,9 +171,9 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         assert self.problem is not None
         if slack := symmetry_tolerance(self._keywords(_CRYSTAL).get("symmetry")):
             # Atoms that the tolerance moves, then or now, must be set up as a fresh start would.
-            assert self._recall is not None
+            assert self._history is not None
             is_as_given = np.array_equal(
-                self._energy.positions, self._recall.geometries[-1].positions
+                self._energy.positions, self._history.geometries[-1].positions
             )
             scales = self._energy.cell @ np.linalg.inv(structure.cell)
             is_as_given &= abs(scales - scales.round()).max() < 1e-12
@@ -182,7 +183,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         displacements = (steps - steps.round()) @ structure.cell
         if model.symmetry is not None and not model.symmetry.survives(displacements):
             return None
-        energy = model.at(self._energy.cell, structure.positions)
+        energy = self._energy.at(self._energy.cell, structure.positions)
         return replace(self.problem, energy=energy)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from edft_jax import checks
-from edft_jax.problem import Problem
+from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
+from edft_jax.support import checks
 
 __all__ = ["convergence", "density", "levels", "orbitals"]
 

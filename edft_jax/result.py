@@ -6,10 +6,11 @@ import os
 import numpy as np
 from jax import Array
 
-from edft_jax import storage
-from edft_jax.pytree import is_traced, pytree
-from edft_jax.sharding.placement import speaks_for
+from edft_jax.files import result_file
+from edft_jax.sharding.axes import Orbitals
+from edft_jax.sharding.boundary import is_first_process
 from edft_jax.status import Status
+from edft_jax.support.pytree import is_traced, pytree
 
 
 @pytree
@@ -47,7 +48,7 @@ class Result:
     free_energy: Array
     energy: Array
     entropy: Array
-    orbitals: Array
+    orbitals: Orbitals
     occupations: Array
     levels: Array
     fermi_level: Array
@@ -69,11 +70,11 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("a traced Result cannot be saved; return it from jit, vmap or grad")
-        if not speaks_for(self.occupations):
+        if not is_first_process(self.occupations):
             return
         fields = {name: value for name, value in vars(self).items() if name != "history"}
         history = {f"history_{name}": value for name, value in vars(self.history).items()}
-        storage.write(path, fields | history)
+        result_file.write(path, fields | history)
 
     def __repr__(self) -> str:
         rows = self._summary()
@@ -124,7 +125,7 @@ def _numbers(values: Array | np.ndarray, style: str, most: int = 14) -> str:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a file written by `Result.save` or by `minimize(checkpoint=...)`."""
-    arrays: dict = storage.read(path)
+    arrays: dict = result_file.read(path)
     history = History(*(arrays.pop(f"history_{name}") for name in History.__annotations__))
     if arrays["status"].ndim == 0:
         arrays["status"] = Status(int(arrays["status"]))

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 import edft_jax as edft
-from edft_jax.optimize.loop import advance
-from edft_jax.optimize.stretches import set_out
-from edft_jax.optimize.team import form_team
-from edft_jax.problem import padded
-from edft_jax.start import Recipe
+from edft_jax.problem.problem import padded
+from edft_jax.problem.start import Recipe
+from edft_jax.solve.chunks import initialise
+from edft_jax.solve.loop import advance
+from edft_jax.solve.placement import choose_placement
 from tests.models import hubbard
 
 
@@ -37,9 +37,9 @@ def make(name):
 
 
 def compiled_loop(problem, devices):
-    team = form_team(devices, problem)
-    with team.working(problem):
-        shared, run = set_out(team.share(problem), edft.LBFGS())
+    placement = choose_placement(devices, problem)
+    with placement.activated(problem):
+        shared, run = initialise(placement.place(problem), edft.LBFGS())
         return advance.lower(shared, edft.LBFGS(), run, 1e-8, 1, 1).compile()
 
 
@@ -137,7 +137,7 @@ def one_of_two(name, checkpoint, port, rank, method):
     )
     result.save(f"{checkpoint}.{rank}")
     return {
-        "hosts": form_team(jax.devices(), problem)._hosts(),
+        "hosts": choose_placement(jax.devices(), problem)._hosts(),
         "free_energy": float(result.free_energy),
         "shape": result.orbitals.shape,
         "observed": observe(problem, result).tolist(),

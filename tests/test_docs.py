@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import edft_jax as edft
-from tests.examples import run_page
+from tests.examples import agrees, run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,6 +32,17 @@ def read(path):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_page(page) == read(page).count("```python")
+
+
+def test_a_wrong_printed_value_is_noticed():
+    assert agrees("True [0.55463 -1.2e-05] 12", "True [0.5546 -0.0000] 12")
+    for shown in "False 0.5546 12", "True 0.5544 12", "True 0.5546 13", "True 0.5546", "":
+        assert not agrees("True 0.55463 12", shown)
+
+
+def test_each_equation_of_the_paper_is_marked_in_the_code():
+    code = "".join(read(path) for path in ROOT.glob("edft_jax/**/*.py") if path.stem != "__init__")
+    assert [n for n in range(1, 38) if f"eq. ({n})" not in code] == []
 
 
 @pytest.mark.parametrize("path", cases(sorted(ROOT.glob("notebooks/*.ipynb"))))

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import edft_jax as edft
-from edft_jax.entropy import ENTROPIES, slope
+from edft_jax.problem.entropy import ENTROPIES, slope
 from tests.models import count_compilations, hubbard, near
 
 X = np.eye(5, 3)

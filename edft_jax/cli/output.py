@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from edft_jax.cli.units import EV, GIGAPASCAL
-from edft_jax.extras import require
-from edft_jax.problem import Problem
+from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.status import Status
+from edft_jax.support.extras import require
 
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
 def make_record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict[str, Any]:
-    """Return what `--json` prints, but for the forces and the stress."""
+    """Return what `--json` prints, but for what `derived` adds."""
     energy, f = jax.device_get((problem.energy, result.occupations))
     record = {
         "formula": atoms.get_chemical_formula(),
@@ -38,10 +38,13 @@ def make_record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> 
     return {name: _plain(np.asarray(value)) for name, value in record.items()}
 
 
-def forces_and_stress(energy: Any, result: Result) -> dict[str, Any]:
-    """Return the rest of the record."""
-    forces, stress = jax.device_get(energy.forces_and_stress(result.orbitals, result.occupations))
-    return {"forces": _plain(forces), "stress": _plain(stress[VOIGT])}
+def derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
+    """Return the rest of the record: the terms of the energy, the forces and the stress."""
+    state = result.orbitals, result.occupations
+    if not with_forces:
+        return {"terms": jax.tree.map(_plain, jax.device_get(energy.terms(*state)))}
+    terms, forces, stress = jax.device_get(energy.terms_forces_and_stress(*state))
+    return jax.tree.map(_plain, {"terms": terms, "forces": forces, "stress": stress[VOIGT]})
 
 
 def _plain(array: np.ndarray) -> Any:
@@ -58,6 +61,7 @@ def report(record: dict[str, Any]) -> str:
     energies = {
         "free energy": number("free_energy"),
         "energy": number("energy"),
+        **{f"  {name}": np.array(value, float) for name, value in record["terms"].items()},
         "energy at T -> 0": (number("energy") + number("free_energy")) / 2,
         "Fermi level": number("fermi_level"),
     }

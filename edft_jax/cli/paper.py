@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from edft_jax.optimize.minimize import minimize
-from edft_jax.problem import Problem
+from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
-from edft_jax.systems.grid import lowest_levels
-from edft_jax.systems.paper import SYSTEMS, paper_model
+from edft_jax.solve.minimize import minimize
+from edft_jax.systems.grid.paper import SYSTEMS, paper_model
+from edft_jax.systems.grid.start import lowest_levels
 
 LEGEND = """\
 Each pair of columns is computed here, then published. f is the occupation, and a dash marks a row

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax import checks, storage
 from edft_jax.cli import output
 from edft_jax.cli.devices import split_cpu
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
+from edft_jax.files import result_file
 from edft_jax.files.structure import read_structure
-from edft_jax.optimize.minimize import minimize
+from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status
+from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
 
 NOT_CONVERGED, INTERRUPTED = 1, 130
@@ -104,8 +105,7 @@ def run(arguments: argparse.Namespace) -> int:
             devices=arguments.devices,
         )
     record = output.make_record(atoms, cutoff, problem, result)
-    if not arguments.no_forces:
-        record |= output.forces_and_stress(problem.energy, result)
+    record |= output.derived(problem.energy, result, with_forces=not arguments.no_forces)
     print(json.dumps(record) if arguments.json else output.report(record))
     if arguments.cube:
         density = problem.density(result.orbitals, result.occupations)
@@ -132,7 +132,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     if len(set(paths)) < len(paths):
         raise ValueError("the structure, --cube and --checkpoint must be different files")
     for path in outputs:
-        storage.require_writable(path)
+        result_file.require_writable(path)
 
 
 def _set_moments(atoms: Any, moments: list[float] | None) -> None:

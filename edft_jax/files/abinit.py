@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
 from edft_jax.files import cells
 from edft_jax.files.abinit_syntax import Dataset, datasets
 from edft_jax.files.settings import NEUTRAL_AND_COLLINEAR, UNUSED
+from edft_jax.support.extras import require
 
 SIGNATURE = re.compile(r"(?im)\A(?!\s*\.Version)(?:.*\n)*?[^#!\n]*\bznucl")
 STRUCTURE = re.compile(

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
 from edft_jax.files.arithmetic import number
 from edft_jax.files.text import read_text
+from edft_jax.support.extras import require
 
 TOKEN = re.compile(r"""("[^"]*"|'[^'\n]*'|[^\s=,#!"]+)|[#!].*""")
 INCLUDE = re.compile(r"""(?im)^[ \t]*include[ \t]+["']([^"'\n]+)["']""")

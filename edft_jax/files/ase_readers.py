@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 
 
 def read_lines(lines: Iterable[str], format: str, path: str) -> list[Any]:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
 from edft_jax.files import cif_checks, magnetic_cif
 from edft_jax.files.magnetic_cif import column
 from edft_jax.files.space_group import possible_operations
+from edft_jax.support.extras import require
 
 # ASE only warns of these, and goes on without the rows concerned.
 DAMAGED = "Wrong number|Badly formed"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 
 FORMULA = "_chemical_formula_sum"
 MULTIPLICITY = "_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity"

@@ -6,8 +6,8 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from edft_jax.extras import require
 from edft_jax.files.text import without_comment
+from edft_jax.support.extras import require
 
 NUMBERS = re.compile(r"[-+0-9.eE\s]+")
 COUNTS = re.compile(r"[0-9\s]+")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 
 HALL = "_space_group_name_hall", "_symmetry_space_group_name_hall"
 SYMBOL = "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from edft_jax.extras import require
 from edft_jax.files import abinit, aims, cif, poscar, xyz
 from edft_jax.files.ase_readers import read_copy, read_lines
 from edft_jax.files.pw import structure as pw_structure
 from edft_jax.files.pw import syntax as pw_syntax
 from edft_jax.files.settings import warn_of_unused
 from edft_jax.files.text import decode
+from edft_jax.support.extras import require
 
 READERS = {
     "aims": aims,
@@ -41,6 +41,8 @@ SUFFIXES = {
     ".vasp": "vasp",
 }
 FORTRAN_EXPONENT = re.compile(r"(?<![\w.])([0-9]+\.?[0-9]*|\.[0-9]+)[dD](?=[+-]?[0-9]+\b)")
+# Enough to tell text from binary, and a whole number of characters in UTF-16 and UTF-32.
+HEAD_BYTES = 2**16
 
 
 def read_structure(path: Path, format: str | None = None, frame: int | None = None) -> Any:
@@ -52,7 +54,10 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
         if not file.read(1):
             raise ValueError(f"{path} is empty")
     with _blaming(f"{path} cannot be unpacked"), formats.open_with_compression(name, "rb") as file:
-        text = FORTRAN_EXPONENT.sub(r"\1e", decode(file.read()))
+        head = file.read(HEAD_BYTES)
+        # A binary file, such as a long trajectory, is left for ASE to read in its own way.
+        data = head if _is_binary(decode(head)) else head + file.read()
+        text = FORTRAN_EXPONENT.sub(r"\1e", decode(data))
     try:
         kind = formats.get_ioformat(format or _guess_format(name, text))
     except (formats.UnknownFileTypeError, KeyError):

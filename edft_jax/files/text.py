@@ -29,7 +29,8 @@ def decode(data: bytes) -> str:
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        # Not final, so that the head of a file may end in the middle of a character.
+        text = codecs.getincrementaldecoder(encoding)().decode(data, final=encoding == "utf-8")
     except UnicodeDecodeError:
         text = data.decode("latin-1")
     return text.replace("\r\n", "\n").translate(PLAIN)

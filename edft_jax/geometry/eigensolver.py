@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from edft_jax.geometry.stiefel import dagger, diagonal_matrix, eigh, orthonormalise, overlap
+from edft_jax.support.rounding import eps, half_precision
+
+# A search vector whose squared length is below eps to this power is mostly rounding.
+NEGLIGIBLE_SQUARE = 1.5
 
 
 def lowest_eigenvectors(
@@ -58,10 +62,9 @@ def lowest_eigenvectors(
 def _ritz(H: Array, S: Array, n: int) -> tuple[Array, Array]:
     """Solve HC = SC diag(levels) for the n lowest, leaving out dependent basis vectors."""
     squares = jnp.linalg.diagonal(S).real
-    eps = jnp.finfo(squares.dtype).eps
-    scale = jnp.where(squares > eps**1.5, lax.rsqrt(squares), 0)
+    scale = jnp.where(squares > eps(squares) ** NEGLIGIBLE_SQUARE, lax.rsqrt(squares), 0)
     sizes, V = eigh(S * scale[..., :, None] * scale[..., None, :])
-    kept = sizes > eps**0.5
+    kept = sizes > half_precision(sizes)
     V = scale[..., :, None] * V * jnp.where(kept, lax.rsqrt(sizes), 0)[..., None, :]
     H = dagger(V) @ H @ V
     out_of_the_way = 2 * abs(H).sum(-1).max() + 1

@@ -33,7 +33,7 @@ def with_diagonal(A: Array, values: Array) -> Array:
 
 
 def inner(A: Array, B: Array) -> Array:
-    """Return Re tr(A†B), summed over blocks."""
+    """Return eq. (4): Re tr(A†B), summed over blocks."""
     return jnp.sum((A.conj() * B).real)
 
 
@@ -54,7 +54,7 @@ def overlap(A: Array, B: Array) -> Array:
 
 @jax.jit
 def project(X: Array, W: Array) -> Array:
-    """Project W on the tangent space at X: W − X (X†W + W†X) / 2."""
+    """Project W on the tangent space at X, eq. (3), by eq. (5): W − X (X†W + W†X) / 2."""
     return W - X @ hermitian_part(overlap(X, W))
 
 
@@ -89,3 +89,13 @@ def orthonormalise(W: Array) -> Array:
     W = W / jnp.linalg.norm(W, axis=-2, keepdims=True)
     # Each pass leaves an error of the rounding times the squared condition number.
     return jax.lax.fori_loop(0, 2, lambda _, W: polar(W), W)
+
+
+def reorthonormalise(X: Array) -> Array:
+    """Take a Newton-Schulz step, so that the error of X†X = 1 cannot grow over many steps."""
+    return 1.5 * X - 0.5 * X @ overlap(X, X)
+
+
+def squared(z: Array) -> Array:
+    """Return |z|², entry by entry, in a form that is smooth at 0."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2

@@ -12,8 +12,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from edft_jax.programs import identity
 from edft_jax.programs.compiler import collector_paused, options
 from edft_jax.programs.executable import obtain
-from edft_jax.programs.platform import full_precision, variant
-from edft_jax.pytree import is_staging, is_traced
+from edft_jax.sharding.boundary import across_boundary
+from edft_jax.support.platform import full_precision, variant
+from edft_jax.support.pytree import is_staging, is_traced
 
 # A program is optimised at once if its arguments hold this many numbers, or else after this many
 # uses. By then, running it unoptimised has cost about as much as optimising it. Counts decide, and
@@ -32,7 +33,10 @@ class _Entry:
 
 
 class Program:
-    """A function of positional arguments. Under a JAX transformation it is a plain `jit`."""
+    """A function of positional arguments. Under a JAX transformation it is a plain `jit`.
+
+    On a mesh, its arguments and results are split as `sharding.axes` declares.
+    """
 
     def __init__(
         self, function: Callable[..., Any], static: tuple[str, ...], donate: str | None, large: int
@@ -44,17 +48,18 @@ class Program:
         self._static, self._large = tuple(map(names.index, static)), large
         donated = () if donate is None else names.index(donate)
         # Without its unused arguments, a program's text would not say which ones it reads.
-        self._jitted = jax.jit(
-            full_precision(function),
-            static_argnums=self._static,
-            donate_argnums=donated,
-            keep_unused=True,
+        jit = functools.partial(
+            jax.jit, static_argnums=self._static, donate_argnums=donated, keep_unused=True
         )
+        self._nested = jit(full_precision(function))
+        self._jitted = jit(full_precision(across_boundary(function)))
         self._entry = functools.lru_cache(KEPT)(lambda key: _Entry())
 
     def __call__(self, *arguments: Any, uses: int = 1, work: int = 1) -> Any:
         """Run the program. `uses` counts towards `OFTEN`, and `work` multiplies its size."""
-        if is_traced(arguments) or is_staging() or _is_debugging():
+        if is_traced(arguments) or is_staging():
+            return self._nested(*arguments)
+        if _is_debugging():
             return self._jitted(*arguments)
         with jax.core.eval_context():  # Out of any `grad` or `vmap` that the arguments escape.
             return self._run(arguments, uses, work)

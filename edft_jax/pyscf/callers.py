@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 
 lib, scf = require("pyscf.lib"), require("pyscf.scf")
 

@@ -5,17 +5,17 @@ for. A program with no callback in it can be stored, and an exception never has 
 """
 
 import time
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from edft_jax.extras import require
-from edft_jax.point import FLOOR
-from edft_jax.problem import SystemEnergy
-from edft_jax.pytree import pytree
-from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.point import FLOOR
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.molecule.basis import MOLECULAR_TRAITS, density_matrix, orthonormal_basis
 from edft_jax.systems.molecule.start import filled
 
 # A long solve writes its orbitals to the chkfile this often, so that a killed job can go on.
@@ -25,6 +25,8 @@ CHKFILE_SECONDS = 5
 @pytree
 class TangentEnergy(SystemEnergy):
     """Has PySCF's value and gradient at one density matrix, and is evaluated nowhere else."""
+
+    traits: ClassVar = MOLECULAR_TRAITS
 
     basis: Any
     value: Any = np.nan

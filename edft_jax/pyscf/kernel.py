@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edft_jax import checks
-from edft_jax.extras import require
-from edft_jax.optimize.density_model import DensityModel
-from edft_jax.optimize.loop import MOST_STEPS
-from edft_jax.optimize.restart import starting_from
-from edft_jax.optimize.stretches import run_in_stretches
-from edft_jax.problem import Problem
+from edft_jax.problem.problem import Problem
 from edft_jax.pyscf.callers import warn_user
 from edft_jax.pyscf.fock import FockBuilder, TangentEnergy
-from edft_jax.pytree import replace
 from edft_jax.result import Result
+from edft_jax.solve.chunks import run_in_chunks
+from edft_jax.solve.loop import MOST_STEPS
+from edft_jax.solve.minimize import default_method
+from edft_jax.solve.restart import starting_from
 from edft_jax.status import ConvergenceWarning, Status
+from edft_jax.support import checks
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import replace
 from edft_jax.systems.molecule import start
 from edft_jax.systems.molecule.free_atoms import free_atoms
 
@@ -76,8 +76,8 @@ class _Search:
         b = self.builder
         has_own_test = callable(b.mf.check_convergence)
         tolerance = LEAST_TOLERANCE if has_own_test else tolerance or b.envs["conv_tol_grad"]
-        result = run_in_stretches(
-            problem, DensityModel(), tolerance, self.max_steps, False, energy_at=b.tangent
+        result = run_in_chunks(
+            problem, default_method(problem), tolerance, self.max_steps, False, energy_at=b.tangent
         )
         if b.is_satisfied:
             b.is_satisfied, result = False, replace(result, status=Status.CONVERGED)

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from edft_jax import checks
-from edft_jax.extras import require
 from edft_jax.pyscf import callers
 from edft_jax.pyscf.kernel import run_kernel
+from edft_jax.support import checks
+from edft_jax.support.extras import require
 from edft_jax.systems.molecule.start import TOLERANCE
 
 lib, scf, dft = (require(f"pyscf.{name}") for name in ("lib", "scf", "dft"))

@@ -12,19 +12,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.entropy import slope_and_curvature
-from edft_jax.geometry.spectral import centred
 from edft_jax.geometry.stiefel import (
     complement,
     hermitian_part,
     overlap,
     with_diagonal,
 )
-from edft_jax.point import differentiate, level_width
-from edft_jax.problem import Problem, is_system
+from edft_jax.problem.entropy import slope_and_curvature
+from edft_jax.problem.point import differentiate, level_spread, level_width
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.result import Result
+from edft_jax.support.rounding import eps
 
 Pair = tuple[Array, Array]
+
+# Equal occupations are split by eps to this power, which balances the error made against rounding.
+SPLITTING = 0.4
+# Two occupations this close, relative to f(1 − f), take the entropy's curvature for its secant.
+CLOSE_OCCUPATIONS = 1e-4
+# Above this f(1 − f), an occupation fixes its level more exactly than the solve does.
+FRACTIONAL = 1e-3
+# Energies at probe points far from the minimum count as equal to eps to this power.
+INVARIANCE = 0.6
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,7 @@ class Hessian:
     def project(self, u: Pair) -> Pair:
         """Keep the part of u that is a change of P at a fixed electron count."""
         scale = self._matrix_scale
-        free = centred(self.problem, self.mobility, hermitian_part(u[1]) * reciprocal(scale))
+        free = at_fixed_count(self.problem, self.mobility, hermitian_part(u[1]) * reciprocal(scale))
         return complement(self.X, u[0]) * self.moving[..., None, :], scale * free
 
     def unscale(self, u: Pair) -> Pair:
@@ -67,12 +77,12 @@ class Hessian:
         W = self.couple(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
         outside = W - Z * (self.levels - self.damping)[..., None, :]
-        # A turn towards a lighter orbital that is not quite an eigenvector meets its residual too.
-        lighter, across = differences(self.f) > 0, overlap(self.R, Z)
-        met = self.R @ (lighter * dF * reciprocal(self.f * self.moving)[..., None, :])
-        # X†W holds R†Z in both triangles, where only the lighter one's is wanted.
-        inside = overlap(self.X, W) - across + own + 2 * lighter * (across + overlap(self.X, met))
-        return self.gradient(outside + met, inside)
+        # A less occupied orbital is not quite an eigenvector, so its residual adds a term.
+        emptier, across = differences(self.f) > 0, overlap(self.R, Z)
+        extra = self.R @ (emptier * dF * reciprocal(self.f * self.moving)[..., None, :])
+        # X†W holds R†Z in both triangles, where only the less occupied one's is wanted.
+        inside = overlap(self.X, W) - across + own + 2 * emptier * (across + overlap(self.X, extra))
+        return self.gradient(outside + extra, inside)
 
     def precondition(self, u: Pair) -> Pair:
         """Approximate the inverse of the Hessian on a projected u."""
@@ -80,11 +90,11 @@ class Hessian:
         outside = K.orbitals(u[0], self.X, self.levels)
         if K.width() is None:
             gain = jnp.linalg.norm(K.orbitals(self.X, self.X, self.levels), axis=-2).mean()
-            outside *= 0.05 / (self.width * gain)
-        D = softness(self.stiffness, self.width)
+            outside /= level_spread(self.width) * gain
+        D = damped_response(self.stiffness, self.width)
         ratio = jnp.sqrt(D * reciprocal(self.mobility))
-        r = centred(self.problem, D, u[1] * reciprocal(self._matrix_scale))
-        inside = centred(self.problem, D, K.screen(r, self.X, weights * D))
+        r = at_fixed_count(self.problem, D, u[1] * reciprocal(self._matrix_scale))
+        inside = at_fixed_count(self.problem, D, K.screen(r, self.X, weights * D))
         return self.project((outside, ratio**2 * self._matrix_scale * inside))
 
     @property
@@ -105,8 +115,8 @@ def hessian_at(
     """Linearise about a result. `mobility(stiffness, width)` chooses the scaling of dF."""
     X, f, levels = result.orbitals, result.occupations, result.levels
     # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
-    # are set apart, by an amount that balances the error this makes against the rounding.
-    apart = set_apart(f, jnp.finfo(f.dtype).eps ** 0.4)
+    # are split a little.
+    apart = split_occupations(f, eps(f) ** SPLITTING)
     HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
 
     def couple(Z: Array, dF: Array) -> Array:
@@ -123,7 +133,7 @@ def hessian_at(
     return Hessian(problem, X, R, f, levels, width, stiffness, scaling, f > least_charge, couple)
 
 
-def softness(stiffness: Array, width: Array) -> Array:
+def damped_response(stiffness: Array, width: Array) -> Array:
     """Return the default method's divided differences D."""
     return 1 / (abs(stiffness) + width)
 
@@ -133,17 +143,17 @@ def _stiffness(problem: Problem, f: Array, levels: Array) -> Array:
     T, df, room = problem.temperature, differences(f), f * (1 - f)
     first, second = slope_and_curvature(problem.entropy, f)
     least_room = jnp.minimum(room[..., :, None], room[..., None, :])
-    close = abs(df) <= 1e-4 * least_room
+    close = abs(df) <= CLOSE_OCCUPATIONS * least_room
     curvature = (second[..., :, None] + second[..., None, :]) / 2
     by_entropy = -T * jnp.where(close, curvature, differences(first) * reciprocal(df))
     by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * reciprocal(df))
-    sharing = (least_room > 1e-3) | (least_room > 0) & (abs(differences(levels)) <= T)
-    return jnp.where(sharing, by_entropy, by_levels)
+    are_fractional = (least_room > FRACTIONAL) | (least_room > 0) & (abs(differences(levels)) <= T)
+    return jnp.where(are_fractional, by_entropy, by_levels)
 
 
 def depends_on_density_matrix_alone(problem: Problem, result: Result) -> Array:
     """Probe whether the energy is a function of X diag(f) X†, as these coordinates need."""
-    if is_system(problem):
+    if problem.traits.density_matrix_only:
         return jnp.array(True)
     X, f = result.orbitals, result.occupations
     mixing = jnp.linalg.qr(jax.random.normal(jax.random.key(0), X.shape[-1:] * 2, X.dtype))[0]
@@ -154,10 +164,10 @@ def depends_on_density_matrix_alone(problem: Problem, result: Result) -> Array:
     points = jax.tree.map(lambda *parts: jnp.stack(parts), *alike, unlike)
     energies = lax.map(lambda point: problem.energy(*point), points)
     size = abs(energies).max() + abs(result.levels).max()
-    return jnp.ptp(energies[:-1]) <= jnp.finfo(f.dtype).eps ** 0.6 * size
+    return jnp.ptp(energies[:-1]) <= eps(f) ** INVARIANCE * size
 
 
-def set_apart(f: Array, gap: float) -> Array:
+def split_occupations(f: Array, gap: float) -> Array:
     """Lower each fractional occupation until it lies gap · f(1 − f) below the next higher."""
     order = jnp.argsort(-f)
     falling = jnp.take_along_axis(f, order, -1)

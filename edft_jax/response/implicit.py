@@ -14,38 +14,39 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from edft_jax.geometry.occupations import (
-    count,
-    fermi_level,
-    filling_cost,
-    implied_fermi_level,
-    restore_count,
-    shared_axes,
-    wanted_count,
-)
+from edft_jax.geometry.occupations import count, restore_count, shared_axes, wanted_count
 from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
-from edft_jax.point import differentiate
-from edft_jax.problem import Problem, SystemEnergy, total_entropy
-from edft_jax.programs.linear import linear
-from edft_jax.programs.platform import full_precision
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.filling import fermi_level, filling_cost, implied_fermi_level
+from edft_jax.problem.point import differentiate
+from edft_jax.problem.problem import Problem, total_entropy
 from edft_jax.programs.program import program
-from edft_jax.pytree import is_staging, is_traced, replace
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
     Hessian,
+    damped_response,
     depends_on_density_matrix_alone,
     differences,
     hessian_at,
     reciprocal,
-    set_apart,
-    softness,
+    split_occupations,
 )
 from edft_jax.result import Result
 from edft_jax.status import Status
+from edft_jax.support.linear import linear
+from edft_jax.support.platform import full_precision
+from edft_jax.support.pytree import is_staging, is_traced, replace
+from edft_jax.support.rounding import eps
 
-# An orbital with less charge than this has no say in the response.
+# An orbital with less charge than this is left out of the response.
 LEAST_CHARGE = 1e-12
-LIGHT = 1e-8
+# The response of orbitals that hold less than this is damped.
+DAMPED_CHARGE = 1e-8
+# Returned occupations that are equal are split by eps to this power.
+RESULT_SPLITTING = 0.45
+# In widths: levels this close share the top of the valence band; levels this far apart give a
+# rotation more exactly than occupations that are within the last constant.
+DEGENERATE, RESOLVED, EQUAL_OCCUPATIONS = 1e-5, 1e-4, 1e-9
 # The linear solve iterates, so arguments of this size repay optimising it.
 LARGE_RESPONSE = 2**16
 
@@ -63,7 +64,7 @@ def differentiable(solve: Callable[..., Result], problem: Problem, *options: Any
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimum(solve: Callable[..., Result], problem: Problem, options: Any) -> tuple[Result, Any]:
-    """The history travels apart, or each new length of it would compile the rest again."""
+    """The history is returned separately, or each new length would compile the rest again."""
     result = solve(problem, *options)
     status = result.status if is_traced(result.status) else jax.device_put(np.int32(result.status))
     return replace(result, status=status, history=None), result.history
@@ -81,7 +82,7 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
         moving = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), tangents[0].energy)
         problem.energy.require_differentiable(moving)
     fixed = lax.stop_gradient((problem, result))
-    nudge, valid = _prepare(*fixed)
+    splitting, valid = _prepare(*fixed)
     if not is_traced(valid) and jax.device_get(fixed[1].status) == Status.CONVERGED and not valid:
         warnings.warn(
             "the energy depends on more than X diag(f) X†, so only the free energy has a "
@@ -89,12 +90,12 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
             RuntimeWarning,
             stacklevel=1,
         )
-    result = replace(result, occupations=result.occupations + nudge)
+    result = replace(result, occupations=result.occupations + splitting)
     warn = not is_staging()
     moved = linear(
         lambda minimum, varying: _respond(*minimum, varying, warn),
         lambda minimum, varying, y: _respond_in_reverse(*minimum, y, _chosen(varying), warn),
-        (*fixed, nudge, valid),
+        (*fixed, splitting, valid),
         varying,
         like={name: getattr(result, name) for name in RESPONDING},
     )
@@ -107,13 +108,13 @@ def _minimum_jvp(solve: Callable[..., Result], primals: Any, tangents: Any) -> A
 
 @program()
 def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
-    """Return a nudge for the occupations, and whether the response can be trusted.
+    """Return a splitting of equal occupations, and whether the response can be trusted.
 
     Tangents of (X, f) can carry a transfer of charge between two orbitals only if their
     occupations differ. A split of 1e-8 lets ordinary code get the density right at a degeneracy.
     """
     f = result.occupations
-    apart = restore_count(problem, set_apart(f, jnp.finfo(f.dtype).eps ** 0.45))
+    apart = restore_count(problem, split_occupations(f, eps(f) ** RESULT_SPLITTING))
     return apart - f, result.converged & depends_on_density_matrix_alone(problem, result)
 
 
@@ -121,7 +122,7 @@ def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
 def _respond_in_reverse(
     problem: Problem,
     result: Result,
-    nudge: Array,
+    splitting: Array,
     valid: Array,
     cotangents: dict[str, Array | None],
     chosen: tuple[int, ...],
@@ -133,7 +134,7 @@ def _respond_in_reverse(
 
     def respond(*tangents: Array) -> dict[str, Array]:
         varying = list(map(dict(zip(chosen, tangents, strict=True)).get, range(len(leaves))))
-        moved = _respond(problem, result, nudge, valid, varying, warn)
+        moved = _respond(problem, result, splitting, valid, varying, warn)
         return {name: moved[name] for name in given}
 
     return list(jax.linear_transpose(respond, *(leaves[i] for i in chosen))(given))
@@ -141,10 +142,10 @@ def _respond_in_reverse(
 
 @program(static=("warn",), large=LARGE_RESPONSE)
 def _respond(
-    problem: Problem, result: Result, nudge: Array, valid: Array, varying: Tangents, warn: bool
+    problem: Problem, result: Result, splitting: Array, valid: Array, varying: Tangents, warn: bool
 ) -> dict[str, Array]:
     """Return the tangents of `RESPONDING`; NaN unless the response is valid."""
-    hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, softness))
+    hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, damped_response))
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
@@ -152,7 +153,7 @@ def _respond(
         return differentiate(problem, X, f)[1], filling_cost(problem, f, w), missing
 
     _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
-    df = _receiving(hessian) * d_count
+    df = _occupations_per_electron(hessian) * d_count
     given = diagonal_matrix(df).astype(X.dtype)
     W = dHX + hessian.couple(jnp.zeros_like(X), given)
     own = jnp.where(jnp.isfinite(hessian.stiffness), hessian.stiffness, 0) * given
@@ -167,26 +168,28 @@ def _respond(
         return total_entropy(problem, f), fermi_level(problem, f, levels, mu)
 
     _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (f, levels), (df, d_levels))
-    moved = Z + X @ _rotation(hessian, f + nudge, dF, dh), df, d_levels, d_entropy, d_mu
+    moved = Z + X @ _rotation(hessian, f + splitting, dF, dh), df, d_levels, d_entropy, d_mu
     factor = jnp.where(valid, 1, jnp.nan)
     return {name: factor * tangent for name, tangent in zip(RESPONDING, moved, strict=True)}
 
 
 def _damped(hessian: Hessian) -> Hessian:
-    """A light orbital may be unconverged, or level with a state outside the span.
+    """A nearly empty orbital may be unconverged, or level with a state outside the span.
 
     Either would make the solve singular, for a response that carries next to no charge.
     """
     errors = jnp.linalg.norm(hessian.R, axis=-2)
-    return replace(hessian, damping=2 * errors + hessian.width * LIGHT / (hessian.f + LIGHT))
+    return replace(
+        hessian, damping=2 * errors + hessian.width * DAMPED_CHARGE / (hessian.f + DAMPED_CHARGE)
+    )
 
 
-def _receiving(hessian: Hessian) -> Array:
-    """Share one electron out. Across a gap the derivative is the one for taking charge away."""
+def _occupations_per_electron(hessian: Hessian) -> Array:
+    """Return df/dN at a fixed H. Across a gap it is the derivative for taking charge away."""
     problem, f, levels = hessian.problem, hessian.f, hessian.levels
     shares = jnp.linalg.diagonal(hessian.mobility)
     filled = jnp.where(f > 0.5, levels, levels.min() - hessian.width)
-    top = filled >= filled.max(shared_axes(problem), keepdims=True) - 1e-5 * hessian.width
+    top = filled >= filled.max(shared_axes(problem), keepdims=True) - DEGENERATE * hessian.width
     shares = jnp.where(count(problem, shares) > 0, shares, top)
     return shares / count(problem, shares)
 
@@ -194,7 +197,7 @@ def _receiving(hessian: Hessian) -> Array:
 def _rotation(hessian: Hessian, f: Array, dF: Array, dh: Array) -> Array:
     """Return the rotation that keeps F and h diagonal, from whichever resolves it better."""
     df, gaps = differences(f), differences(hessian.levels)
-    by_levels = (abs(df) < 1e-9) & (abs(gaps) > 1e-4 * hessian.width)
+    by_levels = (abs(df) < EQUAL_OCCUPATIONS) & (abs(gaps) > RESOLVED * hessian.width)
     return dh * (by_levels * reciprocal(gaps)) + dF * (~by_levels * reciprocal(df))
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from edft_jax.geometry.stiefel import pair_inner
 from edft_jax.response.hessian import Hessian, Pair
 from edft_jax.status import ConvergenceWarning
+from edft_jax.support.rounding import FACTORISATION_ULPS, eps
 
 # The relative tolerance follows the accuracy of the minimum, within these limits.
 TIGHTEST, LOOSEST = 1e-7, 3e-5
@@ -60,7 +61,7 @@ def _conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array) -> tuple[Pa
     z = hessian.precondition(b)
     size = pair_inner(b, z)
     target = (
-        jnp.maximum(jnp.clip(accuracy, TIGHTEST, LOOSEST), 1e3 * jnp.finfo(size.dtype).eps) ** 2
+        jnp.maximum(jnp.clip(accuracy, TIGHTEST, LOOSEST), FACTORISATION_ULPS * eps(size)) ** 2
         * size
     )
     start = (jnp.int32(0), size, jax.tree.map(jnp.zeros_like, b), b, z)

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from edft_jax import checks
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
-from edft_jax.point import NEARLY_EMPTY
-from edft_jax.problem import Problem, is_system
+from edft_jax.problem.point import NEARLY_EMPTY
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.programs.program import program
-from edft_jax.pytree import is_traced, replace
 from edft_jax.response.hessian import (
     Pair,
     depends_on_density_matrix_alone,
@@ -24,13 +23,25 @@ from edft_jax.response.hessian import (
 )
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning
-from edft_jax.user_functions import with_closures_hoisted
+from edft_jax.support import checks
+from edft_jax.support.pytree import is_traced, replace
+from edft_jax.support.rounding import eps
 
 Map = Callable[[Pair], Pair]
 
 MAX_ITERATIONS = 1000
 # The eigenvector's residual, relative to the levels' spread. The eigenvalue's error is its square.
 ACCURACY = 1e-6
+# In float32 it is this many eps instead.
+SINGLE_ULPS = 1e4
+# The residual that the iteration carries drifts from the true one, by less than this factor.
+DRIFT = 10
+# Barred directions get this eigenvalue, relative to the levels' spread.
+BARRIER = 1e3
+# If less than this is left of random noise once it is made feasible, nothing can move.
+LEAST_FREEDOM = 1e-4
+# The spread is taken as at least this share of the curvature in a random direction.
+PROBE_SHARE = 0.01
 # The search takes hundreds of iterations, so arguments of this size repay optimising it.
 LARGE_SEARCH = 2**13
 
@@ -66,7 +77,7 @@ def stability(problem: Problem, result: Result) -> Array:
 
 @program(large=LARGE_SEARCH)
 def _stability(problem: Problem, result: Result) -> tuple[Array, Array]:
-    if is_system(problem):
+    if problem.traits.density_matrix_only:
         return _in_density_matrix(problem, result)
     invariant = depends_on_density_matrix_alone(problem, result)
     return jax.lax.cond(invariant, _in_density_matrix, _in_orbitals, problem, result)
@@ -125,18 +136,18 @@ def _lowest(
 
     def operator(v: Array) -> Array:
         # Rounding leaks into the barred directions, whose eigenvalue 0 could pass for the lowest.
-        return on_column(apply, v) / scale + 1e3 * (v - on_column(feasible, v))
+        return on_column(apply, v) / scale + BARRIER * (v - on_column(feasible, v))
 
     noise = jax.random.normal(jax.random.key(0), (len(flat), 1), flat.dtype)
     start = on_column(feasible, noise)
-    movable = jnp.linalg.norm(start) > 1e-4
+    movable = jnp.linalg.norm(start) > LEAST_FREEDOM
     start = jnp.where(movable, on_column(precondition, start), noise)
     # The levels alone may all be zero.
     scale = jnp.maximum(
-        scale, jnp.linalg.norm(on_column(apply, noise)) / jnp.linalg.norm(noise) / 100
+        scale, jnp.linalg.norm(on_column(apply, noise)) / jnp.linalg.norm(noise) * PROBE_SHARE
     )
     scale = jnp.where(scale > 0, scale, 1)
-    tolerance = max(ACCURACY, 1e4 * float(jnp.finfo(flat.dtype).eps))
+    tolerance = max(ACCURACY, SINGLE_ULPS * float(eps(flat)))
     levels, v = lowest_eigenvectors(
         operator,
         lambda R, *_: scale * on_column(lambda u: precondition(feasible(u)), R),
@@ -144,7 +155,7 @@ def _lowest(
         MAX_ITERATIONS,
         tolerance,
     )
-    converged = jnp.linalg.norm(operator(v) - levels * v) < 10 * tolerance
+    converged = jnp.linalg.norm(operator(v) - levels * v) < DRIFT * tolerance
     return jnp.where(movable, scale * levels[0], jnp.inf), converged
 
 

@@ -1,1 +1,1 @@
-"""Spread arrays over devices, and let XLA's partitioner follow them. On one device, do nothing."""
+"""Split arrays over devices, and let XLA's partitioner follow them. On one device, do nothing."""

@@ -9,8 +9,8 @@ import jax
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
-from edft_jax.programs.platform import by_platform
 from edft_jax.sharding.mesh import ROWS, Axes, block_axes, mesh_in_use, pad
+from edft_jax.support.platform import by_platform
 
 T = TypeVar("T")
 

@@ -34,6 +34,7 @@ def test_json_and_cube_hold_the_solution(command, capsys):
     forces, stress = problem.energy.forces_and_stress(result.orbitals, result.occupations)
     assert record["converged"] and "residual" in printed.err
     assert record["free_energy"] == pytest.approx(float(result.free_energy), abs=1e-9)
+    assert sum(record["terms"].values()) == pytest.approx(record["energy"], abs=1e-10)
     np.testing.assert_allclose(record["forces"], forces, atol=1e-6)
     assert record["stress"][3] == pytest.approx(float(stress[1, 2]), abs=1e-8)
     density, atoms = read_cube_data("n.cube")
@@ -68,7 +69,8 @@ def test_two_devices_find_the_same(command, capsys):
 def test_an_unconverged_run_fails_and_its_checkpoint_resumes(command, capsys):
     with pytest.warns(edft.ConvergenceWarning):
         assert command(f"{SETTINGS} --max-steps 3 --no-forces --checkpoint state.npz") == 1
-    assert "NOT CONVERGED" in capsys.readouterr().out
+    report = capsys.readouterr().out
+    assert "NOT CONVERGED" in report and "  hartree " in report
     stopped = edft.load("state.npz")
     assert command(f"{SETTINGS} --checkpoint state.npz") == 0
     assert "GPa" in capsys.readouterr().out

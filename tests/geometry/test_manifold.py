@@ -6,7 +6,8 @@ import pytest
 import scipy.linalg
 
 from edft_jax.geometry import stiefel
-from edft_jax.geometry.geodesic import geodesic, polish, transport
+from edft_jax.geometry.stiefel import reorthonormalise
+from edft_jax.methods.paper.geodesic import geodesic, transport
 
 SHAPES = {"real": ((12, 4), False), "complex blocks, m < 2n": ((2, 5, 3), True)}
 SHAPES["square"] = ((3, 3), False)
@@ -109,7 +110,7 @@ def test_a_dropped_column_is_carried_along():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_ways_back_to_the_manifold(shape):
     X, _, random = make(shape, "zero", 0)
-    assert_orthonormal(np.asarray(jax.jit(polish)(X + 1e-9 * random())))
+    assert_orthonormal(np.asarray(jax.jit(reorthonormalise)(X + 1e-9 * random())))
     orthonormalise = jax.jit(stiefel.orthonormalise)
     np.testing.assert_allclose(orthonormalise(X), X, atol=1e-14)
     nearly_dependent = X[..., :1] + 1e-4 * random()

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
-from edft_jax.entropy import ENTROPIES
-from edft_jax.geometry.occupations import fill, filling_cost, paper_start, restore_count
+from edft_jax.geometry.occupations import paper_start, restore_count
+from edft_jax.problem.entropy import ENTROPIES
+from edft_jax.problem.filling import fill, filling_cost
 
 WEIGHTS = np.array([[0.2, 1.0, 0.5], [2.0, 0.3, 1.0]])
 

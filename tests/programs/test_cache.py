@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
-from edft_jax.closures import hoist
 from edft_jax.programs import cache, identity
+from edft_jax.programs.closures import hoist
 from edft_jax.programs.program import OFTEN, program
-from edft_jax.systems.grid import _potential
+from edft_jax.systems.grid.energy import external_potential
 from tests.models import near
 
 SOLVE = """
@@ -50,9 +50,9 @@ def anew(folder, caplog):
     """Run a small program as a new process would, and tell whether it was compiled or loaded."""
 
     def run(points=5):
-        _potential._entry.cache_clear()
+        external_potential._entry.cache_clear()
         caplog.clear()
-        potential, _ = _potential(np.ones(1), np.zeros((1, 1)), (points,), 0.0)
+        potential, _ = external_potential(np.ones(1), np.zeros((1, 1)), (points,), 0.0)
         assert potential == near(-1 / (np.arange(1, points + 1) / (points + 1) + 0.05))
         assert jax.typeof(potential) == jax.typeof(np.ones(points))
         return caplog.messages[-1].split()[0]
@@ -225,9 +225,9 @@ def test_a_read_only_home_only_costs_time(anew, tmp_path, monkeypatch):
 
 
 def test_a_small_program_is_optimised_once_it_has_run_often(folder, caplog):
-    _potential._entry.cache_clear()
+    external_potential._entry.cache_clear()
     compiled = []
     for _ in range(OFTEN + 5):
-        _potential(np.ones(1), np.zeros((1, 1)), (5,), 0.0)
+        external_potential(np.ones(1), np.zeros((1, 1)), (5,), 0.0)
         compiled.append(len(caplog.messages))
     assert compiled == [1] * OFTEN + [2] * 5

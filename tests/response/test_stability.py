@@ -6,8 +6,8 @@ from jax.scipy.linalg import expm
 
 import edft_jax as edft
 from edft_jax.geometry.stiefel import complement, pair_inner
-from edft_jax.pytree import replace
-from edft_jax.response.hessian import hessian_at, softness
+from edft_jax.response.hessian import damped_response, hessian_at
+from edft_jax.support.pytree import replace
 from tests.models import hubbard, near, orbital_dependent, random_array
 
 LEVELS = np.array([0.0, 1.0, 2.5, 4.5, 7.0, 10.0])
@@ -70,7 +70,7 @@ def test_the_hessian_is_symmetric_where_empty_orbitals_are_not_converged():
 
     @jax.jit
     def products(u, v):
-        hessian = hessian_at(problem, replace(result, orbitals=X), 1e-12, softness)
+        hessian = hessian_at(problem, replace(result, orbitals=X), 1e-12, damped_response)
         return pair_inner(u, hessian(v)), pair_inner(v, hessian(u))
 
     u, v = ((random_array(rng, X.shape, True), random_array(rng, (2, 8, 8), True)) for _ in "uv")

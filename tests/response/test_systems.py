@@ -82,7 +82,7 @@ def test_symmetry_does_not_silently_spoil_a_derivative():
     energy = problem.energy
 
     def moved(positions):
-        return edft.minimize(problem.replace(energy=energy.model.at(energy.cell, positions)))
+        return edft.minimize(problem.replace(energy=energy.at(energy.cell, positions)))
 
     with pytest.raises(ValueError, match="symmetry=False"):
         jax.jvp(moved, (energy.positions,), (jnp.ones((1, 3)),))

@@ -5,8 +5,8 @@ from scipy.fft import dstn
 
 import edft_jax as edft
 from benchmarks.numpy_model import NumpyModel
-from edft_jax.point import evaluate, orbital_gradient
-from edft_jax.systems import box
+from edft_jax.problem.point import evaluate, orbital_gradient
+from edft_jax.systems.grid import box
 from tests.models import count_compilations, near
 
 

@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from pyscf.dft import libxc
 
-from edft_jax.systems import xc
+from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation
+from edft_jax.systems.xc.exchange import pbe_exchange, slater_exchange
+from edft_jax.systems.xc.functional import find_functional, lda, pbe
 
 LIBXC = {
-    xc.slater_exchange: "1,",
-    xc.pw92_correlation: ",12",
-    xc.pbe_exchange: "101,",
-    xc.pbe_correlation: ",130",
+    slater_exchange: "1,",
+    pw92_correlation: ",12",
+    pbe_exchange: "101,",
+    pbe_correlation: ",130",
 }
 
 
@@ -37,11 +39,11 @@ def test_energy_and_potential_match_libxc(function):
 def test_one_channel_is_the_total_density():
     density, gradient = random_points()
     expected = libxc.eval_xc("101,130", np.vstack([density[0], gradient[0]]))[0] * density[0]
-    energy = jax.jit(xc.find_functional("PBE").__call__)(density[:1], gradient[:1])
+    energy = jax.jit(find_functional("PBE").__call__)(density[:1], gradient[:1])
     np.testing.assert_allclose(energy, expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("function", [xc.lda, xc.pbe])
+@pytest.mark.parametrize("function", [lda, pbe])
 def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(function):
     values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
     points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]
@@ -59,7 +61,7 @@ def test_full_polarisation_matches_libxc():
     rho = np.zeros((2, 4, 1))
     rho[0, :2, 0] = 0.3, 0.2
     expected = libxc.eval_xc("101,130", rho, spin=1)[0][0] * 0.3
-    energy = jax.jit(xc.pbe)(np.array([0.3, 0]), np.array([0.04, 0, 0]))
+    energy = jax.jit(pbe)(np.array([0.3, 0]), np.array([0.04, 0, 0]))
     assert energy == pytest.approx(expected, rel=1e-8)
 
 
@@ -67,12 +69,12 @@ def test_a_users_function_exposes_its_parameters_and_skips_unused_gradients():
     density = np.array([[0.2, 0.4]])
 
     def total(scale):
-        functional = xc.find_functional(lambda n, sigma: scale * n.sum() ** 2)
+        functional = find_functional(lambda n, sigma: scale * n.sum() ** 2)
         assert not functional.uses_gradient
         return functional(density).sum()
 
     assert jax.grad(total)(3.0) == pytest.approx(0.2)
-    assert xc.find_functional(xc.pbe_exchange).uses_gradient
+    assert find_functional(pbe_exchange).uses_gradient
 
 
 @pytest.mark.parametrize(
@@ -80,4 +82,4 @@ def test_a_users_function_exposes_its_parameters_and_skips_unused_gradients():
 )
 def test_bad_functionals_are_refused(bad, message):
     with pytest.raises(ValueError, match=message):
-        xc.find_functional(bad)
+        find_functional(bad)

@@ -6,10 +6,10 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edft_jax.extras import require
 from edft_jax.files import cells
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.syntax import PwInput
+from edft_jax.support.extras import require
 
 PRIMITIVE = 2 * np.eye(3)
 BODY_CENTRED = [[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
 from edft_jax.files.pw.syntax import PwInput, parse
 from edft_jax.files.settings import NEUTRAL_AND_COLLINEAR, UNUSED
+from edft_jax.support.extras import require
 
 STRUCTURE = re.compile(r"nat|ntyp|nspin|starting_magnetization\(\d+\)")
 # Of &control and &electrons, only these change the answer. Most of &system does.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
 from edft_jax.files.text import without_comment
+from edft_jax.support.extras import require
 
 SIGNATURE = re.compile(r"(?im)^\s*&system\b")
 # It ends at the first slash that is outside quotes and comments.

@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.programs.arrays import resize
-from edft_jax.pytree import pytree, static
+from edft_jax.sharding.axes import ByKPoint, ByWave, WaveColumns
+from edft_jax.support.arrays import numpy_for, resize
+from edft_jax.support.pytree import pytree, static
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.fft_sizes import quick_size
 
 # Rows come in multiples of this. Stored results depend on it.
 ROW_MULTIPLE = 16
-Shape = tuple[int, ...]
+# In hartree: rows of padding lie at least this high.
+PADDING_LEVEL = 100
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _COFACTORS = np.einsum("ikm,jln->ijklmn", _LEVI_CIVITA, _LEVI_CIVITA) / 2
@@ -30,10 +33,10 @@ class Basis:
 
     kpoints: Any  # (k, 3), scaled.
     shares: Any  # (k,), summing to 1.
-    millers: Any  # (k, m, 3): G in reciprocal lattice vectors.
-    used: Any  # (k, m): false for padding.
-    slots: Any  # (k, m): each row's place in the flattened box; past its end for padding.
-    sources: Any  # (k, box points): the row at each place; m where there is none.
+    millers: WaveColumns  # (k, m, 3): G in reciprocal lattice vectors.
+    used: ByWave  # (k, m): false for padding.
+    slots: ByKPoint  # (k, m): each row's place in the flattened box; past its end for padding.
+    sources: ByKPoint  # (k, box points): the row at each place; m where there is none.
     box: Shape = static()  # Holds any one block's G. At Γ alone, it is centred on G = 0.
     grid: Shape = static()
     real: bool = static()
@@ -52,9 +55,20 @@ class Basis:
             kpoints, shares, resize(millers, (rows, 3)), resize(used, (rows,)), box, self.grid
         )
 
-    def wave_vectors(self, cell: Array) -> Array:
-        """Return k + G, `(k, m, 3)`."""
-        return (self.millers + self.kpoints[:, None]) @ reciprocal(cell)
+    def wave_vectors(self, cell: Any) -> Any:
+        """Return k + G, `(k, m, 3)`; on the host, for a cell that is there."""
+        vectors = reciprocal(cell) if isinstance(cell, Array) else 2 * np.pi * np.linalg.inv(cell).T
+        return (self.millers + self.kpoints[:, None]) @ vectors
+
+    def kinetic_energies(self, wave_vectors: Any) -> Any:
+        """Return |k + G|² / 2, `(k, m)`."""
+        return self.with_padding_raised(numpy_for(wave_vectors).sum(wave_vectors**2, -1) / 2)
+
+    def with_padding_raised(self, kinetic: Any) -> Any:
+        """Put the padding, which couples to nothing, far above every level, so it stays empty."""
+        xp = numpy_for(kinetic, self.used)
+        highest = xp.where(self.used, kinetic, 0).max()
+        return xp.where(self.used, kinetic, PADDING_LEVEL + 4 * highest)
 
 
 def make_basis(
@@ -169,3 +183,8 @@ def structure_factor(amplitudes: Array, cell: Array, positions: Array, grid: Sha
     x, y, z = (jnp.exp(-1j * angles[i][:, None] * n) for i, n in enumerate(frequencies(grid)))
     planes = amplitudes[:, :, None, None] * (x[:, :, None] * y[:, None, :])
     return jnp.einsum("saij,ak->sijk", planes, z)
+
+
+def coulomb(G2: Array) -> Array:
+    """Return 4π / G², and zero at G = 0."""
+    return jnp.where(G2 > 0, 4 * jnp.pi / jnp.where(G2 > 0, G2, 1), 0)

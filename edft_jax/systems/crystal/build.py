@@ -4,25 +4,35 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from edft_jax import checks
-from edft_jax.problem import Problem, with_start_unless_spread
-from edft_jax.pytree import is_traced, replace
+from edft_jax.problem.problem import Problem, with_start_unless_spread
+from edft_jax.support import checks
+from edft_jax.support.pytree import is_traced, replace
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import capacity, sizes
-from edft_jax.systems.crystal.basis import Shape, default_grid, exact_grid, make_basis
-from edft_jax.systems.crystal.energy import Model
-from edft_jax.systems.crystal.ewald import make_ewald
-from edft_jax.systems.crystal.ions import make_ions
-from edft_jax.systems.crystal.library import Choice, find_pseudopotentials
+from edft_jax.systems.crystal.basis import make_basis
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.keywords import (
+    checked_bands,
+    checked_grid,
+    checked_shift,
+    checked_smearing,
+    known_temperature,
+    symmetry_tolerance,
+    three_counts,
+)
+from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
+from edft_jax.systems.crystal.pseudopotentials.library import Choice, find_pseudopotentials
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import CLOSEST_APPROACH, from_atoms, unskewing
+from edft_jax.systems.crystal.structure import from_atoms, unskewing
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
 from edft_jax.systems.crystal.symmetry import Sampling, reduce_mesh
-from edft_jax.systems.xc import Pointwise, find_functional
+from edft_jax.systems.crystal.terms import build_terms
+from edft_jax.systems.crystal.terms.term import Setup
+from edft_jax.systems.xc.functional import Pointwise, find_functional
 
 # The residual adds up the bands' errors in squares, so its default grows as √electrons.
 TOLERANCE, LEAST_TOLERANCE = 6e-7, 2e-6
@@ -103,20 +113,22 @@ def assemble(
     if np.shape(positions) != (len(atoms), 3):
         raise ValueError(f"positions has shape {np.shape(positions)}; pass ({len(atoms)}, 3)")
     cutoff = float(checks.positive("cutoff", cutoff))
-    kpts, kshift = _three_counts("kpts", kpts), _checked_shift(kshift)
+    kpts, kshift = three_counts("kpts", kpts), checked_shift(kshift)
     temperature = checks.temperature(temperature)
-    smearing = _checked_smearing(smearing, temperature)
+    smearing = checked_smearing(smearing, temperature)
     functional = find_functional(xc)
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
     potentials = find_pseudopotentials(structure.elements, pseudopotential, table)
     by_atom = [potentials[kind] for kind in structure.species]
     electrons = sum(atom.charge for atom in by_atom)
+    columns = [sum(2 * ell + 1 for ell in kind.projectors().momenta) for kind in potentials]
+    projectors = sum(columns[kind] for kind in structure.species)
     chosen_bands = bands
 
     def bands_in(cell: np.ndarray) -> int:
         if chosen_bands is not None:
-            return _checked_bands(chosen_bands, electrons, temperature)
-        tail = sizes.TAILS[smearing] * _known(temperature)
+            return checked_bands(chosen_bands, electrons, temperature)
+        tail = sizes.TAILS[smearing] * known_temperature(temperature)
         return sizes.default_bands(replace(structure, cell=cell), by_atom, tail)
 
     bands = bands_in(structure.cell)
@@ -126,13 +138,12 @@ def assemble(
     structure = replace(structure, cell=cell)
 
     def require_memory(grid: Shape, kpoints: int, least: bool = False) -> None:
-        projectors = sum(atom.projectors for atom in by_atom)
         needed = sizes.memory_needed(structure, cutoff, grid, kpoints, bands, projectors)
         sizes.require_memory(needed, len(by_atom), cutoff, bands, least)
 
     # Even choosing the grid, and then reducing the mesh, takes long if either is absurdly large.
     require_memory((1, 1, 1), 1, least=True)
-    grid = _checked_grid(fft_grid, cell, cutoff)
+    grid = checked_grid(fft_grid, cell, cutoff)
     require_memory(grid, -(-math.prod(kpts) // LARGEST_STAR), least=True)
     sampling = Sampling(kpts, kshift, change)
     if symmetry and slack:
@@ -150,58 +161,22 @@ def assemble(
             "raise the cutoff, or lower bands or the temperature"
         )
 
-    ions = make_ions(potentials, structure.species)
-    ewald, waves = make_ewald(cell), long_waves(basis, cell, bands, group)
-    spins = structure.spins
-    capacities = capacity.needed_and_ample(basis, ewald, waves, cell, cutoff, spins, bands_in)
-    model = Model(
-        basis, ions, ewald, functional, mesh, group, capacities, chosen_bands is None, spins
-    )
-    energy = model.at(cell, positions)
+    terms = build_terms(Setup(structure, potentials, functional))
+    waves, spins = long_waves(basis, cell, bands, group), structure.spins
+    capacities = capacity.needed_and_ample(basis, waves, cell, cutoff, spins, bands_in)
+    kinetic = basis.kinetic_energies(basis.wave_vectors(cell))
+    composition = structure.members.shape
+    model = Model(terms, basis, mesh, group, capacities, chosen_bands is None, spins, composition)
     return Problem(
-        energy,
-        make_guess(structure, potentials, basis, cutoff, (*energy.rows, bands)),
+        CrystalEnergy(model, cell, positions),
+        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands)),
         electrons,
         temperature,
         entropy=smearing,
-        weights=shares * 2 / structure.spins,
-        preconditioner=PlaneWavePreconditioner(energy.kinetic, waves),
+        weights=model.weights,
+        preconditioner=PlaneWavePreconditioner(kinetic, waves),
         tolerance=max(TOLERANCE * math.sqrt(electrons), LEAST_TOLERANCE),
     )
-
-
-def check_keyword(name: str, value: Any) -> None:
-    """Raise now if `crystal` would refuse this value whatever the atoms and other keywords."""
-    if value is None and name in ("smearing", "bands", "pseudopotential", "fft_grid"):
-        return
-    match name:
-        case "cutoff":
-            checks.positive(name, value)
-        case "temperature":
-            checks.temperature(value)
-        case "kpts" | "fft_grid":
-            _three_counts(name, value)
-        case "kshift":
-            _checked_shift(value)
-        case "smearing":
-            _checked_smearing(value, 0)
-        case "bands":
-            checks.whole_number(name, value)
-        case "xc" if not callable(value):
-            find_functional(value)
-
-
-def symmetry_tolerance(symmetry: Any) -> float:
-    """Return the tolerance that `symmetry` gives, or 0 if it only says yes or no."""
-    if symmetry is None or (np.ndim(symmetry) == 0 and symmetry in (False, True)):
-        return 0.0
-    tolerance = checks.real_array("symmetry", symmetry)
-    if tolerance.ndim or not 0 < tolerance <= CLOSEST_APPROACH / 2:
-        raise ValueError(
-            f"symmetry={symmetry!r}: pass True, False, or a tolerance above 0 and up to "
-            f"{CLOSEST_APPROACH / 2} bohr"
-        )
-    return float(tolerance)
 
 
 def _advise_tolerance(present: Fit, sampling: Sampling, may_refine: bool) -> None:
@@ -218,55 +193,3 @@ def _advise_tolerance(present: Fit, sampling: Sampling, may_refine: bool) -> Non
             f"and save about {1 - better.cost / present.cost:.0%} of the time",
             stacklevel=4,
         )
-
-
-def _three_counts(name: str, value: Any) -> Shape:
-    if np.ndim(np.array(value, object)) != 1 or len(value) != 3:
-        raise ValueError(f"{name}={value!r}: pass three whole numbers, one for each cell vector")
-    return tuple(checks.whole_number(name, count) for count in value)
-
-
-def _checked_shift(kshift: Any) -> np.ndarray:
-    shift = checks.real_array("kshift", kshift)
-    if shift.shape != (3,) or (abs(shift) >= 1).any():
-        raise ValueError(f"kshift={kshift!r}: pass three fractions of a step, such as 0 or 0.5")
-    return shift
-
-
-def _checked_smearing(smearing: Any, temperature: Any) -> str:
-    if smearing is None and not is_traced(temperature) and temperature == 0:
-        return "fermi-dirac"
-    name = str(smearing).lower().replace("_", "-")
-    if name not in sizes.TAILS:
-        raise ValueError(
-            f"smearing={smearing!r} is not offered; choose from {', '.join(sizes.TAILS)}, "
-            "or pass temperature=0 for none"
-        )
-    return name
-
-
-def _known(temperature: Any) -> float:
-    if is_traced(temperature) and is_traced(temperature := jax.lax.stop_gradient(temperature)):
-        raise ValueError("the default band count needs the temperature's value; pass bands")
-    return float(temperature)
-
-
-def _checked_bands(bands: Any, electrons: int, temperature: Any) -> int:
-    bands = checks.whole_number("bands", bands)
-    warm = bool(is_traced(temperature) or temperature > 0)
-    if 2 * bands < electrons + warm:
-        raise ValueError(
-            f"bands={bands} is too few for {electrons} electrons"
-            f"{' above zero temperature' * warm}; pass at least {(electrons + warm + 1) // 2}, "
-            "or leave bands out"
-        )
-    return bands
-
-
-def _checked_grid(fft_grid: Any, cell: np.ndarray, cutoff: float) -> Shape:
-    if fft_grid is None:
-        return default_grid(cell, cutoff)
-    grid, exact = _three_counts("fft_grid", fft_grid), exact_grid(cell, cutoff)
-    if np.less(grid, exact).any():
-        warnings.warn(f"fft_grid={grid} aliases the density, which spans {exact}", stacklevel=4)
-    return grid

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edft_jax.systems.crystal.basis import ROW_MULTIPLE, Basis, Shape, reach
-from edft_jax.systems.crystal.ewald import Ewald
+from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis import ROW_MULTIPLE, Basis, reach
 from edft_jax.systems.crystal.preconditioner import LongWaves, most_waves, smooth_rows
+from edft_jax.systems.crystal.terms.ewald import ewald_split
 
 # There is room for the volume to grow by this factor, unless the grid would change first.
 MOST_GROWTH = 1.4
 # More padding than this many numbers in X costs some twenty solves as much as one compilation.
 MOST_PADDING = 2**16
+# Even a large cell gets this much room, for the small steps that end a relaxation.
 LEAST_GROWTH = 1.02
 # Beyond this many points, room in the Ewald sum's grid costs a noticeable time.
 EWALD_POINTS = 2**20
@@ -64,7 +66,6 @@ def reserve(family: Hashable, needed: Capacity, ample: Capacity, blocks: int) ->
 
 def needed_and_ample(
     basis: Basis,
-    ewald: Ewald,
     waves: LongWaves,
     cell: np.ndarray,
     cutoff: float,
@@ -73,16 +74,15 @@ def needed_and_ample(
 ) -> np.ndarray:
     """Return this cell's sizes and those of the largest cell worth making room for, flat."""
     (k, m), n = basis.used.shape, bands_in(cell)
-    needed = Capacity(m, n, basis.box, ewald.grid, len(waves.kernel), waves.sources.shape[-1])
+    *_, ewald = ewald_split(cell)
+    needed = Capacity(m, n, basis.box, ewald, len(waves.kernel), waves.sources.shape[-1])
     growth = _growth(spins * k * m * n)
     large = _largest_cell(cell, cutoff, basis.grid, growth)
     bands = bands_in(large)
     rows = _rounded(max(min(_most_rows(large, cutoff), growth * m), m + bands - n))
     count = most_waves(large)
     box = _box(large, cutoff, basis.grid, basis.real)
-    ample = Capacity(
-        rows, bands, box, _ewald(ewald.grid), count, count and smooth_rows(rows, bands)
-    )
+    ample = Capacity(rows, bands, box, _ewald(ewald), count, count and smooth_rows(rows, bands))
     return np.stack([needed.flat(), ample.flat()])
 
 

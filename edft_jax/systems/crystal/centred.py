@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.pytree import pytree, static
+from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.basis import Basis
 
 
 @pytree
-class Centred:
+class AtomCentred:
     """For each column: its atom, its radial function, l, and l² + l + m."""
 
     atom: Any
@@ -40,7 +40,7 @@ def _choice(columns: Any, table: Array) -> Array:
     return (jnp.arange(table.shape[-1])[:, None] == columns).astype(float)
 
 
-def centre(momenta: Sequence[Sequence[int]], species: np.ndarray) -> Centred:
+def centre(momenta: Sequence[Sequence[int]], species: np.ndarray) -> AtomCentred:
     """Put on each atom the radial functions of its species, whose angular momenta are given.
 
     Radial functions are numbered through all species in turn.
@@ -53,7 +53,7 @@ def centre(momenta: Sequence[Sequence[int]], species: np.ndarray) -> Centred:
         for m in range(2 * ell + 1)
     ]
     atom, radial, momentum, harmonic = np.array(columns, np.int32).reshape(-1, 4).T
-    return Centred(atom, radial, momentum, harmonic, int(momentum.max(initial=0)))
+    return AtomCentred(atom, radial, momentum, harmonic, int(momentum.max(initial=0)))
 
 
 def solid_harmonics(q: Array, highest: int) -> Array:

@@ -8,20 +8,28 @@ import numpy as np
 from jax import Array
 
 from edft_jax.geometry.stiefel import hermitian_part, overlap
-from edft_jax.preconditioner import Preconditioner
-from edft_jax.programs.arrays import resize
-from edft_jax.pytree import pytree
+from edft_jax.problem.preconditioner import Preconditioner
+from edft_jax.sharding.axes import ByWave
+from edft_jax.support.arrays import resize
+from edft_jax.support.pytree import pytree
+from edft_jax.support.rounding import TINY
 from edft_jax.systems.crystal.basis import Basis, frequencies, lattice_points, reach, rows_of
 from edft_jax.systems.crystal.symmetry import Symmetry
 
 # In hartree. The number of steps hardly changes if either is halved or doubled.
 WIDTH = 0.02
 LEAST_KNEE = 0.2
-# Density waves up to this wave number are screened, the longest first.
+# An orbital's knee rises by this share of its own kinetic energy.
+KNEE_SHARE = 0.25
+# The highest band has no gap above it, so it converges slowly and to no purpose.
+EMPTY_ACCURACY = 0.1
+# Density waves up to this wave number, per bohr, are screened, the longest first.
 LONG_WAVE = 0.7
 MAX_WAVES = 24
 # Their matrix elements are taken between this share of the plane waves, the lowest.
 SMOOTH_SHARE = 1 / 8
+# But at least this many for each band.
+ROWS_PER_BAND = 4
 
 
 @pytree
@@ -59,7 +67,7 @@ class LongWaves:
 
 @pytree
 class PlaneWavePreconditioner(Preconditioner):
-    kinetic: Any
+    kinetic: ByWave
     waves: LongWaves
     bands: Any = np.inf  # Orbitals after these are spare ones, which must not move.
 
@@ -67,10 +75,12 @@ class PlaneWavePreconditioner(Preconditioner):
         return WIDTH
 
     def empty_accuracy(self) -> float:
-        """The highest band has no gap above it, so it converges slowly and to no purpose."""
-        return 0.1
+        return EMPTY_ACCURACY
 
-    def live(self, n: int) -> Array:
+    def active_rows(self, X: Array) -> Array:
+        return X.any(-1, where=self.active_bands(X.shape[-1]), keepdims=True)
+
+    def active_bands(self, n: int) -> Array:
         return jnp.arange(n) < self.bands
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
@@ -80,9 +90,9 @@ class PlaneWavePreconditioner(Preconditioner):
         """
         kinetic = self.kinetic[..., None]
         own = jnp.sum(kinetic * (X.conj() * X).real, -2)
-        live = self.live(X.shape[-1])
-        top = levels.max(-1, keepdims=True, where=live, initial=-jnp.inf)
-        knee = jnp.where(live, LEAST_KNEE + own / 4 + (top - levels), jnp.inf)
+        active = self.active_bands(X.shape[-1])
+        top = levels.max(-1, keepdims=True, where=active, initial=-jnp.inf)
+        knee = jnp.where(active, LEAST_KNEE + KNEE_SHARE * own + (top - levels), jnp.inf)
         return R * jax.lax.rsqrt(kinetic**2 + knee[..., None, :] ** 2)
 
     def screen(self, r: Array, X: Array, response: Array) -> Array:
@@ -92,7 +102,7 @@ class PlaneWavePreconditioner(Preconditioner):
         M, kernel = hermitian_part(self.waves.matrices(X).astype(r.dtype)), self.waves.kernel
         # The electron count is fixed, so the Fermi level follows each wave's mean.
         diagonal = response * jnp.eye(r.shape[-1])
-        mean = jnp.tensordot(M.real, diagonal, r.ndim) / jnp.maximum(diagonal.sum(), 1e-30)
+        mean = jnp.tensordot(M.real, diagonal, r.ndim) / jnp.maximum(diagonal.sum(), TINY)
         M = M.reshape(len(M), -1) - mean[:, None] * (jnp.eye(r.shape[-1]) + 0 * response).ravel()
         moved = M.conj() * response.ravel()
         dielectric = jnp.eye(len(M)) + kernel @ (moved @ M.T).real
@@ -107,7 +117,7 @@ def most_waves(cell: np.ndarray) -> int:
 
 def smooth_rows(m: int, bands: int) -> int:
     """Return how many plane waves enter the long waves' matrix elements."""
-    return min(m, max(int(SMOOTH_SHARE * m), 4 * bands))
+    return min(m, max(int(SMOOTH_SHARE * m), ROWS_PER_BAND * bands))
 
 
 def long_waves(basis: Basis, cell: np.ndarray, bands: int, symmetry: Symmetry | None) -> LongWaves:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from edft_jax import memory
-from edft_jax.systems.crystal.pseudopotential import Pseudopotential
+from edft_jax.support import memory
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
 
 # Occupations fall below 1e-6 this many k_B T above the Fermi level.
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5}
+# Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
+SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # Arrays that a solve holds at its peak, counted in orbitals, projectors and real grids.
 ORBITAL_COPIES, PROJECTOR_COPIES, GRID_COPIES = 40, 6, 60
 # Larger numbers are cut to this, which no memory holds, so that estimates do not overflow.
@@ -27,8 +29,8 @@ def default_bands(structure: Structure, atoms: Sequence[Pseudopotential], tail: 
         for ell, electrons in enumerate(atom.shells)
         if ell >= 2
     )
-    spare = max(holes, abs(structure.moments.sum()) / 2, 0.1 * filled)
-    return math.ceil(filled + spare + thermal) + 3
+    spare = max(holes, abs(structure.moments.sum()) / 2, SPARE_SHARE * filled)
+    return math.ceil(filled + spare + thermal) + SPARE_BANDS
 
 
 def memory_needed(

@@ -10,27 +10,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from edft_jax.geometry.occupations import fill, paper_start
+from edft_jax.geometry.occupations import paper_start
 from edft_jax.geometry.stiefel import eigh, inverse_root, overlap
-from edft_jax.padding import with_spare_orbitals
-from edft_jax.problem import Problem
-from edft_jax.programs.arrays import resize
-from edft_jax.pytree import pytree, replace
-from edft_jax.start import Recipe, Start
-from edft_jax.systems.crystal.atom import WAVE_NUMBERS, solve_atom
+from edft_jax.problem.filling import fill
+from edft_jax.problem.padding import with_spare_orbitals
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.start import Recipe, Start
+from edft_jax.sharding.axes import WaveColumns
+from edft_jax.support.arrays import resize
+from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis import Basis, frequencies, structure_factor, volume
-from edft_jax.systems.crystal.centred import Centred, centre
-from edft_jax.systems.crystal.energy import GRID_AXES, CrystalEnergy
+from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
+from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
-from edft_jax.systems.crystal.pseudopotential import Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.crystal.terms.term import GRID_AXES
 
 # Noise lets the solver find states of a symmetry that no trial function has.
 NOISE = 0.02
 # Keeps exchange and correlation smooth in a vacuum, in electrons per bohr³.
 BACKGROUND = 1e-6
+# A ridge on the overlap gives a dependent combination of trial functions this many times the
+# highest kinetic energy as its level.
+RIDGE, RIDGE_LEVEL = 1e-10, 10
 
 
 @pytree
@@ -38,10 +43,10 @@ class Guess(Recipe):
     """The parts of the start that do not depend on where the atoms are."""
 
     densities: Any  # (species, grid...): the transform of a free atom's density.
-    shares: Any  # (spins, atoms): each spin's part of each atom's electrons.
-    radials: Any  # (k, m, shells)
-    columns: Centred
-    waves: Any  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
+    amplitudes: Any  # (spins × species, atoms): each spin's part of each atom's electrons.
+    radials: WaveColumns  # (k, m, shells)
+    columns: AtomCentred
+    waves: WaveColumns  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
 
     def padded(self, shape: tuple[int, ...]) -> "Guess":
         """The trial functions that this adds are zero."""
@@ -50,15 +55,9 @@ class Guess(Recipe):
         return replace(self, shape=shape, radials=radials, waves=resize(self.waves, (rows, trials)))
 
     def follow(self, problem: Problem) -> Start:
-        energy, n = problem.energy, problem.shape[-1]
+        energy, K, n = problem.energy, problem.preconditioner, problem.shape[-1]
         assert isinstance(energy, CrystalEnergy)
-        assert isinstance(problem.preconditioner, PlaneWavePreconditioner)
-        potential = jax.grad(energy.density_energy)(_atomic_density(energy, self))
-
-        def band_energy(X: Array) -> Array:
-            f = jnp.ones((*X.shape[:-2], X.shape[-1])) / energy.weights[:, None]
-            return energy.orbital_energy(X, f) + jnp.sum(potential * energy.spin_density(X, f))
-
+        assert isinstance(K, PlaneWavePreconditioner)
         basis = energy.model.basis
         atomic = self.columns(
             self.radials, basis, basis.wave_vectors(energy.cell), energy.positions
@@ -66,18 +65,14 @@ class Guess(Recipe):
         W = self.waves + jnp.pad(
             atomic, ((0, 0), (0, 0), (0, self.waves.shape[2] - atomic.shape[2]))
         )
-        HW = jax.grad(band_energy)(
-            jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:]))
-        ).conj()
-        # The ridge gives a dependent combination of trial functions a level far above the rest.
-        ridge = 1e-10 * jnp.eye(W.shape[-1])
+        H = hamiltonian_at(energy, _overlapping_atoms(problem, self))
+        HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
+        ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
         Z = inverse_root(overlap(W, W) + ridge)
-        levels, C = eigh(Z @ (overlap(W, HW) / 2 + energy.kinetic.max() * 10 * ridge) @ Z)
-        width = jnp.asarray(problem.preconditioner.width())
-        bands = problem.preconditioner.bands
-        levels = jnp.where(problem.preconditioner.live(n), levels[..., :n], energy.kinetic.max())
-        f, _ = fill(problem, levels, width, paper_start(problem))
-        return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), bands), f)
+        levels, C = eigh(Z @ (overlap(W, HW) + RIDGE_LEVEL * top * ridge) @ Z)
+        levels = jnp.where(K.active_bands(n), levels[..., :n], top)
+        f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
+        return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
 
 
 def make_guess(
@@ -88,14 +83,15 @@ def make_guess(
     shape: tuple[int, ...],
 ) -> Guess:
     """Solve each element's atom, and polarise it by each site's moment."""
-    atoms = [solve_atom(potential, cutoff) for potential in potentials]
+    atoms = [potential.atom(cutoff) for potential in potentials]
     valence = np.array([potential.charge for potential in potentials])[structure.species]
     zeta = np.clip(structure.moments / valence, -1, 1)
+    shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
     vectors = 2 * np.pi * np.linalg.inv(structure.cell).T
     i, j, k = np.ix_(*frequencies(basis.grid))
     G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
-    q = np.linalg.norm((basis.millers + basis.kpoints[:, None]) @ vectors, axis=-1)
-    radials = [np.interp(q, WAVE_NUMBERS, shell) for atom in atoms for shell in atom.orbitals]
+    q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
+    radials = [np.interp(q, atom.wave_numbers, shell) for atom in atoms for shell in atom.orbitals]
     columns = centre([atom.momenta for atom in atoms], structure.species)
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
@@ -107,8 +103,8 @@ def make_guess(
     return Guess(
         shape,
         basis.dtype,
-        np.array([np.interp(G, WAVE_NUMBERS, atom.density) for atom in atoms]),
-        np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins,
+        np.array([np.interp(G, atom.wave_numbers, atom.density) for atom in atoms]),
+        (shares[:, None] * structure.members).reshape(-1, len(zeta)),
         np.stack(radials, -1) * (4 * np.pi / math.sqrt(structure.volume)),
         columns,
         noise + np.eye(m, trials, atomic) * basis.used[..., None],
@@ -119,10 +115,12 @@ def _trials(atomic: int, bands: int) -> int:
     return max(atomic + bands // 2, 2 * bands)
 
 
-def _atomic_density(energy: CrystalEnergy, guess: Guess) -> Array:
-    members, grid = energy.model.ions.members, energy.model.basis.grid
-    amplitudes = (guess.shares[:, None] * members).reshape(-1, members.shape[1])
-    sites = structure_factor(amplitudes, energy.cell, energy.positions, grid)
+def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
+    """Return the free atoms' density. The terms' own expectation values start at zero."""
+    energy, grid = problem.energy, guess.densities.shape[1:]
+    sites = structure_factor(guess.amplitudes, energy.cell, energy.positions, grid)
     spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
     density = jnp.fft.ifftn(spectra, axes=GRID_AXES).real * math.prod(grid) / volume(energy.cell)
-    return jnp.maximum(density, 0) + BACKGROUND
+    X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+    like = jax.eval_shape(lambda X: energy.expectations(X, X.real[..., 0, :]), X)
+    return Observables(jnp.maximum(density, 0) + BACKGROUND, jax.tree.map(jnp.zeros_like, like))

@@ -8,13 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax import checks
-from edft_jax.extras import require
+from edft_jax.support import checks
+from edft_jax.support.extras import require
 
 # In bohr. The shortest bond, in H₂, is 1.4.
 CLOSEST_APPROACH = 0.4
-# More atoms than the first cannot be that near one without overlapping each other.
-MOST_CLOSE, ATOMS_AT_ONCE = 128, 256
+# No more atoms than this fit that near one atom without overlapping each other.
+MOST_CLOSE = 128
+# The search for overlaps takes this many at a time, which bounds its memory.
+ATOMS_AT_ONCE = 256
+# A cell is singular if its volume is below this share of the product of its lengths.
+SINGULAR = 1e-8
+# Files give charges and occupancies to about this many decimals.
+TYPED = 1e-3
+# A skewed cell is exchanged for one whose grid has less than this share of the points.
+WORTH_UNSKEWING = 0.8
 NEIGHBOUR_CELLS = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=3)))
 
 
@@ -31,6 +39,11 @@ class Structure:
     @property
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def members(self) -> np.ndarray:
+        """`(species, atoms)`: 1 where the atom is of the species."""
+        return np.equal.outer(range(len(self.elements)), self.species).astype(float)
 
     @property
     def spins(self) -> int:
@@ -51,10 +64,10 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
             "the structure has no cell; set atoms.cell, or box a molecule with "
             "atoms.center(vacuum=5)"
         )
-    if abs(np.linalg.det(cell)) <= 1e-8 * np.linalg.norm(cell, axis=1).prod():
+    if abs(np.linalg.det(cell)) <= SINGULAR * np.linalg.norm(cell, axis=1).prod():
         raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
     _require_whole_atoms(atoms)
-    if abs(charge := atoms.get_initial_charges().sum()) > 1e-3:
+    if abs(charge := atoms.get_initial_charges().sum()) > TYPED:
         warnings.warn(
             f"the initial charges sum to {charge:g}, but the cell is taken as neutral; "
             "only crystal(...).replace(electrons=...) charges one",
@@ -80,7 +93,7 @@ def unskewing(cell: np.ndarray) -> np.ndarray:
     """Return the reduction if skew would waste a fifth of a grid, and else the identity."""
     matrix = reduction(cell)
     reduced, given = np.linalg.norm([matrix @ cell, cell], axis=-1).prod(-1)
-    return matrix if reduced < 0.8 * given else np.eye(3)
+    return matrix if reduced < WORTH_UNSKEWING * given else np.eye(3)
 
 
 def _require_whole_atoms(atoms: Any) -> None:
@@ -88,10 +101,10 @@ def _require_whole_atoms(atoms: Any) -> None:
     for site in sites.values() if isinstance(sites, dict) else ():
         # In a CIF, "." and "?" stand for the default, which is 1.
         shares = {symbol: 1 if share in (".", "?") else share for symbol, share in site.items()}
-        if len(shares) > 1 or not np.allclose(list(shares.values()), 1, atol=1e-3):
+        if len(shares) > 1 or not np.allclose(list(shares.values()), 1, atol=TYPED):
             raise ValueError(f"a site is partly occupied, {site}; build an ordered supercell")
     shares = atoms.arrays.get("occupancy", 1)
-    if not np.allclose(shares, 1, atol=1e-3):
+    if not np.allclose(shares, 1, atol=TYPED):
         raise ValueError("some sites are partly occupied; build an ordered supercell")
 
 

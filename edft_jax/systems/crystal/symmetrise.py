@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edft_jax.pytree import replace
-from edft_jax.systems.crystal.basis import Shape
+from edft_jax.support.pytree import replace
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.symmetry import (
     PRECISION,

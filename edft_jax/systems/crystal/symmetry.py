@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from edft_jax.extras import require
-from edft_jax.pytree import pytree
-from edft_jax.systems.crystal.basis import Shape
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import pytree
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.structure import Structure
 
 PRECISION = 1e-5  # In bohr.
@@ -52,7 +52,7 @@ class Symmetry:
 
 
 @pytree
-class Mesh:
+class KMesh:
     """The whole k-mesh, scaled by the cell that it was asked for in."""
 
     points: Any
@@ -95,7 +95,7 @@ class Sampling:
 
 def reduce_mesh(
     structure: Structure, sampling: Sampling, grid: Shape, use_group: bool
-) -> tuple[Mesh, Symmetry | None]:
+) -> tuple[KMesh, Symmetry | None]:
     """Merge equivalent k-points."""
     first, symmetry = sampling.first_equivalent(np.eye(3)[None])[0], None
     if use_group and first.any():
@@ -105,7 +105,7 @@ def reduce_mesh(
         fewer, useful = sampling.first_equivalent(W)
         if (fewer < first).any():
             first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
-    return Mesh(sampling.points(), np.unique(first, return_inverse=True)[1]), symmetry
+    return KMesh(sampling.points(), np.unique(first, return_inverse=True)[1]), symmetry
 
 
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

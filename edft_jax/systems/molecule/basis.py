@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from edft_jax.preconditioner import Preconditioner
-from edft_jax.pytree import pytree
+from edft_jax.problem.energy import Traits
+from edft_jax.problem.preconditioner import Preconditioner
+from edft_jax.support.pytree import pytree
 
 # As in PySCF, a combination of basis functions with a smaller norm² than this is left out.
 LEAST_OVERLAP = 1e-6
+# X is square, and a Fock build costs far more than minimising a model.
+MOLECULAR_TRAITS = Traits(density_matrix_only=True, default_method="density-model")
+# In hartree: by about this much, a valence level rises as it fills.
+WIDTH = 0.2
 
 
 @pytree
@@ -17,7 +22,7 @@ class LevelShift(Preconditioner):
     """Every orbital is carried, so the width is all there is to know."""
 
     def width(self) -> float:
-        return 0.2  # hartree
+        return WIDTH
 
 
 def orthonormal_basis(overlap: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """`molecule`: a free energy in pure JAX, over integrals that PySCF computes once."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,14 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from edft_jax import checks
-from edft_jax.extras import require
-from edft_jax.problem import Problem, SystemEnergy
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.problem import Problem
 from edft_jax.programs.program import program
-from edft_jax.pytree import is_traced, pytree
-from edft_jax.systems import xc as functionals
+from edft_jax.support import checks
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import is_traced, pytree
 from edft_jax.systems.molecule import repulsion
-from edft_jax.systems.molecule.basis import density_matrix, orthonormal_basis
+from edft_jax.systems.molecule.basis import MOLECULAR_TRAITS, density_matrix, orthonormal_basis
 from edft_jax.systems.molecule.free_atoms import free_atoms
 from edft_jax.systems.molecule.memory import require_room
 from edft_jax.systems.molecule.quadrature import Quadrature, quadrature, quadrature_size
@@ -26,7 +26,9 @@ from edft_jax.systems.molecule.start import (
     from_free_atoms,
     molecular_problem,
 )
-from edft_jax.systems.xc import Functional, Pointwise, find_functional
+from edft_jax.systems.xc.correlation import pbe_correlation
+from edft_jax.systems.xc.exchange import pbe_exchange
+from edft_jax.systems.xc.functional import FUNCTIONALS, Functional, Pointwise, find_functional
 
 PBE0_EXCHANGE = 0.25
 # PySCF's full names for the same functionals.
@@ -36,6 +38,8 @@ ALIASES = {"lda,pw": "lda", "pbe,pbe": "pbe"}
 @pytree
 class MolecularEnergy(SystemEnergy):
     """E = E_nuclei + tr(h D) + Coulomb and exact exchange + exchange and correlation."""
+
+    traits: ClassVar = MOLECULAR_TRAITS
 
     basis: Array  # `basis @ X` holds the coefficients of PySCF's basis functions.
     nuclear: Array
@@ -134,8 +138,8 @@ def _check_molecule(mol: Any) -> None:
 
 
 def _pbe0(density: Array, sigma: Array) -> Array:
-    exchange = functionals.pbe_exchange(density, sigma)
-    return (1 - PBE0_EXCHANGE) * exchange + functionals.pbe_correlation(density, sigma)
+    exchange = pbe_exchange(density, sigma)
+    return (1 - PBE0_EXCHANGE) * exchange + pbe_correlation(density, sigma)
 
 
 def _find_model(xc: Any, exact_exchange: float | None) -> tuple[Functional | None, float]:
@@ -155,7 +159,7 @@ def _find_model(xc: Any, exact_exchange: float | None) -> tuple[Functional | Non
         return None, 1.0
     if name == "pbe0":
         return Functional(Partial(_pbe0), uses_gradient=True), PBE0_EXCHANGE
-    if name not in functionals.FUNCTIONALS:
+    if name not in FUNCTIONALS:
         raise ValueError(
             f"xc={xc!r} is not offered; choose from hf, lda, pbe, pbe0, pass a JAX function "
             "xc(density, sigma), or use edft_jax.pyscf.ensemble for any of PySCF's functionals"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 from edft_jax.systems.molecule.basis import orthonormal_basis
 from edft_jax.systems.molecule.sites import Sites, find_sites, has_atoms
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from edft_jax.extras import require
-from edft_jax.pytree import pytree
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import pytree
 from edft_jax.systems.molecule.memory import aligned_zeros
-from edft_jax.systems.xc import Functional
+from edft_jax.systems.xc.functional import Functional
 
 # Points in a batch: few enough that its basis functions stay in the cache between two uses.
 BATCH = 512

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.extras import require
-from edft_jax.pytree import pytree
+from edft_jax.support.extras import require
+from edft_jax.support.pytree import pytree
 from edft_jax.systems.molecule.memory import aligned_zeros
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.extras import require
+from edft_jax.support.extras import require
 
 # In bohr: lengths that agree to this many decimals count as equal.
 DECIMALS = 4

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from edft_jax.problem import Energy, Problem
-from edft_jax.pytree import is_traced
+from edft_jax.problem.energy import Energy
+from edft_jax.problem.problem import Problem, with_nudge
+from edft_jax.problem.start import make_nudge
+from edft_jax.support.pytree import is_traced
 from edft_jax.systems.molecule.basis import LevelShift
 from edft_jax.systems.molecule.free_atoms import FreeAtoms
 
@@ -83,7 +85,7 @@ def molecular_problem(
     disturbance = _disturbance(atoms, len(counts), guess.needs_field)
     levels, X = np.linalg.eigh(H + to_lowdin.T @ disturbance @ to_lowdin)
     f = np.array([filled(*spin, guess.smearing) for spin in zip(levels, counts, strict=True)])
-    return Problem(
+    problem = Problem(
         energy,
         X if unrestricted else X[0],
         electrons,
@@ -93,6 +95,7 @@ def molecular_problem(
         preconditioner=LevelShift(),
         tolerance=TOLERANCE,
     )
+    return with_nudge(problem, make_nudge())  # The disturbance has done its work.
 
 
 def _disturbance(atoms: FreeAtoms, spins: int, with_field: bool) -> np.ndarray:

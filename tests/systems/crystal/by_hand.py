@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from edft_jax.systems.crystal.basis import volume
-from edft_jax.systems.crystal.fft import _across_planes, _along_z, _in_pairs
-from edft_jax.systems.crystal.transform import SLAB_POINTS
+from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
+from edft_jax.systems.crystal.transforms.density import SLAB_POINTS
+from edft_jax.systems.crystal.transforms.fft import _across_planes, _along_z, _in_pairs
 
 
 def density_and_hamiltonian(energy, potential, X, f):
@@ -37,13 +38,19 @@ def density_and_hamiltonian(energy, potential, X, f):
     local = lax.map(apply, (bands, slots)).reshape(blocks, -1, m)
     if basis.real:
         local = jnp.concatenate([local.real, local.imag], 1)
-    ions = energy.model.ions
-    projections = ions.strengths[ions.columns.radial, None] * (energy.projectors @ X)
-    HX = energy.kinetic[..., None] * X + local[:, :n].mT + energy.projectors.conj().mT @ projections
-    return energy.spin_density(X, f), HX
+    (_, kinetic), (term, (bras,)) = (tabulated(energy, name) for name in ("kinetic", "nonlocal"))
+    nonlocal_ = bras.conj().mT @ (term.strengths[:, None] * (bras @ X))
+    return energy.spin_density(X, f), kinetic[..., None] * X + local[:, :n].mT + nonlocal_
+
+
+def tabulated(energy, name):
+    """Return a term and its table."""
+    pairs = zip(energy.model.terms, energy.tabulated().tables, strict=True)
+    return next(pair for pair in pairs if pair[0].name == name)
 
 
 @jax.jit
 def local_potential(energy, X, f):
     per_point = volume(energy.cell) / math.prod(energy.model.basis.grid)
-    return jax.grad(energy.density_energy)(energy.spin_density(X, f))[0] / per_point
+    hamiltonian = hamiltonian_at(energy, energy.tabulated().observe(X, f))
+    return hamiltonian.potentials.density[0] / per_point

@@ -5,10 +5,10 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.systems import xc
 from edft_jax.systems.crystal import sizes
-from edft_jax.systems.crystal.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 from edft_jax.systems.crystal.structure import from_atoms
+from edft_jax.systems.xc.functional import find_functional, lda, pbe
 from tests.systems.crystal.cases import SMALL, pair
 
 
@@ -116,8 +116,8 @@ def test_a_net_initial_charge_is_not_silently_ignored():
 
 @pytest.mark.parametrize("wrap", [lambda xc: xc, jax.jit, jax.checkpoint])
 def test_a_wrapper_does_not_make_a_local_functional_semilocal(wrap):
-    assert not xc.find_functional(wrap(xc.lda)).uses_gradient
-    assert xc.find_functional(wrap(xc.pbe)).uses_gradient
+    assert not find_functional(wrap(lda)).uses_gradient
+    assert find_functional(wrap(pbe)).uses_gradient
 
 
 def test_an_empty_entry_of_pyscfs_table_is_named():

@@ -6,8 +6,9 @@ import pytest
 from ase.units import Bohr
 
 import edft_jax as edft
-from edft_jax.point import differentiate
-from edft_jax.systems import xc
+from edft_jax.problem.point import differentiate
+from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
+from edft_jax.systems.xc.functional import lda
 from tests.systems.crystal import by_hand
 from tests.systems.crystal.cases import SMALL, pair
 
@@ -15,11 +16,6 @@ from tests.systems.crystal.cases import SMALL, pair
 @pytest.fixture(scope="module")
 def problem():
     return edft.crystal(pair(), **SMALL)
-
-
-@jax.jit
-def value(energy, X, f):
-    return energy(X, f)
 
 
 def test_an_empty_band_keeps_its_digits_beside_a_full_one(problem):
@@ -31,32 +27,19 @@ def test_an_empty_band_keeps_its_digits_beside_a_full_one(problem):
     np.testing.assert_allclose(levels, np.sum(X * np.asarray(expected), -2), atol=1e-12)
 
 
+def test_the_hamiltonian_at_a_density_is_the_energys_gradient_there(problem):
+    @jax.jit
+    def both(problem, X, f):
+        energy = problem.energy.tabulated()
+        return hamiltonian_at(energy, energy.observe(X, f))(X), differentiate(problem, X, f)[1]
+
+    np.testing.assert_allclose(*both(problem, problem.orbitals, problem.occupations), atol=1e-12)
+
+
 def test_the_density_holds_the_electrons(problem):
     density = np.asarray(problem.density(problem.orbitals, problem.occupations))
     assert density.shape == problem.energy.model.basis.grid
     assert density.mean() * pair().get_volume() / Bohr**3 == pytest.approx(6, abs=1e-6)
-
-
-def test_forces_and_stress_are_slopes_of_the_energy(problem):
-    energy, state = problem.energy, (problem.orbitals, problem.occupations)
-    forces, stress = map(np.asarray, energy.forces_and_stress(*state))
-    rng = np.random.default_rng(1)
-    move, strain = rng.normal(size=(2, 3)), rng.normal(size=(3, 3))
-    cell, positions = np.asarray(energy.cell), np.asarray(energy.positions)
-
-    def slope(move, strain, step=1e-5):
-        ends = []
-        for t in (step, -step):
-            stretch = np.eye(3) + t * strain
-            ends.append(
-                value(energy.model.at(cell @ stretch, (positions + t * move) @ stretch), *state)
-            )
-        return (ends[0] - ends[1]) / (2 * step)
-
-    assert slope(move, 0) == pytest.approx(-np.sum(forces * move), abs=1e-8)
-    assert slope(0, strain) == pytest.approx(
-        np.linalg.det(cell) * np.sum(stress * strain), abs=1e-7
-    )
 
 
 def test_second_derivatives_in_both_modes_match_differences(problem):
@@ -81,7 +64,7 @@ def test_positions_temperature_and_xc_parameters_may_be_traced(problem):
     X, f = problem.orbitals, problem.occupations
 
     def free_energy(positions, temperature, scale):
-        settings = SMALL | {"temperature": temperature, "xc": lambda n, s: scale * xc.lda(n, s)}
+        settings = SMALL | {"temperature": temperature, "xc": lambda n, s: scale * lda(n, s)}
         return edft.crystal(pair(), positions=positions, **settings).free_energy(X, f)
 
     arguments = pair().positions / Bohr, 0.02, 1.0
@@ -89,10 +72,7 @@ def test_positions_temperature_and_xc_parameters_may_be_traced(problem):
     assert pytest.approx(float(problem.free_energy(X, f)), abs=1e-12) == A
     np.testing.assert_allclose(-slopes[0], problem.energy.forces_and_stress(X, f)[0], atol=1e-12)
     assert slopes[1] == pytest.approx(float(A - problem.energy(X, f)) / 0.02)
-    exchange_correlation = problem.energy.model.xc(problem.density(X, f)[None])
-    assert slopes[2] == pytest.approx(
-        np.mean(exchange_correlation).item() * pair().get_volume() / Bohr**3
-    )
+    assert slopes[2] == pytest.approx(float(problem.energy.terms(X, f)["xc"]))
 
 
 def test_the_electron_count_and_temperature_can_be_replaced(problem):

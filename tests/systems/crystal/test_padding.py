@@ -4,7 +4,7 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.problem import padded
+from edft_jax.problem.problem import padded
 from tests.models import assert_feasible, count_compilations, near
 
 SETTINGS = {"cutoff": 3.0, "xc": "lda", "temperature": 0.02, "fft_grid": (16, 16, 16)}

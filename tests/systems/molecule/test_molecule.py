@@ -5,7 +5,8 @@ import pytest
 from pyscf import dft, gto, scf
 
 import edft_jax as edft
-from edft_jax.systems import xc
+from edft_jax.systems.xc.exchange import slater_exchange
+from edft_jax.systems.xc.functional import pbe
 from tests.models import assert_feasible, count_compilations
 from tests.systems.molecule.cases import (
     CASES,
@@ -84,7 +85,7 @@ def test_core_potentials_and_cartesian_functions(cart):
 def test_a_users_functional_with_exact_exchange():
     mol = mol_of(case(WATER, "sto-3g"))
     problem = edft.molecule(
-        mol, lambda n, sigma: 0.5 * xc.slater_exchange(n, sigma), exact_exchange=0.5, grid_level=1
+        mol, lambda n, sigma: 0.5 * slater_exchange(n, sigma), exact_exchange=0.5, grid_level=1
     )
     mf = dft.RKS(mol, xc="0.5*HF + 0.5*LDA,")
     mf.grids.level = 1
@@ -97,7 +98,7 @@ def test_derivatives_by_temperature_and_by_a_functionals_parameter():
 
     def solve(strength, temperature):
         def functional(n, sigma):
-            return strength * xc.slater_exchange(n, sigma)
+            return strength * slater_exchange(n, sigma)
 
         result = edft.minimize(edft.molecule(mol, functional, temperature, grid_level=0))
         return result.free_energy, result.entropy
@@ -144,7 +145,7 @@ def test_a_dependent_basis_and_an_empty_spin_channel():
     [
         ({"xc": "b3lyp"}, ValueError, "pyscf.ensemble"),
         ({"xc": "pbe0", "exact_exchange": 0.3}, ValueError, "exact_exchange"),
-        ({"xc": xc.pbe, "exact_exchange": 2}, ValueError, "exact_exchange"),
+        ({"xc": pbe, "exact_exchange": 2}, ValueError, "exact_exchange"),
         ({"temperature": -1}, ValueError, "temperature"),
         ({"unrestricted": False}, ValueError, "ROHF"),
         ({"grid_level": 10}, ValueError, "grid_level"),

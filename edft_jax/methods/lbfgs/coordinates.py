@@ -1,0 +1,130 @@
+"""The method's variables: orbitals X, and a Hermitian matrix η whose eigenvalues fix f.
+
+With η = U diag(e) U†, the free energy is evaluated at (XU, f(e)). X stays unrotated between steps,
+so the memory needs no transport.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.geometry.stiefel import (
+    complement,
+    dagger,
+    diagonal_matrix,
+    eigh,
+    hermitian_part,
+    inverse_root,
+    overlap,
+    squared_lengths,
+    with_diagonal,
+)
+from edft_jax.problem.filling import fill, filling_cost
+from edft_jax.problem.point import Point
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.spectral import at_fixed_count, divided_differences
+from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
+from edft_jax.support import shapes
+from edft_jax.support.pytree import pytree, replace
+
+# Empty orbitals weigh this much in the objective, so that they converge once the rest has.
+EMPTY_WEIGHT = {"float64": 1e-12, "float32": 1e-5}
+# An entry of η is inert if changing it by one width moves the occupations by less than this.
+INERT = 1e-8
+# At T = 0, a start's occupation this near a bound counts as on it. Otherwise the slope would
+# promise a gain that ends at the bound, and the first step would be rejected again and again.
+NEARLY_WHOLE = 1e-3
+
+
+class Vector(NamedTuple):
+    """A gradient or a step."""
+
+    X: Orbitals
+    eta: Matrices
+
+
+@pytree
+class Iterate:
+    """An evaluated point in these coordinates, with the derivatives there."""
+
+    e: ByBand
+    U: Matrices
+    D: Matrices  # The divided differences of f(e), in η's eigenbasis.
+    r: Matrices  # The change that would make η self-consistent.
+    g: Vector  # The gradient.
+    Kg: Vector  # The preconditioned gradient.
+
+
+@pytree
+class Step:
+    """A move s from the current iterate, which is `length` times the quasi-Newton step."""
+
+    s: Vector
+    slope: Array  # g·s
+    length: Array
+
+    def scaled(self, factor: Array) -> "Step":
+        return jax.tree.map(lambda leaf: factor * leaf, self)
+
+
+def first_eigenvalues(problem: Problem, point: Point) -> Array:
+    """Return an e that gives the point's occupations; at a bound, as near its level as allowed."""
+    f = point.occupations
+    e = point.fermi_level - filling_cost(problem, f, point.width)
+    shifted = point.levels - point.width * (f - 0.5)
+    margin = jnp.where(problem.temperature == 0, NEARLY_WHOLE, 0)
+    e = jnp.where(f <= margin, jnp.maximum(e, shifted), e)
+    return jnp.where(f >= 1 - margin, jnp.minimum(e, shifted), e)
+
+
+def iterate_at(problem: Problem, point: Point, e: Array, U: Array) -> Iterate:
+    """The gradient is (2 R diag f, −D ∘ r), and the preconditioned gradient (K R, −r)."""
+    X, f, K = point.orbitals, point.occupations, problem.preconditioner
+    weights, D = problem.weights[..., None], divided_differences(problem, e, f, point.width)
+    r = with_diagonal(hermitian_part(point.h), point.levels - point.width * (f - 0.5) - e)
+    g_X = point.R @ ((2 * weights * (f + EMPTY_WEIGHT[f.dtype.name]))[..., None] * dagger(U))
+    Kg_X = K.orbitals(point.R, X, point.levels) @ dagger(U)
+    screened = K.screen(at_fixed_count(problem, D, r), X, weights[..., None] * D)
+    g, Kg = Vector(g_X, _eta_gradient(problem, U, D, r)), Vector(Kg_X, -_unrotate(U, screened))
+    shapes.assert_trees_all_equal_shapes(g, Kg, Vector(X, U))
+    return Iterate(e, U, D, _unrotate(U, r), g, Kg)
+
+
+def gradient_in_new_metric(problem: Problem, old: Iterate, new: Iterate) -> Vector:
+    """Return the gradient at `old` as it would be with the divided differences of `new`."""
+    return Vector(old.g.X, _eta_gradient(problem, new.U, new.D, _rotate(new.U, old.r)))
+
+
+def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Vector) -> Vector:
+    """The gradient cannot see entries of η that move no occupation, so those take the step r."""
+    r, D = _rotate(at.U, at.r), at.D
+    active = (D * width > INERT) * at_fixed_count(problem, D, _rotate(at.U, s.eta) - r)
+    return Vector(s.X, _unrotate(at.U, r + active))
+
+
+def retract(
+    problem: Problem, point: Point, at: Iterate, step: Step
+) -> tuple[Step, Array, Array, Array, Array]:
+    """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
+    X = point.orbitals @ dagger(at.U)
+    dX = complement(X, step.s.X)
+    longest = jnp.sqrt(squared_lengths(dX).max())
+    step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
+    e, U = eigh(_unrotate(at.U, diagonal_matrix(at.e)) + step.s.eta)
+    f, _ = fill(problem, e, point.width, point.occupations, point.fermi_level)
+    X += step.s.X
+    return step, X @ (inverse_root(overlap(X, X)) @ U), f, e, U
+
+
+def _eta_gradient(problem: Problem, U: Array, D: Array, r: Array) -> Array:
+    return -_unrotate(U, problem.weights[..., None, None] * D * at_fixed_count(problem, D, r))
+
+
+def _rotate(U: Array, A: Array) -> Array:
+    return dagger(U) @ A @ U
+
+
+def _unrotate(U: Array, A: Array) -> Array:
+    return U @ A @ dagger(U)

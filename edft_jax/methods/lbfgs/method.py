@@ -1,0 +1,143 @@
+"""`LBFGS`: each step asks the search how far to go, and the descent which way."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.stiefel import diagonal_matrix, pair_inner, squared_lengths
+from edft_jax.methods.lbfgs.coordinates import (
+    Iterate,
+    Step,
+    Vector,
+    first_eigenvalues,
+    iterate_at,
+    retract,
+)
+from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
+from edft_jax.methods.lbfgs.search import BacktrackingArmijo
+from edft_jax.methods.method import Method, Move
+from edft_jax.methods.nudge import nudge_angle, random_turns
+from edft_jax.problem.filling import fill
+from edft_jax.problem.point import Point
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.start import Nudge
+from edft_jax.sharding.axes import ByBand, Matrices
+from edft_jax.support import checks
+from edft_jax.support.pytree import pytree, replace, select
+from edft_jax.support.shapes import Shape
+
+# Vectors besides the memory: g and Kg at two iterates, their changes, and two steps.
+WORKING_VECTORS = 8
+
+
+@pytree
+class _State:
+    iterate: Iterate  # The last accepted.
+    step: Step  # From there to the trial point. Before the first, it holds the nudge's noise.
+    e: ByBand  # With U, the trial point's η.
+    U: Matrices
+    descent: DescentState
+    rejections: Array
+    nudge: Nudge
+    is_noise: Array  # Whether the step is mostly the nudge.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(Method):
+    """The default method, for energies that depend on X diag(f) X† alone.
+
+    Args:
+        history: How many steps to remember. Each costs two copies of X.
+    """
+
+    history: int = 8
+    allows_spare_orbitals = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("history", self.history)
+
+    def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
+        search, descent = BacktrackingArmijo(), QuasiNewtonDescent(self.history)
+        is_first = jnp.isinf(current.free_energy)
+        # The start follows no step, and a step of noise may well go uphill: both are accepted, and
+        # neither is remembered, or the next step would undo the noise.
+        is_exempt = is_first | state.is_noise
+
+        # 1. Express the trial point's gradient in the coordinates (X, η).
+        e = _trial_eigenvalues(problem, state, current, trial, is_first)
+        arrival = iterate_at(problem, trial, e, state.U)
+
+        # 2. The search accepts the trial point, or stays at the current one.
+        end_slope = pair_inner(state.step.s, arrival.g)
+        verdict = search.judge(
+            problem, current, trial, state.step, end_slope, state.rejections, is_exempt
+        )
+        here, point = select(verdict.accepted, (arrival, trial), (state.iterate, current))
+
+        # 3. The descent learns from an accepted step, and proposes the next from here.
+        learn = verdict.accepted & ~is_exempt
+        learnt = descent.update(problem, state.descent, state.step, state.iterate, arrival, learn)
+        learnt = descent.calibrate(problem, learnt, trial, arrival, is_first)
+        learnt, proposal, restarted = descent.propose(problem, learnt, point, here, verdict)
+        proposal, is_noise = _nudged(problem, state, point, here, proposal, is_first)
+
+        # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
+        step = search.next_step(verdict, state.step, proposal)
+        step, X, f, e, U = retract(problem, point, here, step)
+
+        state = _State(here, step, e, U, learnt, verdict.rejections, state.nudge, is_noise)
+        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, must_go_on=is_noise)
+
+    def init(self, problem: Problem, X: Array, f: Array) -> _State:
+        U = diagonal_matrix(jnp.ones_like(f, X.dtype))
+        e, zero, null = jnp.zeros_like(f), jnp.zeros((), f.dtype), Vector(jnp.zeros_like(X), 0 * U)
+        return _State(
+            iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null),
+            step=Step(Vector(*random_turns(problem, X)), zero, zero),
+            e=e,
+            U=U,
+            descent=QuasiNewtonDescent(self.history).init(null),
+            rejections=jnp.int32(0),
+            nudge=problem.start.nudge,
+            is_noise=jnp.array(False),
+        )
+
+    def first_occupations(self, problem: Problem) -> Array:
+        f, width = super().first_occupations(problem), problem.preconditioner.width()
+        if problem.start.levels is None or width is None:
+            return f
+        return fill(problem, problem.start.levels, jnp.asarray(width), guess=f)[0]
+
+    def numbers(self, shape: Shape) -> int:
+        *blocks, m, n = shape
+        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * (m + n) * n
+        return super().numbers(shape) + vectors + 4 * self.history**2
+
+
+def _trial_eigenvalues(
+    problem: Problem, state: _State, current: Point, trial: Point, is_first: Array
+) -> Array:
+    """f depends on e + w (f − ½), so e shifts to absorb any change of the width w."""
+    shifted = state.e + (current.width - trial.width) * (trial.occupations - 0.5)
+    return jnp.where(is_first, first_eigenvalues(problem, trial), shifted)
+
+
+def _nudged(
+    problem: Problem, state: _State, point: Point, at: Iterate, step: Step, is_first: Array
+) -> tuple[Step, Array]:
+    """Add noise to the first step, where U = 1. Say too whether the noise dominates it."""
+    s, noise = step.s, state.step.s
+    weights, f = problem.weights[..., None], point.occupations
+
+    def size() -> tuple[Array, Array]:
+        turns = f * squared_lengths(s.X) + squared_lengths(at.D * s.eta)
+        turn = jnp.sqrt(jnp.sum(weights * turns) / jnp.sum(weights * f))
+        return nudge_angle(problem, state.nudge, point, turn)
+
+    angle, dominates = lax.cond(is_first, size, lambda: (jnp.zeros_like(point.width), is_first))
+    # A change of η turns two orbitals by itself over their gap.
+    gaps = abs(at.e[..., None] - at.e[..., None, :]) + point.width
+    noisy = Vector(s.X + angle * noise.X, s.eta + angle * gaps * noise.eta)
+    return replace(step, s=select(is_first, noisy, s)), dominates

@@ -1,0 +1,121 @@
+"""The L-BFGS memory, in the compact form of Byrd, Nocedal and Schnabel.
+
+A vector has two parts, and each part's preconditioner K has its own scale γ. The memory
+holds the steps s and the preconditioned gradient changes Ky. It meets the changes y only in
+products, so it never inverts the small occupations that they carry.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from edft_jax.geometry.stiefel import inner
+from edft_jax.methods.lbfgs.coordinates import Vector
+from edft_jax.support import shapes
+from edft_jax.support.pytree import pytree, replace, select
+
+
+@pytree
+class Secants:
+    """Up to k pairs. A pair's age is 0 while it is the newest."""
+
+    pairs: Vector  # A ring for each part: s₀, Ky₀, s₁, Ky₁ and so on.
+    products: Array  # [i, j, s or Ky, part]: that of age i times the y of age j, for i ≥ j.
+    count: Array
+    slot: Array  # Where the next pair goes.
+
+
+def no_secants(like: Vector, k: int) -> Secants:
+    """Return an empty memory for vectors like this one."""
+    pairs = Vector._make(jnp.zeros((2 * k, *part.shape), part.dtype) for part in like)
+    products = jnp.zeros((k, k, 2, len(like)), like[0].real.dtype)
+    return Secants(pairs, products, jnp.int32(0), jnp.int32(0))
+
+
+def forget(memory: Secants, condition: Array) -> Secants:
+    """Empty the memory if the condition holds."""
+    return replace(memory, count=jnp.where(condition, 0, memory.count))
+
+
+def remember(
+    memory: Secants, s: Vector, y: Vector, Ky: Vector, g: Vector, wanted: Array
+) -> tuple[Secants, Array, Array]:
+    """Store a pair, and keep it if it is wanted and curves upward.
+
+    Returns the memory, its pairs times g (from the same pass over them), and the scale
+    γ = s·y / y·Ky that the pair suggests for each part, or 0 where it suggests none.
+    """
+    shapes.assert_trees_all_equal_shapes(s, y, Ky, g)
+    k = len(memory.products)
+    pairs = Vector._make(
+        lax.dynamic_update_slice_in_dim(rows, jnp.stack([step, change]), 2 * memory.slot, 0)
+        for rows, step, change in zip(memory.pairs, s, Ky, strict=True)
+    )
+    without = replace(memory, pairs=pairs, count=jnp.minimum(memory.count, k - 1))
+    grown = replace(without, count=without.count + 1, slot=(memory.slot + 1) % k)
+    times_y, times_g = _times(grown, y, g)
+    older = jnp.roll(memory.products, 1, 0)[:, :-1]
+    products = jnp.concatenate([times_y[:, None], older], 1)
+
+    sy, yKy = times_y[0]
+    wanted &= sy.sum() > 0
+    products, count, slot, times_g = select(
+        wanted,
+        (products, grown.count, grown.slot, times_g),
+        (without.products, without.count, without.slot, jnp.roll(times_g, -1, 0)),
+    )
+    fitted = jnp.where(wanted & (sy > 0) & (yKy > 0), sy / yKy, 0)
+    return Secants(pairs, products, count, slot), times_g, fitted
+
+
+def newton_step(
+    memory: Secants, g: Vector, Kg: Vector, times_g: Array, gamma: Array
+) -> tuple[Vector, Array, Array]:
+    """Return the step −Hg, its slope, and whether it went uphill, so that −γKg stands in."""
+    held = jnp.arange(len(memory.products)) < memory.count
+    known = held[:, None] & jnp.tri(len(held), dtype=bool)
+    sy = jnp.where(known, memory.products[:, :, 0].sum(-1), jnp.eye(len(held), dtype=gamma.dtype))
+    yKy = jnp.where(known, jnp.sum(gamma * memory.products[:, :, 1], -1), 0)
+    yKy += jnp.tril(yKy, -1).T
+    sg = jnp.where(held, times_g[:, 0].sum(-1), 0)
+    yKg = jnp.where(held, jnp.sum(gamma * times_g[:, 1], -1), 0)
+    gKg = sum(scale * inner(a, b) for scale, a, b in zip(gamma, g, Kg, strict=True))
+
+    alpha = solve_triangular(sy, sg, lower=True)
+    beta = solve_triangular(sy.T, (sy * jnp.eye(len(sy), dtype=bool) + yKy) @ alpha - yKg)
+    slope = alpha @ yKg - beta @ sg - gKg
+    uphill = ~(slope < 0) & (memory.count > 0)
+
+    def add_pair(age: Array, step: Vector) -> Vector:
+        return Vector._make(
+            part - beta[age] * s + scale * alpha[age] * Ky
+            for part, scale, (s, Ky) in zip(step, gamma, _pair(memory, age), strict=True)
+        )
+
+    plain = Vector._make(-scale * part for scale, part in zip(gamma, Kg, strict=True))
+    step = lax.fori_loop(0, forget(memory, uphill).count, add_pair, plain)
+    return step, jnp.where(uphill, -gKg, slope), uphill
+
+
+def _pair(memory: Secants, age: Array) -> list[Array]:
+    """Return s stacked on Ky, for each part."""
+    slot = (memory.slot - 1 - age) % len(memory.products)
+    return [lax.dynamic_slice_in_dim(rows, 2 * slot, 2) for rows in memory.pairs]
+
+
+def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:
+    """Return the pairs times y and times g, `(age, s or Ky, part)`.
+
+    Reading the pairs is what takes time, so the two sums run as one complex sum.
+    """
+
+    def of_pair(age: Array, found: Array) -> Array:
+        both = [
+            lax.complex((rows.conj() * a).real, (rows.conj() * b).real).sum(range(1, rows.ndim))
+            for rows, a, b in zip(_pair(memory, age), y, g, strict=True)
+        ]
+        return lax.dynamic_update_index_in_dim(found, jnp.stack(both, 1), age, 0)
+
+    nothing = jnp.zeros(memory.products.shape[1:], jnp.result_type(memory.products, 1j))
+    found = lax.fori_loop(0, memory.count, of_pair, nothing)
+    return found.real, found.imag

@@ -1,0 +1,66 @@
+"""What a method is: a rule that looks at one evaluation and asks for the next.
+
+The loop alone evaluates the free energy, at one call site, so that every method compiles
+quickly and is counted and judged alike.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from jax import Array
+from jax.tree_util import register_static
+
+from edft_jax.geometry.occupations import paper_start
+from edft_jax.problem.point import Point
+from edft_jax.problem.problem import Problem
+from edft_jax.support.pytree import pytree
+
+# Of X: the current and trial points, their gradients, and the workspace of an evaluation.
+LEAST_COPIES = 8
+
+
+@pytree
+class Move:
+    """A method's verdict on a trial point, and the point that it wants to see next."""
+
+    state: Any
+    orbitals: Array
+    occupations: Array
+    accepted: Array  # The trial point becomes the current one, which counts as a step.
+    restarted: Array  # The method threw its history away.
+    failed: Array  # The method cannot lower the free energy any further.
+    must_go_on: Array | bool = False  # The loop must not stop here, however small the residual.
+
+
+class Method(ABC):
+    """An immutable, hashable value: derive a frozen dataclass."""
+
+    # Whether padding may add empty orbitals, which the method must leave empty and in last place.
+    allows_spare_orbitals: ClassVar[bool] = False
+    # The work of a step, relative to the numbers that the loop carries. More repays optimising.
+    work: ClassVar[int] = 1
+
+    def __init_subclass__(cls) -> None:
+        register_static(cls)  # So that a method can be an argument of a jitted function.
+
+    def numbers(self, shape: tuple[int, ...]) -> int:
+        """Return a lower bound on the numbers that a solve holds, for X of this shape."""
+        return LEAST_COPIES * math.prod(shape)
+
+    def first_occupations(self, problem: Problem) -> Array:
+        """Choose the occupations for a start that has none."""
+        return paper_start(problem)
+
+    @abstractmethod
+    def init(self, problem: Problem, X: Array, f: Array) -> Any:
+        """Return the method's state, a pytree, for a feasible start."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: Any, current: Point, trial: Point) -> Move:
+        """Judge `trial`, the point last asked for, against `current`, the last accepted.
+
+        The first trial is the start, and must be accepted; `current` then has an infinite
+        free energy. A trial that is not finite has an infinite free energy and zeros
+        for its derivatives, and must not be accepted.
+        """

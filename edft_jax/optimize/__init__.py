@@ -1,1 +1,0 @@
-"""The one loop, and the methods that it drives."""

@@ -1,0 +1,45 @@
+"""What the solver may ask of an energy, and what it may assume."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self
+
+from jax import Array
+
+Energy = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What an energy states of itself. A plain function gets these defaults."""
+
+    # E is known to depend on X diag(f) X† alone. Otherwise that is probed where it matters.
+    density_matrix_only: bool = False
+    # The density model needs a square X. Without one, the default is L-BFGS.
+    default_method: Literal["lbfgs", "density-model"] = "lbfgs"
+
+
+class SystemEnergy(ABC):
+    """The energy of a built-in system: a `@pytree` of arrays, in a basis of its own."""
+
+    traits: ClassVar = Traits(density_matrix_only=True)
+
+    @abstractmethod
+    def __call__(self, X: Array, f: Array) -> Array:
+        """Return the energy."""
+
+    @abstractmethod
+    def density(self, X: Array, f: Array) -> Array:
+        """Return the electron density, in the form natural to the system."""
+
+    def tabulated(self) -> Self:
+        """Return the energy with the tables that it would otherwise compute at each call."""
+        return self
+
+    def padded(self, problem: Any, spare_orbitals: bool) -> Any:
+        """Return the `Problem` with a shape that others like it share; see `padding.py`."""
+        return problem
+
+    def require_differentiable(self, varying: Any) -> None:  # noqa: B027
+        """Raise if a derivative would be wrong. `varying` is this pytree, true where it moves."""

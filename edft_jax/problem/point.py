@@ -1,0 +1,141 @@
+"""One evaluation of the free energy: the one `value_and_grad`, and all that follows from it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.geometry.occupations import wanted_count
+from edft_jax.geometry.stiefel import dagger, overlap, squared_lengths
+from edft_jax.problem.entropy import slope
+from edft_jax.problem.filling import implied_fermi_level, occupation_residuals
+from edft_jax.problem.problem import Problem, total_entropy
+from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
+from edft_jax.support import shapes
+from edft_jax.support.pytree import pytree, replace
+from edft_jax.support.rounding import energy_rounding
+
+# ∂E/∂X = 2 weight · HX diag(f). Below any rounding of the energy, this keeps HX for f = 0.
+FLOOR = 1e-18
+# The gradient says too little about an orbital that holds less than this.
+NEARLY_EMPTY = 1e-6
+# Where a system gives no width, it is this share of the spread of the levels.
+WIDTH_SHARE = 0.05
+# Levels that are all equal are taken to spread by this share of their size.
+LEAST_SPREAD = 1e-3
+
+
+@pytree
+class Point:
+    """The free energy and its derivatives at (X, f), with HX = Xh + R and X†R = 0."""
+
+    orbitals: Orbitals
+    occupations: ByBand
+    free_energy: Array
+    energy: Array
+    entropy: Array
+    levels: ByBand  # ∂E/∂f over the block's weight.
+    h: Matrices
+    R: Orbitals
+    width: Array  # The energy that converts a change of f into a change of level.
+    fermi_level: Array  # Shaped to broadcast against f.
+    residual: Array
+
+
+def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
+    """Return the energy, HX and the levels."""
+    f = f + FLOOR
+    energy, (by_X, by_f) = jax.value_and_grad(problem.energy, (0, 1))(X, f)
+    weights = problem.weights[..., None]
+    # For a real function of complex X, JAX returns the conjugate of the gradient.
+    HX = by_X.conj() * (0.5 / (weights * f))[..., None, :]
+    return energy.astype(f.dtype), HX, by_f / weights
+
+
+def evaluate(problem: Problem, X: Array, f: Array) -> Point:
+    """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite."""
+    shapes.assert_shape(X, problem.shape)
+    shapes.assert_shape(f, (*problem.weights.shape, X.shape[-1]))
+    energy, HX, levels = differentiate(problem, X, f)
+    # Or XLA would copy the end of the backward pass into each kernel that reads HX.
+    HX = jax.lax.optimization_barrier(HX)
+    h = overlap(X, HX)
+    finite = jnp.isfinite(energy + h.sum() + levels.sum())
+    R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
+    errors = squared_lengths(R)
+    width = level_width(problem, f, levels, errors)
+    mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
+    entropy = total_entropy(problem, f).astype(f.dtype)
+    free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
+    point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
+    residual = _residual(problem, point, errors)
+    return replace(point, residual=jnp.where(finite, residual, jnp.inf))
+
+
+def blank_point(problem: Problem, X: Array, f: Array) -> Point:
+    """Stand in for a start that has not been evaluated."""
+    zero, infinite = jnp.zeros((), f.dtype), jnp.full((), jnp.inf, f.dtype)
+    h = jnp.zeros((*f.shape, f.shape[-1]), X.dtype)
+    mu = jnp.zeros_like(wanted_count(problem))
+    return Point(X, f, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite)
+
+
+def energy_scale(point: Point) -> Array:
+    """Return the size of the levels, which sets the residual's rounding."""
+    return abs(point.levels).max() + point.width
+
+
+def orbital_gradient(problem: Problem, point: Point) -> Array:
+    """Return ∇_X A, not yet projected on the tangent space."""
+    scale = 2 * problem.weights[..., None] * (point.occupations + FLOOR)
+    return (point.R + point.orbitals @ point.h) * scale[..., None, :]
+
+
+def occupation_gradient(problem: Problem, point: Point) -> Array:
+    """Return ∇_f A."""
+    entropic = problem.temperature * slope(problem.entropy, point.occupations)
+    return problem.weights[..., None] * (point.levels - entropic)
+
+
+def level_width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
+    """Take the system's width, or else a share of the spread of the levels."""
+    known = problem.preconditioner.width()
+    if known is not None:
+        return jnp.asarray(known, f.dtype)
+    spread = jnp.ptp(levels) + jnp.sqrt(jnp.max(errors * f)) + LEAST_SPREAD * abs(levels).max()
+    return jnp.where(spread > 0, WIDTH_SHARE * spread, 1)
+
+
+def level_spread(width: Array) -> Array:
+    """Return the spread that `level_width` saw, for a problem with no width of its own."""
+    return width / WIDTH_SHARE
+
+
+def free_energy_rounding(problem: Problem, point: Point) -> Array:
+    """Return the change of the free energy that rounding could fake or hide."""
+    bands = jnp.sum(problem.weights[..., None] * point.occupations * abs(point.levels))
+    entropic = abs(problem.temperature * point.entropy)
+    return energy_rounding(abs(point.energy) + entropic + bands + point.width)
+
+
+def _residual(problem: Problem, point: Point, errors: Array) -> Array:
+    """Measure the distance from stationarity, as an energy, assuming nothing of the energy."""
+    f = point.occupations
+    held = f + FLOOR
+    hf = point.h * held[..., None, :]
+    tangent = 4 * errors * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
+    filling = occupation_residuals(problem, point.levels, f, point.fermi_level, point.width) ** 2
+    squares = tangent + filling + _empty_band_residuals(problem, point, errors) ** 2
+    return jnp.sqrt(jnp.sum(problem.weights * squares.sum(-1)) / problem.weights.sum())
+
+
+def _empty_band_residuals(problem: Problem, point: Point, errors: Array) -> Array:
+    """Return each empty band's eigenvector residual, less what its height above μ allows.
+
+    Such a band has no gradient, yet until it is converged it may hide a level below μ.
+    """
+    f = point.occupations
+    empty = f < NEARLY_EMPTY
+    others = empty[..., :, None] & ~jnp.eye(f.shape[-1], dtype=bool)
+    error = jnp.sqrt(errors + jnp.sum(others * abs(point.h) ** 2, -2))
+    height = jnp.maximum(point.levels - point.fermi_level, 0)
+    return empty * jnp.maximum(error - problem.preconditioner.empty_accuracy() * height, 0)

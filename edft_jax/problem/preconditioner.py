@@ -1,0 +1,57 @@
+"""What a system may tell the solver about its curvature. None of it moves a minimum."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from edft_jax.support.pytree import pytree
+
+# Enough to be sure on which side of μ an empty level lies, and good to plot.
+EMPTY_ACCURACY = 1e-2
+
+
+@pytree
+class Preconditioner:
+    """The identity. A system derives a `@pytree` class and overrides what it knows."""
+
+    def width(self) -> Array | float | None:
+        """Return the energy by which a level typically rises as it fills, if known."""
+        return None
+
+    def empty_accuracy(self) -> float:
+        """Return the share of its height above μ to which an empty level must be known."""
+        return EMPTY_ACCURACY
+
+    def active_rows(self, X: Array) -> Array | bool:
+        """Mark the rows of X, `(blocks..., m, 1)`, that are not padding."""
+        return True
+
+    def active_bands(self, n: int) -> Array | bool:
+        """Mark the orbitals that may move and hold charge: all but the spare ones of padding."""
+        return True
+
+    def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
+        """Approximate (H − levelᵢ)⁻¹ on column i of R, away from the span of X.
+
+        The map must be linear in R, Hermitian and positive. The solver fits its overall scale.
+        """
+        return R
+
+    def screen(self, r: Array, X: Array, response: Array) -> Array:
+        """Approximate (1 + K χ)⁻¹ r for a Hermitian change r of X†HX, `(blocks..., n, n)`.
+
+        χ r = response ∘ r is minus the change of the occupation matrix that r causes, times
+        the block's weight, and K is the change of X†HX with that matrix. The map must be linear
+        in r, and symmetric and positive in the inner product Σ response ∘ a* ∘ b.
+        """
+        return r
+
+
+@pytree
+class FixedPreconditioner(Preconditioner):
+    """A user's function of R alone."""
+
+    function: Callable[[Array], Array]
+
+    def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
+        return self.function(R).astype(R.dtype)

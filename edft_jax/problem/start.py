@@ -1,0 +1,65 @@
+"""Where a solve begins: given orbitals, or a system's recipe for finding them."""
+
+from dataclasses import field
+from typing import Annotated, Any
+
+import numpy as np
+from jax import Array
+
+from edft_jax.sharding.axes import BY_ROW, Orbitals
+from edft_jax.support.pytree import is_traced, pytree, static
+
+# A user's start is turned by about this angle.
+NUDGE = 1e-4
+# Noise of this share of a reused state's first step is damped along with it, at next to no cost.
+REUSED_SHARE = 0.1
+
+
+@pytree
+class Nudge:
+    """How the default method disturbs its first step; see `methods/nudge.py`."""
+
+    angle: Any  # The least turn of the orbitals.
+    share: Any  # Of the turn that the step itself makes.
+    unless: Any  # A start with this free energy resumes its own problem, and is left alone.
+
+
+def make_nudge(angle: float = 0.0, share: float = 0.0, unless: Any = np.nan) -> Nudge:
+    """Give every nudge the same types, so that one compiled program takes them all."""
+    unless = unless.astype(float) if is_traced(unless) else np.array(unless, float)
+    return Nudge(np.array(angle, float), np.array(share, float), unless)
+
+
+@pytree
+class State:
+    """Orbitals and occupations, as an argument of a program."""
+
+    orbitals: Annotated[Any, BY_ROW]
+    occupations: Any = None
+
+
+@pytree
+class Start:
+    """Independent columns, and what else is known of them. A system's own needs no nudge."""
+
+    orbitals: Orbitals
+    occupations: Array | None = None
+    # A system's estimate of the levels, for methods that can fill them.
+    levels: Array | None = None
+    nudge: Nudge = field(default_factory=make_nudge)
+
+
+@pytree
+class Recipe:
+    """Stands in for orbitals that are yet to be found. A system derives a `@pytree` class."""
+
+    shape: tuple[int, ...] = static()
+    dtype: Any = static()
+
+    def follow(self, problem: Any) -> Start:
+        """Find the problem's start."""
+        raise NotImplementedError
+
+    def padded(self, shape: tuple[int, ...]) -> "Recipe":
+        """Return the recipe for the same start in a larger shape, if the system pads."""
+        raise NotImplementedError

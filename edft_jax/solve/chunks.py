@@ -1,0 +1,107 @@
+"""Run the compiled loop a chunk at a time, for progress, checkpoints and Ctrl-C."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from edft_jax.methods.method import Method
+from edft_jax.problem.problem import Problem, padded, prepared
+from edft_jax.result import Result
+from edft_jax.solve.interrupt import deferred_interrupt
+from edft_jax.solve.loop import Run, advance, begin
+from edft_jax.solve.placement import ONE_DEVICE, Placement
+from edft_jax.solve.progress import QUIET_SECONDS, progress_line, show_step
+from edft_jax.solve.report import history_from, report
+from edft_jax.status import Status
+from edft_jax.support.pytree import replace
+
+# XLA allocates its workspace anew for each chunk, which costs about a third of an evaluation.
+CHUNK_SECONDS = 1
+# In evaluations. The log is a ring that must hold a chunk.
+LONGEST_CHUNK = 32
+LOG_SIZE = 2 * LONGEST_CHUNK
+# A checkpoint waits until it would have taken no more than this share of the time.
+CHECKPOINT_SHARE = 0.05
+
+
+def run_in_chunks(
+    problem: Problem,
+    method: Method,
+    tolerance: float,
+    max_steps: int,
+    progress: bool | None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    placement: Placement = ONE_DEVICE,
+    energy_at: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+) -> Result:
+    """Solve a problem that holds no traced value.
+
+    An energy that is computed outside JAX comes from `energy_at(X, f)`, for each evaluation in
+    turn. If that returns None, the solve is interrupted.
+    """
+    shape = problem.shape
+    problem = placement.place(padded(problem, method.allows_spare_orbitals))
+    begun = time.perf_counter()
+    rows: list[np.ndarray] = []
+    evaluations, chunk, next_save = 0, 1, 0.0
+
+    def worth_keeping() -> bool:
+        return bool(rows) and (
+            checkpoint is not None or time.perf_counter() > begun + QUIET_SECONDS
+        )
+
+    def snapshot(status: Status) -> Result:
+        history = history_from(cast(Any, np.reshape(rows, (-1, 4))))
+        result = placement.collect(report(problem, run), shape)
+        result = replace(result, status=status, history=history)
+        # A start that is not finite must not replace a good checkpoint.
+        if checkpoint is not None and np.isfinite(rows[-1][0]):
+            result.save(checkpoint)
+        return result
+
+    with (
+        placement.activated(problem),
+        deferred_interrupt(worth_keeping) as interrupt,
+        progress_line(placement.is_first_process and progress) as line,
+    ):
+        problem, run = initialise(problem, method)
+        while True:
+            started = time.perf_counter()
+            # Pauses fall on fixed counts too, so that the clock never decides when to optimise.
+            since_pause = evaluations % LONGEST_CHUNK
+            evaluations += min(chunk, LONGEST_CHUNK - since_pause) if energy_at is None else 1
+            if energy_at is not None:
+                if (energy := energy_at(*jax.device_get((run.orbitals, run.occupations)))) is None:
+                    status = Status.INTERRUPTED
+                    break
+                problem = replace(problem, energy=energy)
+            cost = {"uses": int(since_pause == 0), "work": method.work}
+            run = advance(problem, method, run, tolerance, max_steps, evaluations, **cost)
+            status, steps = Status(int(run.status)), max(int(run.steps), 0)
+            rows.extend(np.asarray(run.log)[np.arange(len(rows), steps + 1) % LOG_SIZE])
+            now = time.perf_counter()
+            show_step(line, steps, *rows[-1][:2])
+            if status != Status.RUNNING:
+                break
+            chunk = int(min(max(chunk * CHUNK_SECONDS / (now - started), 1), LONGEST_CHUNK))
+            chunk, stop, save = placement.max_over_processes(
+                chunk, interrupt.is_set(), now >= next_save
+            )
+            if stop:
+                status = Status.INTERRUPTED
+                break
+            if save and checkpoint is not None:
+                snapshot(status)
+                # The first one compiles, which says nothing about the rest.
+                next_save = now + (next_save > 0) * (time.perf_counter() - now) / CHECKPOINT_SHARE
+        return snapshot(status)
+
+
+def initialise(problem: Problem, method: Method) -> tuple[Problem, Run]:
+    """Begin, and drop the start: one compiled loop then serves every kind of start."""
+    problem = prepared(problem)
+    return replace(problem, start=None), begin(problem, method, LOG_SIZE)

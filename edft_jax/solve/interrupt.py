@@ -1,0 +1,28 @@
+"""Ctrl-C ends a solve between two chunks, with its state kept."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
+
+@contextlib.contextmanager
+def deferred_interrupt(worth_keeping: Callable[[], bool]) -> Iterator[threading.Event]:
+    """Note the first Ctrl-C instead of raising it, if there is work to lose. A second raises."""
+    event = threading.Event()
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield event
+        return
+
+    def note(*_: object) -> None:
+        if not worth_keeping():
+            raise KeyboardInterrupt
+        event.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield event
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,169 @@
+"""`minimize`: check the request, run the loop, and say so if it fell short."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.files import result_file
+from edft_jax.methods.density_model import DensityModel
+from edft_jax.methods.lbfgs.method import LBFGS
+from edft_jax.methods.method import Method
+from edft_jax.problem.point import NEARLY_EMPTY
+from edft_jax.problem.problem import Problem, prepared
+from edft_jax.problem.user_functions import with_closures_hoisted
+from edft_jax.response.implicit import differentiable
+from edft_jax.result import Result
+from edft_jax.solve.chunks import run_in_chunks
+from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
+from edft_jax.solve.placement import choose_placement
+from edft_jax.solve.report import report
+from edft_jax.solve.restart import note_origin, starting_from
+from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+from edft_jax.support import checks
+from edft_jax.support.pytree import is_staging, is_traced
+
+Path = str | os.PathLike[str]
+
+# The charge in a block's highest orbital, averaged over blocks, that draws a warning.
+TOP_OCCUPATION = 1e-5
+
+
+def minimize(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    tolerance: float | None = None,
+    max_steps: int = 3000,
+    start: Result | Path | None = None,
+    progress: bool | None = None,
+    checkpoint: Path | None = None,
+    devices: int | Sequence[Any] | None = None,
+) -> Result:
+    """Minimise a problem's free energy over its orbitals and occupations.
+
+    It works under `jax.jit` and `jax.vmap`, where nothing can warn: read `result.converged`.
+    `jax.grad` and `jax.jvp` differentiate the minimum itself; see docs/derivatives.md.
+
+    Args:
+        problem: What to minimise.
+        method: `LBFGS()` unless given. For a molecule, the default runs it on a cheap model
+            between evaluations.
+        tolerance: The residual to reach, in the energy's units. By default the problem's own,
+            or else 1e-7, scaled to the energy where its units are extreme.
+        max_steps: The most steps to take.
+        start: An earlier result, or its file, to start from.
+        progress: Whether to show a progress line; by default, in a terminal or notebook.
+        checkpoint: A file to keep the latest state in. If it exists, the solve resumes from it.
+        devices: JAX devices to spread the orbitals over, or how many; see docs/scaling.md.
+
+    Returns:
+        The last good state. Unless `converged`, its `status` says why not and a
+        `ConvergenceWarning` is given. That includes a solve stopped by Ctrl-C.
+
+    >>> import edft_jax as edft
+    >>> result = edft.minimize(edft.paper_model("Z3-Z2", temperature=0.0))
+    >>> print(result.occupations[4:6].round(5))
+    [0.55463 0.44537]
+    """
+    method = _checked_method(problem, method)
+    placement = choose_placement(devices, problem)
+    placement.require_memory(problem, method)
+    target = _checked_tolerance(tolerance, problem)
+    max_steps = min(checks.whole_number("max_steps", max_steps, least=0), MOST_STEPS)
+    problem = with_closures_hoisted(problem)
+    if checkpoint is not None:
+        result_file.require_writable(checkpoint)
+        if os.path.exists(checkpoint):
+            # Read even when `start` wins, so that another file is never overwritten.
+            resumed = starting_from(problem, checkpoint, "checkpoint")
+            problem = resumed if start is None else problem
+    if start is not None:
+        problem = starting_from(problem, start, "start")
+
+    def solve(problem: Problem, tolerance: Any) -> Result:
+        # A derivative rule calls this with plain values, unless a jit or vmap lies around it.
+        if is_traced((problem, tolerance)) or is_staging():
+            if checkpoint is not None or progress or devices is not None:
+                raise ValueError(
+                    "checkpoint, progress and devices need Python between steps; "
+                    "leave them out under jit and vmap"
+                )
+            return _run_whole(problem, method, tolerance, max_steps)
+        result = run_in_chunks(
+            problem, method, tolerance, max_steps, progress, checkpoint, placement
+        )
+        note_origin(result, problem)
+        if placement.is_first_process:
+            _warn(problem, result)
+        return result
+
+    if is_traced((problem, target)):
+        return differentiable(solve, problem, target)
+    return solve(problem, target)
+
+
+@partial(jax.jit, static_argnames=("method", "max_steps"))
+def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
+    problem = prepared(problem)
+    run = begin(problem, method, max_steps + 2)
+    return report(problem, advance(problem, method, run, tolerance, max_steps, 2**31 - 1))
+
+
+def default_method(problem: Problem) -> Method:
+    """Return the method that the problem asks for."""
+    m, n = problem.shape[-2:]
+    is_modelled = problem.traits.default_method == "density-model" and m == n
+    return DensityModel(last_point) if is_modelled else LBFGS()
+
+
+def _checked_method(problem: Problem, method: Method | None) -> Method:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem is a {type(problem).__name__}; make one with Problem, grid_model, "
+            "paper_model, crystal or molecule"
+        )
+    if method is None:
+        return default_method(problem)
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method={method!r} is not a method; pass an instance such as LBFGS(), "
+            "ConjugateGradient() or Optax(optimizer)"
+        )
+    return method
+
+
+def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
+    """Return the tolerance as the loop takes it, where 0 asks for the default."""
+    if tolerance is None:
+        return 0.0
+    if is_traced(tolerance):
+        return tolerance
+    return checks.tolerance(tolerance, problem.dtype)
+
+
+def _warn(problem: Problem, result: Result) -> None:
+    if not result.converged:
+        warnings.warn(
+            f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
+            + Status(int(result.status)).message,
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+        return
+    m, n = result.orbitals.shape[-2:]
+    f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
+    top = np.average(f.min(-1), weights=weights if weights.ndim else None)
+    # Filling every orbital at T = 0 is how one asks for an insulator.
+    insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
+    if top > TOP_OCCUPATION and n < m and not insulator:
+        warnings.warn(
+            f"the highest of the {n} orbitals has occupation {f.min(-1).max():.2g}, "
+            "so more orbitals (bands) would change the answer",
+            TooFewOrbitalsWarning,
+            stacklevel=4,
+        )

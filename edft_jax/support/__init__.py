@@ -1,0 +1,1 @@
+"""What every part uses: pytrees, argument checks, rounding, memory and array helpers."""

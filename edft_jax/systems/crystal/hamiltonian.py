@@ -1,0 +1,30 @@
+"""The Kohn-Sham Hamiltonian at a fixed density: the energy, linearised about that density."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.energy import CrystalEnergy, Observables, total
+
+
+@pytree
+class Hamiltonian:
+    """H, with Σ ⟨ψ|H|ψ⟩ = potentials · observables(ψ)."""
+
+    energy: CrystalEnergy
+    # The energy's derivative by each observable. By the density it is V times a point's volume.
+    potentials: Observables
+
+    def __call__(self, X: Array) -> Array:
+        """Return HX. X has the blocks and rows of orbitals, and any columns."""
+        one_each = jnp.ones((*X.shape[:-2], X.shape[-1])) / self.energy.model.weights[:, None]
+        _, pull_back = jax.vjp(lambda X: self.energy.observe(X, one_each), X)
+        # JAX returns the conjugate of the gradient, which is 2HX.
+        return pull_back(self.potentials)[0].conj() / 2
+
+
+def hamiltonian_at(energy: CrystalEnergy, observed: Observables) -> Hamiltonian:
+    """Return the Hamiltonian that these observables make, such as `energy.observe(X, f)`."""
+    energy = energy.tabulated()
+    return Hamiltonian(energy, jax.grad(lambda seen: total(energy.energies(seen)))(observed))

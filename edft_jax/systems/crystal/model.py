@@ -1,0 +1,50 @@
+"""All of a crystal that stays the same when its atoms move or its cell is strained."""
+
+from typing import Any
+
+import jax
+
+from edft_jax.support.pytree import pytree, replace, static
+from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis import Basis
+from edft_jax.systems.crystal.capacity import Capacity, reserve
+from edft_jax.systems.crystal.symmetry import KMesh, Symmetry
+from edft_jax.systems.crystal.terms.term import Term
+
+
+@pytree
+class Model:
+    """The terms of the energy, and how it is discretised."""
+
+    terms: tuple[Term, ...]
+    basis: Basis
+    mesh: KMesh
+    symmetry: Symmetry | None
+    # The `Capacity` that is needed and an ample one, as an array so that they compile nothing.
+    capacities: Any
+    bands_follow_cell: bool = static()
+    spins: int = static()
+    composition: Shape = static()  # How many species, and how many atoms.
+
+    @property
+    def weights(self) -> Any:
+        """The electrons in a full band of each k-point."""
+        return self.basis.shares * (2 / self.spins)
+
+    @property
+    def rows(self) -> Shape:
+        """The shape of X, without its bands."""
+        return (2,) * (self.spins - 1) + self.basis.used.shape
+
+    def capacity(self) -> Capacity:
+        """Return the sizes that this crystal's programs are compiled for."""
+        needed, ample = map(Capacity.from_flat, jax.device_get(self.capacities))
+        blocks = self.spins * len(self.basis.kpoints)
+        bands = None if self.bands_follow_cell else needed.bands
+        family = self.basis.grid, self.basis.real, blocks, self.composition, bands
+        return reserve(family, needed, ample, blocks)
+
+    def padded(self, capacity: Capacity) -> "Model":
+        """Return the same model at these sizes."""
+        terms = tuple(term.padded(capacity) for term in self.terms)
+        return replace(self, terms=terms, basis=self.basis.padded(capacity.rows, capacity.box))

@@ -1,0 +1,1 @@
+"""Pseudopotentials: one radial interface, its cases, and where each element's is found."""

@@ -1,0 +1,1 @@
+"""Start a new geometry from the solutions of earlier ones."""

@@ -1,0 +1,81 @@
+"""Carry orbitals to the plane waves of a strained cell, or to the k-points of a smaller group.
+
+If x → Wx + t is a symmetry, then ψ(Wx + t) is an orbital too. In scaled coordinates, its wave
+q W has the coefficient of q times exp(2πi q·t). Time reversal adds −q W, with the conjugate.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.support.arrays import numpy_for
+from edft_jax.systems.crystal.basis import rows_of
+from edft_jax.systems.crystal.energy import CrystalEnergy
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """For each new k-point, the old one that it is an image of, and how."""
+
+    blocks: np.ndarray
+    rows: np.ndarray  # (k, m)
+    phases: np.ndarray  # (k, m): zero for a wave that the old basis lacks.
+    reversed: np.ndarray
+    is_lossless: bool  # Whether the two bases hold the same waves.
+
+    def orbitals(self, X: Any) -> Any:
+        """Return X in the new basis. It loses some waves, and so is not quite orthonormal."""
+        xp = numpy_for(X)
+        X = xp.asarray(X)[..., self.blocks[:, None], self.rows, :] * self.phases[..., None]
+        return xp.where(self.reversed[:, None, None], X.conj(), X)
+
+    def by_band(self, values: np.ndarray) -> np.ndarray:
+        """Return levels or occupations for the new k-points."""
+        return values[..., self.blocks, :]
+
+
+def find_transfer(old: CrystalEnergy, new: CrystalEnergy, change: np.ndarray) -> Transfer | None:
+    """Match two bases, unless their meshes differ. The new cell is `change` @ the old, strained."""
+    before, after = jax.device_get((old.model.basis, new.model.basis))
+    if before.real != after.real:
+        return None
+    W, t = _operations(old)
+    W, t, signs = np.concatenate([W, W]), np.concatenate([t, t]), np.repeat([1, -1], len(W))
+    backward = signs[:, None, None] * (np.linalg.inv(change).T @ np.linalg.inv(W))
+    known = {label: block for block, label in enumerate(_labels(before.kpoints).tolist())}
+    matches = [
+        next(((op, known[label]) for op, label in enumerate(images) if label in known), None)
+        for images in _labels(after.kpoints @ backward).T.tolist()
+    ]
+    if None in matches:
+        return None
+    ops, blocks = np.array(matches).T
+    q = (after.millers + after.kpoints[:, None]) @ backward[ops]
+    G = np.rint(q - before.kpoints[blocks, None]).astype(int)
+    rows = rows_of(G, before.millers[blocks], before.used[blocks])
+    phases = 1.0 if after.real else np.exp(2j * np.pi * np.sum(q * t[ops, None], -1))
+    shared = after.used & (rows >= 0)
+    is_lossless = bool(shared.sum() == after.used.sum() == before.used[blocks].sum())
+    return Transfer(blocks, rows.clip(0), phases * shared, signs[ops] < 0, is_lossless)
+
+
+def _operations(energy: CrystalEnergy) -> tuple[np.ndarray, np.ndarray]:
+    """Return W and t of the operations in use, the identity first."""
+    symmetry, cell, positions = jax.device_get(
+        (energy.model.symmetry, energy.cell, energy.positions)
+    )
+    W, t = np.eye(3)[None], np.zeros((1, 3))
+    if symmetry is None:
+        return W, t
+    scaled = positions @ np.linalg.inv(cell)
+    rotations = np.rint(cell @ symmetry.rotations @ np.linalg.inv(cell)).mT
+    steps = scaled[symmetry.images[:, 0]] - rotations @ scaled[0]
+    return np.concatenate([W, rotations]), np.concatenate([t, steps])
+
+
+def _labels(kpoints: np.ndarray) -> np.ndarray:
+    """Number points of the zone. The offset keeps simple fractions away from the bins' edges."""
+    bins = 2**20
+    return np.floor(kpoints * bins + 0.318).astype(np.int64) % bins @ bins ** np.arange(3)

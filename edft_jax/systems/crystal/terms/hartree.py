@@ -1,0 +1,22 @@
+"""The electrons' repulsion: E = (Ω/2) Σ_G 4π |n(G)|² / G², without G = 0."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.geometry.stiefel import squared
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.basis import coulomb
+from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
+
+
+@pytree
+class Hartree(Term):
+    name: ClassVar = "hartree"
+
+    def tabulate(self, geometry: Geometry) -> Array:
+        return geometry.volume / 2 * coulomb(jnp.sum(geometry.G**2, 0))
+
+    def energy(self, table: Array, density: Density, expectation: None) -> Array:
+        return jnp.sum(table * squared(density.total))

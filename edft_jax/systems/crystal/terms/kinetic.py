@@ -1,0 +1,21 @@
+"""The kinetic energy: E = Σ w f ⟨ψ| −∇²/2 |ψ⟩ = Σ w f Σ_G |k + G|² |X_G|² / 2."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.geometry.stiefel import squared
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.terms.term import Geometry, Term
+
+
+@pytree
+class Kinetic(Term):
+    name: ClassVar = "kinetic"
+
+    def tabulate(self, geometry: Geometry) -> Array:
+        return geometry.basis.kinetic_energies(geometry.wave_vectors)
+
+    def expectation(self, table: Array, X: Array, occupations: Array) -> Array:
+        return jnp.sum(occupations * jnp.sum(table[..., None] * squared(X), -2))

@@ -1,0 +1,44 @@
+"""The ions' local potential: E = ∫ V n = Σ_G n(G) Σₐ Vₐ(G) exp(i G·Rₐ).
+
+At G = 0, Vₐ keeps what is finite once −4πZ / G² is taken away. The rest cancels against the Hartree
+and Ewald terms.
+"""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.basis import coulomb, structure_factor
+from edft_jax.systems.crystal.pseudopotentials.interface import Radial
+from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+
+
+@pytree
+class Local(Term):
+    name: ClassVar = "local"
+
+    members: Any  # (species, atoms): 1 where the atom is of the species.
+    charges: Any
+    short_range: tuple[Radial, ...]
+
+    @classmethod
+    def build(cls, setup: Setup) -> "Local":
+        return cls(
+            setup.structure.members,
+            np.array([potential.charge for potential in setup.potentials], float),
+            tuple(potential.short_range() for potential in setup.potentials),
+        )
+
+    def tabulate(self, geometry: Geometry) -> Array:
+        """Return Ω V(G)."""
+        G2 = jnp.sum(geometry.G**2, 0)
+        forms = jnp.stack([radial(G2)[..., 0] for radial in self.short_range])
+        forms -= self.charges[:, None, None, None] * coulomb(G2)
+        sites = structure_factor(self.members, geometry.cell, geometry.positions, G2.shape)
+        return jnp.sum(forms * sites, 0)
+
+    def energy(self, table: Array, density: Density, expectation: None) -> Array:
+        return jnp.sum((table.conj() * density.total).real)

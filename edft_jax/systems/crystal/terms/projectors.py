@@ -1,0 +1,44 @@
+"""The ions' nonlocal potential: E = Σ w f Σ_p strength_p |⟨p|ψ⟩|², over each atom's projectors."""
+
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax.geometry.stiefel import dagger, squared
+from edft_jax.sharding.axes import Split
+from edft_jax.sharding.mesh import BLOCKS, ROWS
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.pseudopotentials.interface import Radial
+from edft_jax.systems.crystal.terms.term import Geometry, Setup, Term
+
+
+class Table(NamedTuple):
+    bras: Annotated[Array, Split((BLOCKS, None, ROWS))]  # (k, projectors, m)
+
+
+@pytree
+class Nonlocal(Term):
+    name: ClassVar = "nonlocal"
+
+    radials: tuple[Radial, ...]  # One for each species.
+    columns: AtomCentred
+    strengths: Any  # One for each column.
+
+    @classmethod
+    def build(cls, setup: Setup) -> "Nonlocal":
+        projectors = [potential.projectors() for potential in setup.potentials]
+        momenta, strengths, radials = zip(*projectors, strict=True)
+        columns = centre(momenta, setup.structure.species)
+        return cls(radials, columns, np.concatenate(strengths)[columns.radial])
+
+    def tabulate(self, geometry: Geometry) -> Table:
+        q = geometry.wave_vectors
+        radials = jnp.concatenate([radial(jnp.sum(q**2, -1)) for radial in self.radials], -1)
+        radials /= jnp.sqrt(geometry.volume)
+        return Table(dagger(self.columns(radials, geometry.basis, q, geometry.positions)))
+
+    def expectation(self, table: Table, X: Array, occupations: Array) -> Array:
+        return jnp.sum(occupations * jnp.sum(self.strengths[:, None] * squared(table.bras @ X), -2))

@@ -1,0 +1,101 @@
+"""What a term of the energy is, and what it is given."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.xc.functional import Functional
+
+GRID_AXES = (-3, -2, -1)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a term is built from, on the host. Atom a has `potentials[structure.species[a]]`."""
+
+    structure: Structure
+    potentials: Sequence[Pseudopotential]
+    functional: Functional
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The cell and the atoms, in bohr. Forces and stress are derivatives by these two."""
+
+    basis: Basis
+    cell: Array
+    positions: Array
+
+    @cached_property
+    def volume(self) -> Array:
+        """Ω."""
+        return volume(self.cell)
+
+    @cached_property
+    def G(self) -> Array:
+        """The density's wave vectors, `(3, grid...)`."""
+        return grid_vectors(self.cell, self.basis.grid)
+
+    @cached_property
+    def wave_vectors(self) -> Array:
+        """The orbitals' k + G, `(k, m, 3)`."""
+        return self.basis.wave_vectors(self.cell)
+
+
+@dataclass(frozen=True)
+class Density:
+    """The electron density. The terms share its transforms."""
+
+    values: Array  # Electrons per bohr³, `(spins, grid...)`.
+    element: Array  # The volume of a grid point.
+
+    @cached_property
+    def spectra(self) -> Array:
+        """The unscaled FFT of each spin."""
+        return jnp.fft.fftn(self.values, axes=GRID_AXES)
+
+    @cached_property
+    def total(self) -> Array:
+        """n(G) of both spins together, with n(r) = Σ n(G) exp(i G·r)."""
+        return self.spectra.sum(0) / math.prod(self.values.shape[1:])
+
+
+class Term:
+    """One part of the energy. Its fields are what stays the same when the atoms move.
+
+    It sees the electrons through the density, and through an expectation value of its own.
+    """
+
+    name: ClassVar[str]  # In the breakdown.
+
+    @classmethod
+    def build(cls, setup: Setup) -> "Term | None":
+        """Return the term for a crystal, or None if that has no such term."""
+        return cls()
+
+    def tabulate(self, geometry: Geometry) -> Any:
+        """Return the arrays that depend on the geometry. A solve computes them once."""
+        return None
+
+    def expectation(self, table: Any, X: Array, occupations: Array) -> Any:
+        """Return what the term needs of the orbitals. It must be linear in X diag(f) X†.
+
+        X is `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations` are f times the weights.
+        """
+        return None
+
+    def energy(self, table: Any, density: Density, expectation: Any) -> Array:
+        """Return the term's energy for one cell; by default, the expectation value itself."""
+        return expectation
+
+    def padded(self, capacity: Any) -> "Term":
+        """Return the term at the sizes of a `Capacity`, if any of its own grow with the cell."""
+        return self

@@ -1,0 +1,65 @@
+"""From orbitals to the density: all of the Fourier transforms whose number grows with the bands.
+
+Bands are transformed a batch at a time, and again in the backward pass, so that memory grows as
+bands × plane waves and never as bands × grid.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from edft_jax.sharding.kernels import locally
+from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS
+from edft_jax.support import shapes
+from edft_jax.support.platform import by_platform
+from edft_jax.support.pytree import replace
+from edft_jax.systems.crystal.basis import Basis
+from edft_jax.systems.crystal.transforms import fft, hartley
+
+# Grid points in an accelerator's batch. With the few copies that are live, about 256 MiB.
+BATCH_POINTS = 2**22
+# A CPU transforms one band at a time, in slabs of this many points, which stay in its cache.
+SLAB_POINTS = 2**15
+
+
+@jax.custom_jvp
+def band_density(X: Array, f: Array, basis: Basis) -> Array:
+    """Return Ω Σ f |ψ(r)|², `(spins, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
+    return sum_of_products(X * jnp.sqrt(jnp.maximum(f, 0))[..., None, :], None, basis)
+
+
+@band_density.defjvp
+def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # With f on the tangent's side, the backward pass transforms unweighted bands and applies f
+    # last. A nearly empty band that shares a transform with a full one then keeps its digits.
+    (X, f, basis), (dX, df, _) = primals, tangents
+    change = 2 * f[..., None, :] * dX + df[..., None, :] * X
+    return band_density(X, f, basis), sum_of_products(X, change, basis)
+
+
+def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
+    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A."""
+
+    shapes.assert_shape(A, (None, *basis.used.shape, None))
+
+    def of_own_bands(A: Array, B: Array | None, slots: Array, sources: Array) -> Array:
+        own = replace(basis, slots=slots, sources=sources)
+        return by_platform(A, B, cpu=partial(_on_cpu, own), accelerator=partial(_batched, own))
+
+    bands, table = (SPINS, BLOCKS, None, ROWS), (BLOCKS, None)
+    spread = locally(of_own_bands, [bands, bands, table, table], (SPINS,))
+    return spread(A, B, basis.slots, basis.sources)
+
+
+def _on_cpu(basis: Basis, A: Array, B: Array | None) -> Array:
+    if hartley.is_quicker(basis, A.shape[1] * A.shape[3]):
+        return hartley.sum_of_products(A, B, basis)
+    return fft.sum_of_products(A, B, basis, 1, SLAB_POINTS)
+
+
+def _batched(basis: Basis, A: Array, B: Array | None) -> Array:
+    points = math.prod(basis.grid)
+    return fft.sum_of_products(A, B, basis, max(BATCH_POINTS // points, 1), points)

@@ -1,0 +1,1 @@
+"""The paper's model: electrons on a uniform grid in the unit box."""

@@ -1,0 +1,121 @@
+"""Jobs that cannot fit are refused at once, by name."""
+
+import io
+import subprocess
+import sys
+import zipfile
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+import edft_jax as edft
+from edft_jax.cli import main
+from edft_jax.support import memory
+from edft_jax.systems.crystal.structure import from_atoms
+from tests.models import hubbard
+
+GIB = 2**30
+NUCLEUS = [(2, (0.5, 0.5, 0.5))]
+CAPPED = """
+import resource, edft_jax as edft, jax
+jax.devices()
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
+edft.grid_model([(2, (0.5, 0.5, 0.5))], 2, 10, 160)
+"""
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """Stand in for /proc/self and /sys/fs/cgroup."""
+
+    def write(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(str(text))
+
+    monkeypatch.setattr(memory, "PROCESS", tmp_path)
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    return write
+
+
+@pytest.mark.parametrize(
+    ("job", "cause"),
+    [
+        (lambda: edft.grid_model(NUCLEUS, 2, 10, 4000), "4,000 points a side"),
+        (lambda: edft.grid_model(NUCLEUS, 2, 10, 10**200), "points a side"),
+        (lambda: edft.minimize(hubbard(), edft.LBFGS(history=10**6)), "history=1000000"),
+        (lambda: edft.minimize(hubbard(), edft.QuasiNewton(history=10**6)), "history=1000000"),
+        (lambda: edft.crystal(bulk("Al", cubic=True) * 30, 10), "108,000 atoms"),
+        (lambda: edft.crystal(bulk("Al"), 1e300), "cutoff is 1e.300"),
+        (lambda: edft.crystal(bulk("Al"), 10, temperature=1e300), "kelvin"),
+        (lambda: edft.crystal(bulk("Al"), 10, kpts=(10**200,) * 3), "kpts"),
+    ],
+)
+def test_a_job_that_no_machine_holds(job, cause):
+    with pytest.raises(MemoryError, match=f"GiB.*{cause}"):
+        job()
+
+
+def test_the_command_calls_it_bad_input(tmp_path, capsys):
+    bulk("Al").write(path := tmp_path / "a.cif")
+    assert main(["run", str(path), "--cutoff", "1e40Ha"]) == 2
+    assert "cutoff is 1e+40" in capsys.readouterr().err
+
+
+def test_overlaps_are_found_among_many_atoms():
+    atoms = bulk("Al") * 40
+    atoms.positions[-1] = atoms.positions[7] + atoms.cell[0] - atoms.cell[1] + 0.1
+    with pytest.raises(ValueError, match="atoms 7 and 63999 "):
+        from_atoms(atoms)
+    atoms.positions[:] = 0
+    with pytest.raises(ValueError, match="0 bohr apart"):
+        from_atoms(atoms)
+
+
+def test_a_header_that_claims_a_huge_array(tmp_path):
+    header = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (10**8, 10**8)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    np.savez(path := tmp_path / "a.npz", format="edft_jax.result", version=1)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("orbitals.npy", header.getvalue())
+    with pytest.raises(ValueError, match=r"damaged: orbitals.npy claims the shape"):
+        edft.load(path)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "cgroup": "0::/slurm/job/step",
+            "slurm/job/step/memory.max": "max",
+            "slurm/job/memory.max": GIB,
+        },
+        {"cgroup": "3:cpu:/\n2:memory:/slurm/job", "memory/slurm/memory.limit_in_bytes": GIB},
+        {"cgroup": "0::/not/mounted/here", "memory.max": GIB},
+    ],
+)
+def test_the_tightest_cgroup_above_the_process_counts(machine, files):
+    machine(files)
+    assert memory.in_process() == GIB
+    with pytest.raises(MemoryError, match=r"there is 1\.0 GiB"):
+        edft.grid_model(NUCLEUS, 2, 10, 160)
+
+
+def test_only_the_devices_and_hosts_in_use_count(machine):
+    def devices(processes, stats):
+        return [SimpleNamespace(process_index=i, memory_stats=lambda: stats) for i in processes]
+
+    machine({"memory.max": GIB})
+    assert memory.on_devices(devices([0, 0], {"bytes_limit": 7})) == 14
+    assert memory.on_devices(devices([0, 0], None)) == GIB
+    assert memory.on_devices(devices([0, 1, 2, 3], None), hosts=2) == 2 * GIB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_ulimit_counts():
+    process = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
+    assert "MemoryError: this job needs about" in process.stderr

@@ -1,0 +1,94 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import edft_jax as edft
+from edft_jax.systems.crystal import terms
+from edft_jax.systems.crystal.terms.ewald import Ewald, ewald_split
+from edft_jax.systems.crystal.terms.term import Geometry
+from tests.models import difference, near
+from tests.systems.crystal.cases import SMALL, pair
+
+NEW_TERM = """
+import jax.numpy as jnp
+
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.terms.term import Term
+
+
+@pytree
+class Contact(Term):
+    name = "contact"
+
+    def tabulate(self, geometry):
+        return jnp.sum((geometry.positions[1] - geometry.positions[0]) ** 2) / 100
+
+    def energy(self, table, density, expectation):
+        return table * density.element * jnp.sum(density.values**2)
+"""
+
+
+def deformed(energy, move, strain, t):
+    stretch = np.eye(3) + t * strain
+    return energy.at(energy.cell @ stretch, (energy.positions + t * move) @ stretch)
+
+
+def test_each_term_has_the_slope_that_differences_give():
+    problem = edft.crystal(pair(), **SMALL)
+    energy, state = problem.energy, (problem.orbitals, problem.occupations)
+    rng = np.random.default_rng(1)
+    move, strain = rng.normal(size=(2, 3)), rng.normal(size=(3, 3))
+
+    def along(t, move=move, strain=strain):
+        return deformed(energy, move, strain, t).terms(*state)
+
+    values, slopes = jax.jit(lambda t: jax.jvp(along, (t,), (1.0,)))(0.0)
+    assert list(values) == ["ewald", "hartree", "kinetic", "local", "nonlocal", "xc"]
+    assert sum(values.values()) == near(jax.jit(energy.__call__)(*state), abs=1e-12)
+    for name, expected in difference(along, 0.0, 1e-4).items():
+        assert slopes[name] == near(expected, abs=1e-8), name
+    forces, stress = energy.forces_and_stress(*state)
+    by_moving = sum(difference(lambda t: along(t, strain=0), 0.0, 1e-4).values())
+    assert by_moving == near(-np.sum(forces * move), abs=1e-8)
+    by_straining = sum(slopes.values()) - by_moving
+    assert by_straining == near(np.linalg.det(energy.cell) * np.sum(stress * strain), abs=1e-7)
+
+
+def test_the_kinetic_and_hartree_terms_of_one_standing_wave():
+    energy = edft.crystal(pair(), **SMALL).energy
+    X = np.zeros((*energy.model.rows, 1))
+    X[0, 1] = 1
+    G2 = np.sum(energy.model.basis.wave_vectors(energy.cell)[0, 1] ** 2)
+    found = energy.terms(X, np.ones((1, 1)))
+    assert found["kinetic"] == near(G2)
+    # Two electrons in cos + sin have the density (2/Ω)(1 + sin 2G·r).
+    assert found["hartree"] == near(np.pi / G2 / np.linalg.det(energy.cell))
+
+
+@pytest.mark.slow
+def test_one_new_file_adds_a_term_to_the_solve_the_forces_and_the_breakdown(tmp_path, monkeypatch):
+    plain = edft.minimize(edft.crystal(pair(), **SMALL))
+    (tmp_path / "contact.py").write_text(NEW_TERM)
+    monkeypatch.setattr(terms, "__path__", [*terms.__path__, str(tmp_path)])
+    monkeypatch.setenv("EDFT_JAX_CACHE", "off")
+    problem = edft.crystal(pair(), **SMALL)
+    del sys.modules[f"{terms.__name__}.contact"]
+    result = edft.minimize(problem, tolerance=1e-9)
+    found, forces, _ = problem.energy.terms_forces_and_stress(result.orbitals, result.occupations)
+    assert 0.01 < found["contact"] < result.free_energy - plain.free_energy
+
+    def minimum(t):
+        energy = deformed(problem.energy, np.eye(2, 3), 0, t)
+        return edft.minimize(problem.replace(energy=energy), tolerance=1e-9).free_energy
+
+    assert difference(minimum, 0.0, 1e-3) == near(-np.trace(forces), abs=1e-7)
+
+
+@pytest.mark.parametrize("change", [np.eye(3), [[1, 0, 0], [7, 1, 0], [-3, 5, -1]]])
+def test_ewald_gives_the_madelung_constant_of_rock_salt_in_any_cell(change):
+    cell, positions = change @ (1 - np.eye(3)), np.array([[0.0, 0, 0], [21, 0, -8]])
+    ewald = Ewald(np.array([1.0, -1]), *ewald_split(cell))
+    energy = jax.jit(lambda cell: ewald.tabulate(Geometry(None, cell, positions)))(cell)
+    assert energy == pytest.approx(-1.747564594633, abs=1e-11)
