@@ -2,6 +2,7 @@
 
 import html
 import os
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -57,6 +58,7 @@ class Result:
     steps: Array
     evaluations: Array
     history: History
+    checksum: Any = 0  # Internal: of the user's parameters, to tell a resumed solve from a sweep.
 
     @property
     def converged(self) -> Array | bool:

@@ -2,8 +2,10 @@
 
 import warnings
 
+import ase
 import numpy as np
 import pytest
+from ase.calculators.fd import calculate_numerical_forces
 from pyscf import ao2mo, cc, ci, dft, grad, gto, hessian, mp, scf, sgx, tdscf
 from pyscf.tools import molden
 
@@ -221,3 +223,25 @@ def test_a_class_with_its_own_occupations_is_refused():
 
     with pytest.raises(ValueError, match="get_occ"):
         ensemble(Excited(mol_of(NITROGEN)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", [mp.MP2, cc.CCSD])
+def test_fractions_that_are_handed_over_draw_the_warning_too(method):
+    mf = ensemble(mf_of(NITROGEN), 0.1).run()
+    with pytest.raises(RuntimeWarning, match="fractional"):
+        method(mf, mo_coeff=mf.mo_coeff, mo_occ=mf.mo_occ)
+
+
+def test_pyscfs_ase_calculator_gets_the_energy_that_its_forces_belong_to():
+    atoms = ase.Atoms("H2", [(0, 0, 0), (0, 0, 1.2)])
+    mol = gto.M(atom="H 0 0 0; H 0 0 1.2", basis="6-31g", verbose=0)
+    atoms.calc = pytest.importorskip("pyscf.pbc.tools.pyscf_ase").PySCF(
+        method=ensemble(scf.RHF(mol), 0.1)
+    )
+    np.testing.assert_allclose(atoms.get_forces(), calculate_numerical_forces(atoms), atol=1e-3)
+
+
+def test_what_pyscfs_own_scf_left_on_the_object_is_not_the_only_start():
+    mol = gto.M(atom="N 0 0 0; O 0 0 4", basis="cc-pvdz", spin=1, verbose=0)
+    assert ensemble(scf.UHF(mol).run()).kernel() == pytest.approx(-129.183319, abs=1e-5)

@@ -39,7 +39,17 @@ def frames(text: str, path: str) -> list[Any]:
     # Velocities come after a blank line or a word.
     if rows[end:] and rows[end][0] == rows[end - 1][0] + 1 and VECTOR.match(lines[end]):
         raise ValueError(f"line {rows[end][0]} is one more position than the counts call for")
+    _check_labels(rows[end - len(atoms) : end], atoms.get_chemical_symbols())
     return [atoms]
+
+
+def _check_labels(rows: list[tuple[int, str]], symbols: list[str]) -> None:
+    """VASP ignores an element written after a position, but one that disagrees is a mistake."""
+    for (number, line), symbol in zip(rows, symbols, strict=True):
+        label = re.sub(r"[0-9]*[+-]?$", "", line.split()[-1])
+        # F is also a flag of selective dynamics.
+        if label != symbol and label != "F" and label in symbols:
+            raise ValueError(f"line {number} says {label}, but by the counts it is {symbol}")
 
 
 def _unwrapped(rows: list[tuple[int, str]]) -> list[tuple[int, str]]:

@@ -79,7 +79,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         raise ValueError(f"{path} is not an edft_jax result file")
     _check_version(path, np.asarray(arrays.get("version")))
     _check_contents(path, arrays)
-    return {name: arrays[name] for name in _ARRAYS}
+    # Not every file has a checksum, and a solve only takes longer without one.
+    checksum = arrays.get("checksum")
+    has_checksum = isinstance(checksum, np.ndarray) and checksum.dtype == np.uint32
+    return {name: arrays[name] for name in (*_ARRAYS, *["checksum"] * has_checksum)}
 
 
 def _check_sizes(path: object, archive: Any) -> None:

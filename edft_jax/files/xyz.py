@@ -9,11 +9,17 @@ from edft_jax.files.text import without_comment
 
 COLUMN = re.compile(r"(?i)(\w+):([srli]):(?=\d)")
 KEY = re.compile(r"(?i)\b(lattice|properties)(?=\s*=)")
+UNIT_KEY = re.compile(r"(?i)((length|pos|positions?|cell)_?)?units?")
+OTHER_LENGTH = re.compile(r"(?i)\b(bohrs?|a\.?u|atomic(_unit)?|nm|nanomet(er|re)s?|pm)\b")
 
 
 def frames(text: str, path: str) -> list[Any]:
     """Read every frame."""
-    return read_lines(_tidy_lines(text), "extxyz", path)
+    found = read_lines(_tidy_lines(text), "extxyz", path)
+    for key, value in (item for atoms in found for item in atoms.info.items()):
+        if UNIT_KEY.fullmatch(key) and OTHER_LENGTH.search(str(value)):
+            raise ValueError(f"it says {key}={value}, but this format is in Å; convert it")
+    return found
 
 
 def _tidy_lines(text: str) -> Iterator[str]:

@@ -134,7 +134,7 @@ def _change(
 
 
 def _adapt(state: _State, change: Array, unit_cost: Array) -> Array:
-    """Ease the cubic term after a step that the model predicted well, and raise it after a poor one."""
+    """Ease the cubic term after a well predicted step, and raise it after a poor one."""
     ratio = change / (state.predicted - state.cubic * unit_cost)
     needed = jnp.nan_to_num((change - state.predicted) / unit_cost)
     raised = jnp.clip(needed, RAISING[0] * state.cubic, RAISING[1] * state.cubic)

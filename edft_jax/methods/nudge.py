@@ -42,7 +42,11 @@ def white_noise(shape: tuple[int, ...], dtype: jnp.dtype, seed: int = 0) -> Arra
         return lax.complex(white_noise(shape, real, seed), white_noise(shape, real, seed + 1))
     bits = jnp.full(shape, (seed + 1) << 24, jnp.uint32)
     for axis in range(len(shape)):
-        # Knuth's multiplicative hash, with the well-mixed high bits folded into the low.
-        bits = (bits + lax.broadcasted_iota(jnp.uint32, shape, axis)) * jnp.uint32(2654435761)
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+        bits = scramble(bits + lax.broadcasted_iota(jnp.uint32, shape, axis))
     return (bits.astype(dtype) / 2.0**32 - 0.5) * 12**0.5
+
+
+def scramble(bits: Array) -> Array:
+    """Apply Knuth's multiplicative hash twice, with the well-mixed high bits folded in between."""
+    bits *= jnp.uint32(2654435761)
+    return (bits ^ (bits >> 15)) * jnp.uint32(2654435761)

@@ -3,6 +3,7 @@
 from dataclasses import field
 from typing import Annotated, Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,13 +22,18 @@ class Nudge:
 
     angle: Any  # The least turn of the orbitals.
     share: Any  # Of the turn that the step itself makes.
-    unless: Any  # A start with this free energy resumes its own problem, and is left alone.
+    # A start that has this free energy and checksum resumes its own problem, and is left alone.
+    unless: Any
+    checksum: Any
 
 
-def make_nudge(angle: float = 0.0, share: float = 0.0, unless: Any = np.nan) -> Nudge:
+def make_nudge(
+    angle: float = 0.0, share: float = 0.0, unless: Any = np.nan, checksum: Any = 0
+) -> Nudge:
     """Give every nudge the same types, so that one compiled program takes them all."""
-    unless = unless.astype(float) if is_traced(unless) else np.array(unless, float)
-    return Nudge(np.array(angle, float), np.array(share, float), unless)
+    xp = jnp if is_traced((unless, checksum)) else np
+    resumed = xp.asarray(unless, float), xp.asarray(checksum, np.uint32)
+    return Nudge(np.array(angle, float), np.array(share, float), *resumed)
 
 
 @pytree

@@ -43,12 +43,14 @@ def largest_fraction(mf: Any, mo_occ: Any) -> float:
 
 
 def is_called_for_a_gradient(mf: Any, caller: FrameType) -> bool:
-    """Tell whether `kernel`'s caller is a scanner that a gradient's scanner called."""
+    """Tell whether `kernel`'s caller is a scanner whose own caller also takes the gradient."""
     outer = caller.f_back
     if outer is None or not isinstance(mf, lib.SinglePointScanner):
         return False
     owner = outer.f_locals.get("self")
-    return isinstance(owner, lib.GradScanner) and owner.base is mf
+    if isinstance(owner, lib.GradScanner):
+        return owner.base is mf
+    return _module(outer) == "pyscf.pbc.tools.pyscf_ase"  # PySCF's calculator for ASE.
 
 
 def warn_user(message: str, category: type[Warning] = RuntimeWarning) -> None:

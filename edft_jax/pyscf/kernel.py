@@ -1,7 +1,7 @@
 """What `kernel()` does: choose starts, minimise from them, and store the lowest as PySCF would."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,10 @@ SCOUTING_TOLERANCE, LOWER = 1e-3, 1e-6
 LEAST_TOLERANCE = 1e-12
 
 
+# Where the first density matrix came from: PySCF's guess, the object's orbitals, or the user.
+Origin = Literal["guess", "object", "user"]
+
+
 class Solve(NamedTuple):
     """A result, with what tells whether a later start is the same state."""
 
@@ -44,7 +48,7 @@ def run_kernel(mf: Any, dm0: Any, dump_chk: bool = True, **options: Any) -> None
     tolerance = mf.conv_tol_grad or checks.positive("conv_tol", mf.conv_tol) ** 0.5
     builder = FockBuilder(mf, checks.tolerance(tolerance, float), dump_chk)
     max_cycle = checks.whole_number("max_cycle", mf.max_cycle, least=0)
-    dm, is_chosen = _first_density(builder, dm0, options)
+    dm, origin = _first_density(builder, dm0, options)
     mf.converged = False
     if builder.envs["dump_chk"]:
         require("pyscf.scf").chkfile.save_mol(mf.mol, mf.chkfile)
@@ -53,7 +57,7 @@ def run_kernel(mf: Any, dm0: Any, dump_chk: bool = True, **options: Any) -> None
         return
     builder.pre_kernel(dm)
     try:
-        _minimise(_Search(builder, min(max_cycle, MOST_STEPS)), dm, is_chosen)
+        _minimise(_Search(builder, min(max_cycle, MOST_STEPS)), dm, origin)
     finally:
         mf.post_kernel(builder.envs)
 
@@ -98,10 +102,10 @@ class _Search:
         for signs in alignments:
             yield start.from_free_atoms(b.basis, b.overlap, atoms, signs)
 
-    def lowest(self, dm: np.ndarray) -> Result:
+    def lowest(self, dm: np.ndarray, first: Problem | None = None) -> Result:
         """Try the further starts only where the first ends with its spin pairing broken."""
         guesses = self.guesses(dm)
-        best = self.solve(self.problem(next(guesses)))
+        best = self.solve(first or self.problem(next(guesses)))
         if not (best.converged and _has_broken_pairing(best)):
             return best
         loose = max(SCOUTING_TOLERANCE, self.builder.envs["conv_tol_grad"])
@@ -125,33 +129,37 @@ def _has_broken_pairing(result: Result) -> bool:
     return bool(shared - f[0] @ (X[0].T @ X[1]) ** 2 @ f[1] > BROKEN_PAIRING)
 
 
-def _first_density(builder: FockBuilder, dm0: Any, options: Any) -> tuple[np.ndarray, bool]:
-    """Return the density matrix to start from, and whether it is a state to stay near."""
+def _first_density(builder: FockBuilder, dm0: Any, options: Any) -> tuple[np.ndarray, Origin]:
+    """Return the density matrix to start from, and where it came from."""
     mf, overlap = builder.mf, builder.overlap
+    origin: Origin = "user"
     if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
-        dm0 = mf.make_rdm1()
-    is_chosen = True
+        dm0, origin = mf.make_rdm1(), "object"
     if dm0 is None:
         dm0 = mf.get_init_guess(mf.mol, mf.init_guess, s1e=overlap, **options)
-        is_chosen = not isinstance(mf.init_guess, str) or mf.init_guess.lower().startswith("chk")
+        if isinstance(mf.init_guess, str) and not mf.init_guess.lower().startswith("chk"):
+            origin = "guess"
     dm0 = checks.real_array("dm0", dm0)
     if dm0.shape not in (overlap.shape, (2, *overlap.shape)):
         raise ValueError(f"dm0 has shape {dm0.shape}; pass {overlap.shape}, or one for each spin")
     if np.ndim(builder.electrons) == 0:
-        return dm0 if dm0.ndim == 2 else dm0.sum(0), is_chosen
-    return dm0 if dm0.ndim == 3 else np.stack([dm0 / 2] * 2), is_chosen
+        return dm0 if dm0.ndim == 2 else dm0.sum(0), origin
+    return dm0 if dm0.ndim == 3 else np.stack([dm0 / 2] * 2), origin
 
 
-def _minimise(search: _Search, dm: np.ndarray, is_chosen: bool) -> None:
+def _minimise(search: _Search, dm: np.ndarray, origin: Origin) -> None:
     builder, mf = search.builder, search.builder.mf
-    if is_chosen:
+    if origin == "guess":
+        result = search.lowest(dm)
+    else:
         problem = search.problem(start.from_density(builder.basis, builder.overlap, dm))
         last = mf._last_solve
         if last is not None and _same(last.dm, dm) and _same(last.overlap, builder.overlap):
-            problem = starting_from(problem, last.result, "dm0")
-        result = search.solve(problem)
-    else:
-        result = search.lowest(dm)
+            result = search.solve(starting_from(problem, last.result, "dm0"))
+        elif origin == "object" and last is None:  # PySCF's own SCF left them, perhaps in failure.
+            result = search.lowest(dm, problem)
+        else:
+            result = search.solve(problem)
     last_energy = builder.envs["e_tot"]
     if np.isfinite(result.free_energy):
         _store(builder, result)

@@ -75,6 +75,18 @@ class Ensemble:
     def mo_occ(self, value: Any) -> None:
         vars(self)["mo_occ"] = value
 
+    @property
+    def max_memory(self) -> Any:
+        """PySCF's. A method reads it as it is built, even if it is handed its own `mo_occ`."""
+        reader = sys._getframe(1)
+        if reader.f_code.co_name == "__init__":
+            callers.warn_of_fractions(self, reader.f_locals.get("mo_occ"), reader)
+        return vars(self)["max_memory"]
+
+    @max_memory.setter
+    def max_memory(self, value: Any) -> None:
+        vars(self)["max_memory"] = value
+
     def kernel(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         """Minimise the free energy, from `dm0`, the present orbitals or the usual guess.
 

@@ -22,7 +22,7 @@ from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
 from edft_jax.solve.placement import choose_placement
 from edft_jax.solve.report import report
-from edft_jax.solve.restart import note_origin, starting_from
+from edft_jax.solve.restart import starting_from
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced
@@ -97,7 +97,6 @@ def minimize(
         result = run_in_chunks(
             problem, method, tolerance, max_steps, progress, checkpoint, placement
         )
-        note_origin(result, problem)
         if placement.is_first_process:
             _warn(problem, result)
         return result

@@ -10,6 +10,7 @@ from edft_jax.problem.problem import Problem
 from edft_jax.programs.program import program
 from edft_jax.result import History, Result
 from edft_jax.solve.loop import Run
+from edft_jax.solve.restart import parameter_checksum
 from edft_jax.support.pytree import select
 from edft_jax.support.rounding import FACTORISATION_ULPS, PRODUCT_ULPS, eps
 
@@ -44,6 +45,7 @@ def report(problem: Problem, run: Run) -> Result:
         steps=steps,
         evaluations=evaluations,
         history=history_from(log),
+        checksum=parameter_checksum(problem),
     )
 
 

@@ -23,8 +23,8 @@ def pytree(cls: type[T]) -> type[T]:
     traced = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(node)
-        return [values[name] for name in traced], tuple(values[name] for name in fixed)
+        children = [getattr(node, name) for name in traced]
+        return children, tuple(getattr(node, name) for name in fixed)
 
     def unflatten(constants: tuple[Any, ...], children: Any) -> T:
         # JAX rebuilds nodes around placeholders, which a constructor's checks would refuse.

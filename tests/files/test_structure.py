@@ -267,3 +267,20 @@ def test_a_damaged_archive_is_named(tmp_path, name):
     (tmp_path / name).write_bytes(gzip.compress(sample(tmp_path, "a.cif").encode())[:-20])
     with pytest.raises(ValueError, match=f"{name} cannot be unpacked"):
         read_structure(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.xyz", '1\nLattice="6 0 0 0 6 0 0 0 6" units=bohr\nAl 0 0 0\n', "units=bohr"),
+        (
+            "POSCAR",
+            "x\n3\n1 0 0\n0 1 0\n0 0 1\nFe Al\n1 1\nDirect\n0 0 0 Al\n.5 .5 .5 Fe\n",
+            "line 9 says Al, but by the counts it is Fe",
+        ),
+    ],
+)
+def test_a_file_that_contradicts_its_format_or_itself_is_refused(name, text, message, tmp_path):
+    (path := tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_structure(path)

@@ -7,6 +7,9 @@ import pytest
 
 import edft_jax as edft
 from edft_jax.methods.nudge import white_noise
+from edft_jax.problem.user_functions import with_closures_hoisted
+from edft_jax.solve.restart import parameter_checksum
+from edft_jax.support.pytree import replace
 
 HOPPING = -np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0)
 
@@ -39,14 +42,31 @@ def test_a_sweep_leaves_a_state_that_stays_stationary(orbitals, about):
     assert edft.minimize(ring(4.0, orbitals, about), start=swept).evaluations <= 3
 
 
-def test_a_sweep_under_jit_and_from_a_file_leaves_it_too(tmp_path):
-    uniform = edft.minimize(ring(1.0, 4), tolerance=1e-11)
-    uniform.save(tmp_path / "uniform.npz")
-    assert_minimum(ring(4.0, 4), edft.minimize(ring(4.0, 4), start=tmp_path / "uniform.npz"))
-    assert edft.minimize(ring(1.0, 4), start=tmp_path / "uniform.npz").evaluations <= 3
-    solve = jax.jit(lambda U, start: edft.minimize(ring(U, 4), start=start))
-    assert_minimum(ring(4.0, 4), solve(4.0, uniform))
+def test_a_sweep_from_a_checkpoint_leaves_it_too(tmp_path):
+    weak, strong, path = ring(1.0, 4, 0.5), ring(4.0, 4, 0.5), tmp_path / "uniform.npz"
+    edft.minimize(weak, tolerance=1e-11, checkpoint=path)
+    assert edft.minimize(weak, start=path).evaluations <= 3
+    assert_minimum(strong, edft.minimize(strong, checkpoint=path))
+
+
+def test_a_sweep_under_jit_leaves_it_too():
+    solve = jax.jit(lambda U, start: edft.minimize(ring(U, 4, 0.5), start=start))
+    # Without their histories, all results have one shape.
+    start = replace(edft.minimize(ring(1.0, 4, 0.5), tolerance=1e-11), history=None, status=0)
+    uniform = replace(solve(1.0, start), history=None)
     assert solve(1.0, uniform).evaluations <= 3
+    assert_minimum(ring(4.0, 4, 0.5), solve(4.0, uniform))
+
+
+def test_the_checksum_sees_one_entry_of_a_large_array_and_a_swap_of_two():
+    def checksum(table):
+        problem = edft.Problem(lambda X, f: (table.real @ X**2 @ f).sum(), np.eye(4, 2), 1)
+        return int(jax.jit(parameter_checksum)(with_closures_hoisted(problem)))
+
+    table = jnp.arange(20000.0).reshape(-1, 4) * (1 + 1j)
+    tables = table, table + 0, table.at[4321, 2].add(1e-9j), table[::-1]
+    same, *others = map(checksum, tables)
+    assert [other == same for other in others] == [True, False, False]
 
 
 def test_a_stoner_model_polarises_by_its_occupations_alone():

@@ -43,8 +43,8 @@ def symmetry_tolerance(symmetry: Any) -> float:
     tolerance = checks.real_array("symmetry", symmetry)
     if tolerance.ndim or not 0 < tolerance <= CLOSEST_APPROACH / 2:
         raise ValueError(
-            f"symmetry={symmetry!r}: pass True, False, or a tolerance above 0 and up to "
-            f"{CLOSEST_APPROACH / 2} bohr"
+            "symmetry is on, off, or one tolerance above 0 and up to "
+            f"{CLOSEST_APPROACH / 2} bohr ({CLOSEST_APPROACH / 2 * 0.529:.1f} Å)"
         )
     return float(tolerance)
 

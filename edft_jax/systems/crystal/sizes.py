@@ -55,6 +55,6 @@ def require_memory(needed: float, atoms: int, cutoff: float, bands: int, least: 
     remedy = (
         f"The cutoff is {cutoff:g} hartree ({cutoff * 27.211386:,.6g} eV): was it meant in eV? "
         f"There are {min(bands, HUGE):,.9g} bands for {atoms:,} atoms: was the temperature meant "
-        "in kelvin? If neither, lower cutoff, kpts or bands, or take fewer atoms"
+        "in kelvin? If neither, lower cutoff, kpts, fft_grid or bands, or take fewer atoms"
     )
     memory.require(needed, remedy, about="at least" if least else "about")
