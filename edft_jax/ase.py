@@ -17,6 +17,7 @@ from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import replace
+from edft_jax.support.rounding import FACTORISATION_ULPS, eps
 from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.reuse.history import SolutionHistory, remember, start_from
@@ -40,6 +41,9 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 __all__ = ["EnsembleDFT"]
+
+# If every f(1 − f) is below this, the Fermi level lies in a gap.
+WHOLE_OCCUPATION = 1e-12
 
 _CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
 _DEFAULTS = crystal.__kwdefaults__ or {}
@@ -176,7 +180,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
                 self._energy.positions, self._history.geometries[-1].positions
             )
             scales = self._energy.cell @ np.linalg.inv(structure.cell)
-            is_as_given &= abs(scales - scales.round()).max() < 1e-12
+            is_as_given &= abs(scales - scales.round()).max() < FACTORISATION_ULPS * eps(scales)
             if not is_as_given or symmetrised(structure, slack) is not structure:
                 return None
         steps = old.cell.scaled_positions(atoms.positions - old.positions)
@@ -223,7 +227,7 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
 def _fermi_level(result: Result) -> float:
     """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
     mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
-    if f.min() > 0.5 or (f * (1 - f)).max() > 1e-12:
+    if f.min() > 0.5 or (f * (1 - f)).max() > WHOLE_OCCUPATION:
         return float(mu)
     return float(levels[f > 0.5].max() + levels[f < 0.5].min()) / 2
 

@@ -110,7 +110,7 @@ class Result:
             "occupations": (
                 _numbers(f.round(6), "g")
                 if f.ndim == 1
-                else f"shape {f.shape}, {np.sum((f > 1e-6) & (f < 1 - 1e-6))} fractional"
+                else f"shape {f.shape}, {np.sum(f.round(6) % 1 > 0)} fractional"
             ),
             "residual": _numbers(self.residual, ".1e"),
             "steps": _numbers(self.steps, "d"),

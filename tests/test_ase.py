@@ -156,6 +156,7 @@ def test_silicon_has_a_gap_at_zero_temperature():
     assert 0.5 < bandgap(silicon.calc)[0] < 0.8
 
 
+@pytest.mark.slow
 def test_a_magnets_moment_and_density_of_states():
     case = CASES["fe_bcc"]
     iron = atoms_of(case)

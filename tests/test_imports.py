@@ -8,7 +8,7 @@ import pytest
 import edft_jax
 
 PACKAGE = Path(edft_jax.__file__).parent
-# A part may import itself and those in the rows above it.
+# From the bottom up. A part may import itself and those of lower layers.
 LAYERS = [
     {"support", "status"},
     {"sharding", "files"},

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 from edft_jax import __version__
 from edft_jax.cli import paper, run
+from edft_jax.cli.run import INTERRUPTED
 
 COMMANDS = {"paper": paper, "run": run}
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:

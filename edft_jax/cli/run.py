@@ -14,7 +14,7 @@ from edft_jax.cli.devices import split_cpu
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
 from edft_jax.files import result_file
 from edft_jax.files.structure import read_structure
-from edft_jax.solve.minimize import minimize
+from edft_jax.solve.minimize import MAX_STEPS, minimize
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
@@ -52,7 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("solver and output").add_argument
     add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
-    add("--max-steps", type=int, default=3000, help="give up after this many (default 3000)")
+    add(
+        "--max-steps",
+        type=int,
+        default=MAX_STEPS,
+        help="give up after this many (default %(default)s)",
+    )
     add("--devices", type=int, metavar="N", help="spread the work over N GPUs, or else CPU cores")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
     add("--no-forces", action="store_true", help="leave out the forces and the stress")

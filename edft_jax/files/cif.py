@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from edft_jax.files import cif_checks, magnetic_cif
-from edft_jax.files.magnetic_cif import column
+from edft_jax.files.magnetic_cif import SAME_PLACE, column
 from edft_jax.files.space_group import possible_operations
+from edft_jax.files.text import FILE_PRECISION
 from edft_jax.support.extras import require
 
 # ASE only warns of these, and goes on without the rows concerned.
@@ -76,7 +77,7 @@ def _atoms(block: Any) -> Any:
 
 def _same_sites(a: Any, b: Any) -> bool:
     offsets = a.get_scaled_positions()[:, None] - b.get_scaled_positions()
-    same = (abs(offsets - offsets.round()).max(-1) < 1e-3) & (a.numbers[:, None] == b.numbers)
+    same = (abs(offsets - offsets.round()).max(-1) < SAME_PLACE) & (a.numbers[:, None] == b.numbers)
     return len(a) == len(b) and same.any(1).all()
 
 
@@ -87,7 +88,7 @@ def _occupancies(block: Any) -> list[float]:
 
 
 def _is_ordered(block: Any) -> bool:
-    return np.allclose(_occupancies(block), 1, atol=1e-3)
+    return np.allclose(_occupancies(block), 1, atol=FILE_PRECISION)
 
 
 def _coordinates(tags: dict[str, Any]) -> dict[str, list[float]]:

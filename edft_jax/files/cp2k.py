@@ -12,6 +12,7 @@ from edft_jax.files.gth import (
     Channel,
     GTHParameters,
 )
+from edft_jax.files.text import without_comment
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 UNSUPPORTED = {"NLCC": "a nonlinear core correction", "SOC": "spin-orbit coupling"}
@@ -50,7 +51,7 @@ def _is_default(header: Line) -> bool:
 def _entries(text: str) -> list[list[Line]]:
     entries: list[list[Line]] = []
     for number, line in enumerate(text.split("\n"), 1):
-        words = re.split("[#!]", line)[0].upper().split()
+        words = without_comment(line).upper().split()
         if not words or words in DELIMITERS:
             continue
         if re.fullmatch("[A-Z]{1,2}", words[0]):

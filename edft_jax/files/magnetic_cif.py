@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from edft_jax.files.arithmetic import number
+from edft_jax.files.text import FILE_PRECISION
 
 OPERATIONS = "_space_group_symop_magn_operation_xyz"
 CENTRINGS = "_space_group_symop_magn_centering_xyz"
 TERM = re.compile(r"([+-]?)([0-9./]*)\*?([xyz]?)")
 # In cell vectors, and in Bohr magnetons: files round their numbers.
-SAME_PLACE, SAME_MOMENT = 1e-3, 2e-2
+SAME_PLACE, SAME_MOMENT = FILE_PRECISION, 2e-2
 
 # A rotation, a translation, and −1 if time is reversed.
 Operation = tuple[np.ndarray, np.ndarray, float]

@@ -79,7 +79,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         raise ValueError(f"{path} is not an edft_jax result file")
     _check_version(path, np.asarray(arrays.get("version")))
     _check_contents(path, arrays)
-    # Not every file has a checksum, and a solve only takes longer without one.
+    # Not every file has a checksum, and then the free energy alone tells a resumed solve.
     checksum = arrays.get("checksum")
     has_checksum = isinstance(checksum, np.ndarray) and checksum.dtype == np.uint32
     return {name: arrays[name] for name in (*_ARRAYS, *["checksum"] * has_checksum)}

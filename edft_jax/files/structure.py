@@ -53,7 +53,10 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
     with open(path, "rb") as file:
         if not file.read(1):
             raise ValueError(f"{path} is empty")
-    with _blaming(f"{path} cannot be unpacked"), formats.open_with_compression(name, "rb") as file:
+    with (
+        _with_error_prefix(f"{path} cannot be unpacked"),
+        formats.open_with_compression(name, "rb") as file,
+    ):
         head = file.read(HEAD_BYTES)
         # A binary file, such as a long trajectory, is left for ASE to read in its own way.
         data = head if _is_binary(decode(head)) else head + file.read()
@@ -63,7 +66,7 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
     except (formats.UnknownFileTypeError, KeyError):
         cause = f"ASE has no format {format!r}" if format else f"cannot tell the format of {path}"
         raise ValueError(f"{cause}; pass --format, such as cif, vasp or extxyz") from None
-    with _blaming(f"{path} cannot be read as {kind.name}"):
+    with _with_error_prefix(f"{path} cannot be read as {kind.name}"):
         frames = _frames(name, kind, text)
     if not frames:
         raise ValueError(f"{path} holds no structure in {kind.name} format")
@@ -77,7 +80,7 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
 
 
 @contextmanager
-def _blaming(verdict: str) -> Iterator[None]:
+def _with_error_prefix(verdict: str) -> Iterator[None]:
     try:
         yield
     except (ImportError, MemoryError):

@@ -11,6 +11,8 @@ MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 PLAIN = str.maketrans({"\ufeff": "", "\x1a": "", "\xa0": " ", "\u2212": "-", "\r": "\n"})
+# Files give coordinates, charges and occupancies to about this.
+FILE_PRECISION = 1e-3
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

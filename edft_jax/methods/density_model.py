@@ -32,6 +32,7 @@ PRIOR_CURVATURE = 0.25
 FIRST_CUBIC, LEAST_CUBIC = 0.5, 0.015
 # The model is minimised to this share of the present residual, or for this many evaluations.
 MODEL_ACCURACY, MODEL_EVALUATIONS = 0.03, 60
+# Each rejection at least doubles the cubic term, so by now the step is all but zero.
 REJECTIONS_TO_FAIL = 20
 # The trust-region rule. If a step gains more than the first share of what the model predicted, the
 # cubic term is divided by `EASING`; if less than the second, it is raised within `RAISING`.

@@ -19,7 +19,7 @@ from edft_jax.geometry.stiefel import (
     squared_lengths,
 )
 from edft_jax.problem.entropy import slope
-from edft_jax.problem.point import FLOOR, NEARLY_EMPTY, Point
+from edft_jax.problem.point import NEARLY_EMPTY, OCCUPATION_FLOOR, Point
 from edft_jax.problem.problem import Problem
 from edft_jax.sharding.axes import ByBand, Orbitals
 from edft_jax.support.pytree import pytree
@@ -48,7 +48,7 @@ class Refinement:
 
 def nearly_empty(point: Point, below: Array | float) -> Array:
     """Mark the orbitals that hold less than `below`, unless their gradient is large even so."""
-    gradient = (point.occupations + FLOOR) * jnp.sqrt(
+    gradient = (point.occupations + OCCUPATION_FLOOR) * jnp.sqrt(
         squared_lengths(point.R) + squared_lengths(point.h)
     )
     return (point.occupations < below) & (gradient <= below**0.5 * gradient.max())
@@ -115,11 +115,14 @@ def diagonalise_full(problem: Problem, point: Point) -> tuple[Array, Array]:
         point, point.h * full[..., None] * full[..., None, :], full, full
     )
     entropic = problem.temperature * slope(problem.entropy, f)
-    seen, hidden = point.levels - entropic, levels - entropic
+    diagonal, eigenvalues = point.levels - entropic, levels - entropic
     threshold = jnp.maximum(
-        seen.max(axes, where=full, initial=-jnp.inf), seen.min(axes, where=~full, initial=jnp.inf)
+        diagonal.max(axes, where=full, initial=-jnp.inf),
+        diagonal.min(axes, where=~full, initial=jnp.inf),
     )
-    needed = (hidden.max(axes, where=full, initial=-jnp.inf) > threshold + point.residual).any()
+    needed = (
+        eigenvalues.max(axes, where=full, initial=-jnp.inf) > threshold + point.residual
+    ).any()
     return vectors + diagonal_matrix((~full).astype(f.dtype)), needed
 
 

@@ -28,7 +28,7 @@ class _State:
     rule: Any
     refinement: empty_bands.Refinement
     refined: Array  # The trial point is the outcome of a refinement.
-    trusted: Array  # No refinement has raised A, as one may if it tells orbitals apart.
+    may_refine_tails: Array  # No refinement has raised A, as one may if it tells orbitals apart.
 
 
 class GradientMethod(Method):
@@ -66,10 +66,10 @@ class GradientMethod(Method):
             lambda: self.tell(problem, state.rule, current, trial),
         )
         point = select(accepted, trial, current)
-        trusted = state.trusted & (accepted | ~state.refined)
-        limit = jnp.where(trusted & has_tails(problem), TAIL, NEARLY_EMPTY)
+        may_refine_tails = state.may_refine_tails & (accepted | ~state.refined)
+        limit = jnp.where(may_refine_tails & has_tails(problem), TAIL, NEARLY_EMPTY)
         empty = empty_bands.nearly_empty(point, limit)
-        rotation, mixed = empty_bands.diagonalise_full(problem, point)
+        rotation, needs_diagonalising = empty_bands.diagonalise_full(problem, point)
 
         def ask() -> tuple[Any, ...]:
             return *self.ask(problem, rule, point), state.refinement, no
@@ -83,9 +83,15 @@ class GradientMethod(Method):
 
         stepped = accepted & ~state.refined
         refining = probing | stepped & empty_bands.dominate_residual(problem, point, empty)
-        task = jnp.where(refining, 2, stepped & trusted & mixed)
-        rule, X, f, restarted, refinement, refined = lax.switch(task, [ask, diagonalise, refine])
-        return Move(_State(rule, refinement, refined, trusted), X, f, accepted, restarted, failed)
+        tasks = [ask, diagonalise, refine]
+        otherwise = jnp.where(
+            stepped & may_refine_tails & needs_diagonalising, tasks.index(diagonalise), 0
+        )
+        task = jnp.where(refining, tasks.index(refine), otherwise)
+        rule, X, f, restarted, refinement, refined = lax.switch(task, tasks)
+        return Move(
+            _State(rule, refinement, refined, may_refine_tails), X, f, accepted, restarted, failed
+        )
 
 
 def has_tails(problem: Problem) -> Array:

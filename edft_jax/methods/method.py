@@ -30,7 +30,9 @@ class Move:
     accepted: Array  # The trial point becomes the current one, which counts as a step.
     restarted: Array  # The method threw its history away.
     failed: Array  # The method cannot lower the free energy any further.
-    must_go_on: Array | bool = False  # The loop must not stop here, however small the residual.
+    forbids_convergence: Array | bool = (
+        False  # The loop must not stop here, however small the residual.
+    )
 
 
 class Method(ABC):
@@ -38,13 +40,13 @@ class Method(ABC):
 
     # Whether padding may add empty orbitals, which the method must leave empty and in last place.
     allows_spare_orbitals: ClassVar[bool] = False
-    # The work of a step, relative to the numbers that the loop carries. More repays optimising.
+    # The work of a step, relative to the numbers that the loop carries. It decides how to compile.
     work: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
         register_static(cls)  # So that a method can be an argument of a jitted function.
 
-    def numbers(self, shape: tuple[int, ...]) -> int:
+    def storage_size(self, shape: tuple[int, ...]) -> int:
         """Return a lower bound on the numbers that a solve holds, for X of this shape."""
         return LEAST_COPIES * math.prod(shape)
 

@@ -11,15 +11,22 @@ from edft_jax.problem.point import Point, free_energy_rounding
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Nudge
 
-
-def nudge_angle(problem: Problem, nudge: Nudge, start: Point, turn: Array) -> tuple[Array, Array]:
-    """Return the noise for a step that turns orbitals by `turn`, and whether it dominates."""
-    is_resumed = abs(start.free_energy - nudge.unless) <= free_energy_rounding(problem, start)
-    angle = jnp.where(is_resumed, 0, jnp.maximum(nudge.angle, nudge.share * turn))
-    return angle.astype(turn.dtype), angle > turn / 2
+# Noise above this fraction of the step may well take it uphill.
+DOMINANT = 0.5
 
 
-def random_turns(problem: Problem, X: Array) -> tuple[Array, Array]:
+def nudge_angle(
+    problem: Problem, nudge: Nudge, start: Point, rotation: Array
+) -> tuple[Array, Array]:
+    """Return the noise for a step that rotates orbitals by `rotation`, and whether it dominates."""
+    is_resumed = abs(start.free_energy - nudge.resumed_energy) <= free_energy_rounding(
+        problem, start
+    )
+    angle = jnp.where(is_resumed, 0, jnp.maximum(nudge.angle, nudge.relative_angle * rotation))
+    return angle.astype(rotation.dtype), angle > DOMINANT * rotation
+
+
+def random_rotations(problem: Problem, X: Array) -> tuple[Array, Array]:
     """Return a unit move of each orbital, and a Hermitian matrix with about unit columns."""
     K, n = problem.preconditioner, X.shape[-1]
     active = jnp.broadcast_to(K.active_bands(n), n)

@@ -28,9 +28,12 @@ from edft_jax.support.rounding import FEW_ULPS, eps
 MAX_TRIALS = 64
 # Logits per unit parameter. They must travel some tens, where an orbital turns by a radian.
 LOGIT_SCALE = 5
-# An occupation is stuck if it should change by this many times its sigmoid's slope, and that makes
-# up this share of the residual. It is then moved by the last share of the way.
-STUCK, RESIDUAL_SHARE, JUMP = 1e3, 0.25, 0.1
+# An occupation is stuck if it should change by this many times its sigmoid's slope,
+STUCK = 1e3
+# and if that makes up this share of the residual.
+RESIDUAL_SHARE = 0.25
+# It is then moved by this share of the way.
+JUMP = 0.1
 
 Parameters = dict[str, Array]
 

@@ -30,7 +30,7 @@ GAPPED_ULPS = 1e4
 FERMI_PASSES = 3
 
 
-def filling_cost(problem: Problem, f: Array, width: Array) -> Array:
+def depth_below_mu(problem: Problem, f: Array, width: Array) -> Array:
     """Return w (f − ½) − T s′(f): how far below μ a level must lie to be filled to f."""
     return width * (f - 0.5) - problem.temperature * slope(problem.entropy, f)
 
@@ -51,7 +51,7 @@ def fill(
     """
     axes = shared_axes(problem)
     wanted = wanted_count(problem)
-    limits = filling_cost(problem, jnp.arange(2, dtype=e.dtype), width)
+    limits = depth_below_mu(problem, jnp.arange(2, dtype=e.dtype), width)
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return ~carry[-1].all() & (carry[0] < MAX_ITERATIONS)
@@ -81,7 +81,7 @@ def fill(
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:
     """Return the μ at which `fill` gives about f: exact to first order, or the middle of a gap."""
     axes = shared_axes(problem)
-    implied, chi = e + filling_cost(problem, f, width), susceptibility(problem, f, width)
+    implied, chi = e + depth_below_mu(problem, f, width), susceptibility(problem, f, width)
     low, high = implied.min(axes, keepdims=True), implied.max(axes, keepdims=True)
     floor = jnp.where(f > 0.5, implied, low).max(axes, keepdims=True)
     ceiling = jnp.where(f > 0.5, high, implied).min(axes, keepdims=True)
@@ -112,24 +112,26 @@ def occupation_residuals(
 ) -> Array:
     """Return how far each occupation is from stationary, as an energy.
 
-    That is |∂A/∂f − μ|, unless a move δ with a smaller w·δ reaches a bound or the balance. So a
+    That is the least, over moves δ of f, of max(w·δ, |∂A/∂f − μ| left after the move). So a
     level in an entropy's steep tail counts by the charge at stake, not by its slope.
     """
 
-    def push(f: Array) -> Array:
+    def driving_force(f: Array) -> Array:
         return mu - levels + problem.temperature * slope(problem.entropy, f)
 
-    direction = jnp.sign(push(f))
+    direction = jnp.sign(driving_force(f))
     digits = np.finfo(f.dtype).precision
     moves = np.append(0, np.logspace(-digits, 0, digits + 1)).astype(f.dtype)
     moves = moves.reshape(-1, *(1,) * f.ndim)
     room = jnp.where(direction > 0, 1 - f, f)
-    left = jnp.maximum(width * moves, direction * push(jnp.clip(f + direction * moves, 0, 1)))
+    left = jnp.maximum(
+        width * moves, direction * driving_force(jnp.clip(f + direction * moves, 0, 1))
+    )
     return jnp.minimum(left.min(0), width * room)
 
 
 def _occupy(problem: Problem, depth: Array, width: Array, limits: Array, guess: Array) -> Array:
-    """Solve filling_cost(f) = depth for each orbital, within [0, 1]."""
+    """Solve depth_below_mu(f) = depth for each orbital, within [0, 1]."""
     T, ulp = problem.temperature, eps(depth)
     settled = (depth <= limits[0]) | (depth >= limits[1]) | (T == 0)
 

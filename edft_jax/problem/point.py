@@ -14,8 +14,9 @@ from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.support.rounding import energy_rounding
 
-# ∂E/∂X = 2 weight · HX diag(f). Below any rounding of the energy, this keeps HX for f = 0.
-FLOOR = 1e-18
+# ∂E/∂X = 2 weight · HX diag(f). Adding this to f lets HX be recovered for empty orbitals too, and
+# changes the energy by less than its rounding.
+OCCUPATION_FLOOR = 1e-18
 # The gradient says too little about an orbital that holds less than this.
 NEARLY_EMPTY = 1e-6
 # Where a system gives no width, it is this share of the spread of the levels.
@@ -43,7 +44,7 @@ class Point:
 
 def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
     """Return the energy, HX and the levels."""
-    f = f + FLOOR
+    f = f + OCCUPATION_FLOOR
     energy, (by_X, by_f) = jax.value_and_grad(problem.energy, (0, 1))(X, f)
     weights = problem.weights[..., None]
     # For a real function of complex X, JAX returns the conjugate of the gradient.
@@ -61,13 +62,13 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     h = overlap(X, HX)
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
     R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
-    errors = squared_lengths(R)
-    width = level_width(problem, f, levels, errors)
+    squared_residuals = squared_lengths(R)
+    width = level_width(problem, f, levels, squared_residuals)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
     entropy = total_entropy(problem, f).astype(f.dtype)
     free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
     point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
-    residual = _residual(problem, point, errors)
+    residual = _residual(problem, point, squared_residuals)
     return replace(point, residual=jnp.where(finite, residual, jnp.inf))
 
 
@@ -86,7 +87,7 @@ def energy_scale(point: Point) -> Array:
 
 def orbital_gradient(problem: Problem, point: Point) -> Array:
     """Return ∇_X A, not yet projected on the tangent space."""
-    scale = 2 * problem.weights[..., None] * (point.occupations + FLOOR)
+    scale = 2 * problem.weights[..., None] * (point.occupations + OCCUPATION_FLOOR)
     return (point.R + point.orbitals @ point.h) * scale[..., None, :]
 
 
@@ -96,12 +97,16 @@ def occupation_gradient(problem: Problem, point: Point) -> Array:
     return problem.weights[..., None] * (point.levels - entropic)
 
 
-def level_width(problem: Problem, f: Array, levels: Array, errors: Array) -> Array:
+def level_width(problem: Problem, f: Array, levels: Array, squared_residuals: Array) -> Array:
     """Take the system's width, or else a share of the spread of the levels."""
     known = problem.preconditioner.width()
     if known is not None:
         return jnp.asarray(known, f.dtype)
-    spread = jnp.ptp(levels) + jnp.sqrt(jnp.max(errors * f)) + LEAST_SPREAD * abs(levels).max()
+    spread = (
+        jnp.ptp(levels)
+        + jnp.sqrt(jnp.max(squared_residuals * f))
+        + LEAST_SPREAD * abs(levels).max()
+    )
     return jnp.where(spread > 0, WIDTH_SHARE * spread, 1)
 
 
@@ -117,18 +122,18 @@ def free_energy_rounding(problem: Problem, point: Point) -> Array:
     return energy_rounding(abs(point.energy) + entropic + bands + point.width)
 
 
-def _residual(problem: Problem, point: Point, errors: Array) -> Array:
+def _residual(problem: Problem, point: Point, squared_residuals: Array) -> Array:
     """Measure the distance from stationarity, as an energy, assuming nothing of the energy."""
     f = point.occupations
-    held = f + FLOOR
+    held = f + OCCUPATION_FLOOR
     hf = point.h * held[..., None, :]
-    tangent = 4 * errors * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
+    tangent = 4 * squared_residuals * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
     filling = occupation_residuals(problem, point.levels, f, point.fermi_level, point.width) ** 2
-    squares = tangent + filling + _empty_band_residuals(problem, point, errors) ** 2
+    squares = tangent + filling + _empty_band_residuals(problem, point, squared_residuals) ** 2
     return jnp.sqrt(jnp.sum(problem.weights * squares.sum(-1)) / problem.weights.sum())
 
 
-def _empty_band_residuals(problem: Problem, point: Point, errors: Array) -> Array:
+def _empty_band_residuals(problem: Problem, point: Point, squared_residuals: Array) -> Array:
     """Return each empty band's eigenvector residual, less what its height above μ allows.
 
     Such a band has no gradient, yet until it is converged it may hide a level below μ.
@@ -136,6 +141,6 @@ def _empty_band_residuals(problem: Problem, point: Point, errors: Array) -> Arra
     f = point.occupations
     empty = f < NEARLY_EMPTY
     others = empty[..., :, None] & ~jnp.eye(f.shape[-1], dtype=bool)
-    error = jnp.sqrt(errors + jnp.sum(others * abs(point.h) ** 2, -2))
+    error = jnp.sqrt(squared_residuals + jnp.sum(others * abs(point.h) ** 2, -2))
     height = jnp.maximum(point.levels - point.fermi_level, 0)
     return empty * jnp.maximum(error - problem.preconditioner.empty_accuracy() * height, 0)

@@ -15,8 +15,13 @@ class Preconditioner:
     """The identity. A system derives a `@pytree` class and overrides what it knows."""
 
     def width(self) -> Array | float | None:
-        """Return the energy by which a level typically rises as it fills, if known."""
+        """Return w, the solver's level shift: by how much a level rises as it fills, if known."""
         return None
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether this knows the energy's units, as a system's does and a user's does not."""
+        return self.width() is not None
 
     def empty_accuracy(self) -> float:
         """Return the share of its height above μ to which an empty level must be known."""

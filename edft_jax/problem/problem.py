@@ -10,13 +10,14 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from edft_jax.geometry.stiefel import squared
 from edft_jax.problem.energy import Energy, SystemEnergy, Traits
 from edft_jax.problem.entropy import Entropy, find_entropy, interior
 from edft_jax.problem.padding import crop
 from edft_jax.problem.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Nudge, Recipe, Start, State, make_nudge
 from edft_jax.programs.program import program
-from edft_jax.sharding.boundary import is_spread, run_beside
+from edft_jax.sharding.boundary import is_sharded, run_on_mesh_of
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace, static
 
@@ -123,9 +124,9 @@ class Problem:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = (a if isinstance(a, Array) else np.asarray(a) for a in (X, f))
         energy = self.energy if isinstance(self.energy, SystemEnergy) else None
-        if not is_spread(f):
+        if not is_sharded(f):
             return _density(energy, self.weights, State(X, f))
-        return run_beside(f, _density_program, energy, self.weights, State(X, f))
+        return run_on_mesh_of(f, _density_program, energy, self.weights, State(X, f))
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some of the constructor's arguments changed."""
@@ -162,7 +163,7 @@ def prepared(problem: Problem) -> Problem:
         problem = replace(problem, energy=problem.energy.tabulated())
     if not isinstance(problem.start, Recipe):
         return problem
-    return replace(problem, start=_follow_recipe(problem))
+    return replace(problem, start=_computed_start(problem))
 
 
 def padded(problem: Problem, spare_orbitals: bool = True) -> Problem:
@@ -173,7 +174,7 @@ def padded(problem: Problem, spare_orbitals: bool = True) -> Problem:
 
 
 def with_start(problem: Problem) -> Problem:
-    """Follow the problem's recipe, if it has one."""
+    """Compute the start, if the problem has only a recipe for it."""
     if not isinstance(problem.start, Recipe):
         return problem
     if (larger := padded(problem)) is problem:
@@ -181,7 +182,7 @@ def with_start(problem: Problem) -> Problem:
     return replace(problem, start=crop(prepared(larger).start, problem.shape))
 
 
-def with_start_unless_spread(problem: Problem) -> Problem:
+def with_start_unless_sharded(problem: Problem) -> Problem:
     """With several devices, leave the start to `minimize`: it may not fit on one of them."""
     return with_start(problem) if jax.device_count() == 1 else problem
 
@@ -207,7 +208,7 @@ def _density(energy: SystemEnergy | None, weights: Array, state: State) -> Array
     X, f = jnp.asarray(state.orbitals), jnp.asarray(state.occupations)
     if energy is not None:
         return energy.density(X, f)
-    charge = (weights[..., None] * f)[..., None, :] * (X.conj() * X).real
+    charge = (weights[..., None] * f)[..., None, :] * squared(X)
     return charge.sum(-1).reshape(-1, X.shape[-2]).sum(0)
 
 
@@ -217,9 +218,9 @@ def _density_program(energy: SystemEnergy | None, weights: Array, state: State) 
 
 
 @program()
-def _follow_recipe(problem: Problem) -> Start:
+def _computed_start(problem: Problem) -> Start:
     problem = jax.lax.stop_gradient(problem)
-    return problem.start.follow(problem)
+    return problem.start.compute_start(problem)
 
 
 def _as_pytree(name: str, function: Any) -> Any:

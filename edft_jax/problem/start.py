@@ -20,20 +20,20 @@ REUSED_SHARE = 0.1
 class Nudge:
     """How the default method disturbs its first step; see `methods/nudge.py`."""
 
-    angle: Any  # The least turn of the orbitals.
-    share: Any  # Of the turn that the step itself makes.
+    angle: Any  # The least random rotation of the orbitals.
+    relative_angle: Any  # The same, as a fraction of the first step's own rotation.
     # A start that has this free energy and checksum resumes its own problem, and is left alone.
-    unless: Any
-    checksum: Any
+    resumed_energy: Any
+    checksum: Any  # 0 if unknown, as for a file that has none.
 
 
 def make_nudge(
-    angle: float = 0.0, share: float = 0.0, unless: Any = np.nan, checksum: Any = 0
+    angle: float = 0.0, relative_angle: float = 0.0, resumed_energy: Any = np.nan, checksum: Any = 0
 ) -> Nudge:
     """Give every nudge the same types, so that one compiled program takes them all."""
-    xp = jnp if is_traced((unless, checksum)) else np
-    resumed = xp.asarray(unless, float), xp.asarray(checksum, np.uint32)
-    return Nudge(np.array(angle, float), np.array(share, float), *resumed)
+    xp = jnp if is_traced((resumed_energy, checksum)) else np
+    resumed = xp.asarray(resumed_energy, float), xp.asarray(checksum, np.uint32)
+    return Nudge(np.array(angle, float), np.array(relative_angle, float), *resumed)
 
 
 @pytree
@@ -62,7 +62,7 @@ class Recipe:
     shape: tuple[int, ...] = static()
     dtype: Any = static()
 
-    def follow(self, problem: Any) -> Start:
+    def compute_start(self, problem: Any) -> Start:
         """Find the problem's start."""
         raise NotImplementedError
 

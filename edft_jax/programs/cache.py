@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 
+# Some hundreds of programs, and little beside the rest of a home folder.
 MAX_BYTES = 2**29
 SUFFIX = ".program"
 

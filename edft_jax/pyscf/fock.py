@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.point import FLOOR
+from edft_jax.problem.point import OCCUPATION_FLOOR
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.systems.molecule.basis import MOLECULAR_TRAITS, density_matrix, orthonormal_basis
@@ -86,7 +86,7 @@ class FockBuilder:
             return None
         mo_coeff = self.basis @ X
         # PySCF is quicker with the occupied orbitals alone.
-        mo_occ = np.where(f > FLOOR, f if X.ndim == 3 else 2 * f, 0)
+        mo_occ = np.where(f > OCCUPATION_FLOOR, f if X.ndim == 3 else 2 * f, 0)
         try:
             dm = self.mf.make_rdm1(mo_coeff, mo_occ)
             return TangentEnergy(self.basis, *self.build(dm, (mo_coeff, mo_occ)))

@@ -17,6 +17,7 @@ from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import replace
+from edft_jax.support.rounding import PRODUCT_ULPS, eps
 from edft_jax.systems.molecule import start
 from edft_jax.systems.molecule.free_atoms import free_atoms
 
@@ -26,9 +27,11 @@ NEGLIGIBLE_CHARGE = 1e-6
 # ⟨S²⟩ this far above S(S + 1) means a broken bond or coupled moments, which have several minima.
 BROKEN_PAIRING = 0.1
 # Other starts are followed to this residual, and further only if they are lower by this much.
-SCOUTING_TOLERANCE, LOWER = 1e-3, 1e-6
+LOOSE_TOLERANCE, LEAST_GAIN = 1e-3, 1e-6
 # With `check_convergence`, the solver's own test only stops it at the rounding.
 LEAST_TOLERANCE = 1e-12
+# Matrices that differ by less than this are those of the last solve.
+UNCHANGED = 1e-12
 
 
 # Where the first density matrix came from: PySCF's guess, the object's orbitals, or the user.
@@ -108,14 +111,14 @@ class _Search:
         best = self.solve(first or self.problem(next(guesses)))
         if not (best.converged and _has_broken_pairing(best)):
             return best
-        loose = max(SCOUTING_TOLERANCE, self.builder.envs["conv_tol_grad"])
+        loose = max(LOOSE_TOLERANCE, self.builder.envs["conv_tol_grad"])
         for problem in map(self.problem, guesses):
             other = self.solve(problem, loose)
-            if other.converged and other.free_energy < best.free_energy - LOWER:
+            if other.converged and other.free_energy < best.free_energy - LEAST_GAIN:
                 other = self.solve(starting_from(problem, other, "start"))
             if other.status == Status.INTERRUPTED:
                 return replace(best, status=Status.INTERRUPTED)
-            if other.converged and other.free_energy < best.free_energy - LOWER:
+            if other.converged and other.free_energy < best.free_energy - LEAST_GAIN:
                 best = other
         return best
 
@@ -181,14 +184,14 @@ def _minimise(search: _Search, dm: np.ndarray, origin: Origin) -> None:
 
 
 def _same(old: np.ndarray, new: np.ndarray) -> bool:
-    return old.shape == new.shape and np.allclose(old, new, rtol=0, atol=1e-12)
+    return old.shape == new.shape and np.allclose(old, new, rtol=0, atol=UNCHANGED)
 
 
 def _store(builder: FockBuilder, result: Result) -> None:
     mf, f = builder.mf, np.asarray(result.occupations)
     # PySCF counts every orbital with mo_occ > 0 as occupied.
     tails = abs(f - f.round())
-    f = np.where((tails < 1e-14) | (tails.sum() < NEGLIGIBLE_CHARGE), f.round(), f)
+    f = np.where((tails < PRODUCT_ULPS * eps(f)) | (tails.sum() < NEGLIGIBLE_CHARGE), f.round(), f)
     mf.mo_occ = f if f.ndim == 2 else 2 * f
     mf.mo_coeff, mf.mo_energy = builder.basis @ np.asarray(result.orbitals), np.array(result.levels)
     _store_energies(mf, float(result.energy), float(result.entropy))

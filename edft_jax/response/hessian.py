@@ -35,6 +35,8 @@ CLOSE_OCCUPATIONS = 1e-4
 FRACTIONAL = 1e-3
 # Energies at probe points far from the minimum count as equal to eps to this power.
 INVARIANCE = 0.6
+# One probe scales the orbitals by this; any factor not near 1 would do.
+STRETCH = 1.25
 
 
 @dataclass(frozen=True)
@@ -50,22 +52,24 @@ class Hessian:
     f: Array
     levels: Array
     width: Array
-    stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite where it is barred.
-    mobility: Array
+    stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite if f forbids it.
+    mobility: Array  # The squared scale of each entry of dF.
     moving: Array  # Which orbitals hold enough charge to count.
-    couple: Callable[[Array, Array], Array]  # (Z, dF) ↦ HZ + dH X
+    apply_response: Callable[[Array, Array], Array]  # (Z, dF) ↦ HZ + dH X
     damping: Array | float = 0.0  # Curvature added to each orbital's move out of the span.
 
     def project(self, u: Pair) -> Pair:
         """Keep the part of u that is a change of P at a fixed electron count."""
         scale = self._matrix_scale
-        free = at_fixed_count(self.problem, self.mobility, hermitian_part(u[1]) * reciprocal(scale))
+        free = at_fixed_count(
+            self.problem, self.mobility, hermitian_part(u[1]) * inverse_or_zero(scale)
+        )
         return complement(self.X, u[0]) * self.moving[..., None, :], scale * free
 
     def unscale(self, u: Pair) -> Pair:
         """Return (Z, dF) for a projected u."""
         weights = self.problem.weights[..., None, None]
-        return u[0] * reciprocal(self._column_scale), u[1] * self._matrix_scale / weights
+        return u[0] * inverse_or_zero(self._column_scale), u[1] * self._matrix_scale / weights
 
     def gradient(self, outside: Array, inside: Array) -> Pair:
         """Scale and project a change of the residuals HX − Xh and h."""
@@ -74,12 +78,12 @@ class Hessian:
     def __call__(self, u: Pair) -> Pair:
         """Apply the Hessian, which is symmetric in Re Σ a* b."""
         Z, dF = self.unscale(self.project(u))
-        W = self.couple(Z, dF)
+        W = self.apply_response(Z, dF)
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
         outside = W - Z * (self.levels - self.damping)[..., None, :]
         # A less occupied orbital is not quite an eigenvector, so its residual adds a term.
         emptier, across = differences(self.f) > 0, overlap(self.R, Z)
-        extra = self.R @ (emptier * dF * reciprocal(self.f * self.moving)[..., None, :])
+        extra = self.R @ (emptier * dF * inverse_or_zero(self.f * self.moving)[..., None, :])
         # X†W holds R†Z in both triangles, where only the less occupied one's is wanted.
         inside = overlap(self.X, W) - across + own + 2 * emptier * (across + overlap(self.X, extra))
         return self.gradient(outside + extra, inside)
@@ -88,12 +92,12 @@ class Hessian:
         """Approximate the inverse of the Hessian on a projected u."""
         K, weights = self.problem.preconditioner, self.problem.weights[..., None, None]
         outside = K.orbitals(u[0], self.X, self.levels)
-        if K.width() is None:
+        if not K.is_calibrated:
             gain = jnp.linalg.norm(K.orbitals(self.X, self.X, self.levels), axis=-2).mean()
             outside /= level_spread(self.width) * gain
         D = damped_response(self.stiffness, self.width)
-        ratio = jnp.sqrt(D * reciprocal(self.mobility))
-        r = at_fixed_count(self.problem, D, u[1] * reciprocal(self._matrix_scale))
+        ratio = jnp.sqrt(D * inverse_or_zero(self.mobility))
+        r = at_fixed_count(self.problem, D, u[1] * inverse_or_zero(self._matrix_scale))
         inside = at_fixed_count(self.problem, D, K.screen(r, self.X, weights * D))
         return self.project((outside, ratio**2 * self._matrix_scale * inside))
 
@@ -119,8 +123,8 @@ def hessian_at(
     apart = split_occupations(f, eps(f) ** SPLITTING)
     HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
 
-    def couple(Z: Array, dF: Array) -> Array:
-        A = dF * reciprocal(differences(apart))
+    def apply_response(Z: Array, dF: Array) -> Array:
+        A = dF * inverse_or_zero(differences(apart))
         return linear(Z + X @ A, jnp.linalg.diagonal(dF).real) - HX @ A
 
     R = HX - X * levels[..., None, :]
@@ -130,7 +134,9 @@ def hessian_at(
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
-    return Hessian(problem, X, R, f, levels, width, stiffness, scaling, f > least_charge, couple)
+    return Hessian(
+        problem, X, R, f, levels, width, stiffness, scaling, f > least_charge, apply_response
+    )
 
 
 def damped_response(stiffness: Array, width: Array) -> Array:
@@ -145,8 +151,8 @@ def _stiffness(problem: Problem, f: Array, levels: Array) -> Array:
     least_room = jnp.minimum(room[..., :, None], room[..., None, :])
     close = abs(df) <= CLOSE_OCCUPATIONS * least_room
     curvature = (second[..., :, None] + second[..., None, :]) / 2
-    by_entropy = -T * jnp.where(close, curvature, differences(first) * reciprocal(df))
-    by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * reciprocal(df))
+    by_entropy = -T * jnp.where(close, curvature, differences(first) * inverse_or_zero(df))
+    by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * inverse_or_zero(df))
     are_fractional = (least_room > FRACTIONAL) | (least_room > 0) & (abs(differences(levels)) <= T)
     return jnp.where(are_fractional, by_entropy, by_levels)
 
@@ -159,7 +165,7 @@ def depends_on_density_matrix_alone(problem: Problem, result: Result) -> Array:
     mixing = jnp.linalg.qr(jax.random.normal(jax.random.key(0), X.shape[-1:] * 2, X.dtype))[0]
     even = jnp.full_like(f, 0.5)
     # Neither mixing equally occupied orbitals nor moving charge into their lengths may matter.
-    alike = [(X, even), (X @ mixing, even), (1.25 * X, even / 1.25**2)]
+    alike = [(X, even), (X @ mixing, even), (STRETCH * X, even / STRETCH**2)]
     unlike = (X, jax.random.uniform(jax.random.key(1), f.shape, f.dtype))
     points = jax.tree.map(lambda *parts: jnp.stack(parts), *alike, unlike)
     energies = lax.map(lambda point: problem.energy(*point), points)
@@ -182,6 +188,6 @@ def differences(values: Array) -> Array:
     return values[..., None, :] - values[..., :, None]
 
 
-def reciprocal(values: Array) -> Array:
+def inverse_or_zero(values: Array) -> Array:
     """Return 1 / values, and 0 for 0."""
     return jnp.where(values == 0, 0, 1 / jnp.where(values == 0, 1, values))

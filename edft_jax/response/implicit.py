@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from edft_jax.geometry.occupations import count, restore_count, shared_axes, wanted_count
 from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.filling import fermi_level, filling_cost, implied_fermi_level
+from edft_jax.problem.filling import depth_below_mu, fermi_level, implied_fermi_level
 from edft_jax.problem.point import differentiate
 from edft_jax.problem.problem import Problem, total_entropy
 from edft_jax.programs.program import program
@@ -28,7 +28,7 @@ from edft_jax.response.hessian import (
     depends_on_density_matrix_alone,
     differences,
     hessian_at,
-    reciprocal,
+    inverse_or_zero,
     split_occupations,
 )
 from edft_jax.result import Result
@@ -44,10 +44,11 @@ LEAST_CHARGE = 1e-12
 DAMPED_CHARGE = 1e-8
 # Returned occupations that are equal are split by eps to this power.
 RESULT_SPLITTING = 0.45
-# In widths: levels this close share the top of the valence band; levels this far apart give a
-# rotation more exactly than occupations that are within the last constant.
-DEGENERATE, RESOLVED, EQUAL_OCCUPATIONS = 1e-5, 1e-4, 1e-9
-# The linear solve iterates, so arguments of this size repay optimising it.
+# In widths: levels this close to the highest full one give up charge together.
+DEGENERATE = 1e-5
+# A rotation is found from two levels this many widths apart, if their occupations are this close.
+RESOLVED, EQUAL_OCCUPATIONS = 1e-4, 1e-9
+# The linear solve iterates, so from this size on it is compiled with XLA's optimisations.
 LARGE_RESPONSE = 2**16
 
 RESPONDING = "orbitals", "occupations", "levels", "entropy", "fermi_level"
@@ -150,17 +151,17 @@ def _respond(
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
         missing = wanted_count(problem) - count(problem, f)
-        return differentiate(problem, X, f)[1], filling_cost(problem, f, w), missing
+        return differentiate(problem, X, f)[1], depth_below_mu(problem, f, w), missing
 
     _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
     df = _occupations_per_electron(hessian) * d_count
     given = diagonal_matrix(df).astype(X.dtype)
-    W = dHX + hessian.couple(jnp.zeros_like(X), given)
+    W = dHX + hessian.apply_response(jnp.zeros_like(X), given)
     own = jnp.where(jnp.isfinite(hessian.stiffness), hessian.stiffness, 0) * given
     b = hessian.gradient(-W, -overlap(X, W) - own - diagonal_matrix(d_cost))
     Z, dF = hessian.unscale(linear_solve.solve(hessian, b, result.residual / w, warn))
     dF += given
-    dh = hermitian_part(overlap(X, dHX + hessian.couple(Z, dF)))
+    dh = hermitian_part(overlap(X, dHX + hessian.apply_response(Z, dF)))
     df, d_levels = jnp.linalg.diagonal(dF).real, jnp.linalg.diagonal(dh).real
 
     def derived(problem: Problem, f: Array, levels: Array) -> tuple[Array, Array]:
@@ -198,7 +199,7 @@ def _rotation(hessian: Hessian, f: Array, dF: Array, dh: Array) -> Array:
     """Return the rotation that keeps F and h diagonal, from whichever resolves it better."""
     df, gaps = differences(f), differences(hessian.levels)
     by_levels = (abs(df) < EQUAL_OCCUPATIONS) & (abs(gaps) > RESOLVED * hessian.width)
-    return dh * (by_levels * reciprocal(gaps)) + dF * (~by_levels * reciprocal(df))
+    return dh * (by_levels * inverse_or_zero(gaps)) + dF * (~by_levels * inverse_or_zero(df))
 
 
 @jax.custom_jvp

@@ -30,10 +30,12 @@ def solve(hessian: Hessian, b: Pair, accuracy: Array, warn: bool) -> Pair:
         # JAX transposes in Re Σ a b, which differs from Re Σ a* b by a conjugation.
         return jax.tree.map(jnp.conj, forward(None, jax.tree.map(jnp.conj, b)))
 
-    return _tied(lax.custom_linear_solve(hessian, _tied(b), forward, transposed))
+    return _hide_symbolic_zeros(
+        lax.custom_linear_solve(hessian, _hide_symbolic_zeros(b), forward, transposed)
+    )
 
 
-def _tied(u: Pair) -> Pair:
+def _hide_symbolic_zeros(u: Pair) -> Pair:
     """JAX cannot transpose a solve where one part alone is known to be zero, so hide that."""
     nothing = 0 * (u[0].sum() + u[1].sum())
     return u[0] + nothing, u[1] + nothing

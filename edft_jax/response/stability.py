@@ -36,13 +36,13 @@ ACCURACY = 1e-6
 SINGLE_ULPS = 1e4
 # The residual that the iteration carries drifts from the true one, by less than this factor.
 DRIFT = 10
-# Barred directions get this eigenvalue, relative to the levels' spread.
+# Infeasible directions get this eigenvalue, relative to the levels' spread.
 BARRIER = 1e3
 # If less than this is left of random noise once it is made feasible, nothing can move.
 LEAST_FREEDOM = 1e-4
 # The spread is taken as at least this share of the curvature in a random direction.
 PROBE_SHARE = 0.01
-# The search takes hundreds of iterations, so arguments of this size repay optimising it.
+# The search takes hundreds of iterations, so from this size on it is compiled with optimisations.
 LARGE_SEARCH = 2**13
 
 
@@ -135,7 +135,7 @@ def _lowest(
         return ravel_pytree(_as_real(function((first, second))))[0][:, None]
 
     def operator(v: Array) -> Array:
-        # Rounding leaks into the barred directions, whose eigenvalue 0 could pass for the lowest.
+        # Rounding leaks into infeasible directions, whose eigenvalue 0 could pass for the lowest.
         return on_column(apply, v) / scale + BARRIER * (v - on_column(feasible, v))
 
     noise = jax.random.normal(jax.random.key(0), (len(flat), 1), flat.dtype)

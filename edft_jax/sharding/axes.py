@@ -27,8 +27,8 @@ T = TypeVar("T")
 class Split:
     """The mesh's axis for each of an array's last axes.
 
-    The array may have fewer axes. Where X has no such block axis the mesh's has length 1, so an
-    axis in that place, such as a history's, stays whole.
+    The array may have fewer axes. If X has no spin or k-point axis, that axis of the mesh has
+    length 1, so a history's axis in its place is not split.
     """
 
     last: Axes
@@ -83,7 +83,10 @@ def _declared(kind: Any) -> list[tuple[str, Split | None]]:
     names = getattr(kind, "pytree_children", None) or getattr(kind, "_fields", ())
     if kind is Padded or not names:
         return []
-    hints = {k: v for base in kind.__mro__[::-1] for k, v in inspect.get_annotations(base).items()}
+    hints: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):
+        is_ours = base.__module__.startswith("edft_jax.")  # Others may name what is not imported.
+        hints |= inspect.get_annotations(base, eval_str=is_ours)
     return [(name, _split_in(hints.get(name))) for name in names]
 
 

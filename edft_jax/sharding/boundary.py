@@ -72,17 +72,17 @@ def as_declared(tree: T) -> T:
     return tree if mesh_in_use() is None else map_with_splits(_constrain, tree)
 
 
-def is_spread(array: Any) -> bool:
+def is_sharded(array: Any) -> bool:
     """Tell whether an array, such as a result's occupations, lies on one of our meshes."""
     sharding = None if is_traced(array) else getattr(array, "sharding", None)
     return isinstance(sharding, NamedSharding) and ROWS in sharding.mesh.axis_names
 
 
-def run_beside(marker: Any, program: Callable[..., T], *arguments: Any) -> T:
-    """Run a program on the mesh that `marker` lies on, if there is one."""
-    if not is_spread(marker) or is_traced(arguments):
+def run_on_mesh_of(array: Any, program: Callable[..., T], *arguments: Any) -> T:
+    """Run a program on the mesh that `array` lies on, if there is one."""
+    if not is_sharded(array) or is_traced(arguments):
         return program(*arguments)
-    with jax.set_mesh(mesh := marker.sharding.mesh):
+    with jax.set_mesh(mesh := array.sharding.mesh):
         return program(*place(arguments, mesh))
 
 

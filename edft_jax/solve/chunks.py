@@ -71,7 +71,7 @@ def run_in_chunks(
         problem, run = initialise(problem, method)
         while True:
             started = time.perf_counter()
-            # Pauses fall on fixed counts too, so that the clock never decides when to optimise.
+            # Also pause at fixed counts, so that an often used loop is recompiled reproducibly.
             since_pause = evaluations % LONGEST_CHUNK
             evaluations += min(chunk, LONGEST_CHUNK - since_pause) if energy_at is None else 1
             if energy_at is not None:

@@ -1,4 +1,4 @@
-"""The one `lax.while_loop`. Each turn evaluates the free energy once, for any method."""
+"""The one `lax.while_loop`. Each iteration evaluates the free energy once, for any method."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ RESIDUAL_PROGRESS = 1e-3
 LEAST_SCALE = 1e-3
 # Counters are 32 bits wide.
 MOST_STEPS = 2**30
-# A loop that carries this many numbers repays optimising within a few solves.
+# A loop that carries this many numbers is worth compiling with XLA's optimisations.
 LARGE_LOOP = 2**19
 
 
@@ -58,8 +58,9 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
     X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
     f = restore_count(problem, method.first_occupations(problem) if f is None else f)
     nudge = problem.start.nudge
-    unless = jnp.where(nudge.checksum == parameter_checksum(problem), nudge.unless, jnp.nan)
-    problem = with_nudge(problem, replace(nudge, unless=unless))
+    is_same = (nudge.checksum == 0) | (nudge.checksum == parameter_checksum(problem))
+    resumed_energy = jnp.where(is_same, nudge.resumed_energy, jnp.nan)
+    problem = with_nudge(problem, replace(nudge, resumed_energy=resumed_energy))
     zero = jnp.int32(0)
     run = Run(
         point=blank_point(problem, X, f),
@@ -90,7 +91,7 @@ def advance(
     def unfinished(run: Run) -> Array:
         return (run.status == Status.RUNNING.value) & (run.evaluations < pause_at)
 
-    def turn(run: Run) -> Run:
+    def iteration(run: Run) -> Run:
         trial = evaluate(problem, run.orbitals, run.occupations)
         move = method.step(problem, run.state, run.point, trial)
         shapes.assert_trees_all_equal_shapes_and_dtypes(
@@ -113,7 +114,7 @@ def advance(
         stuck = move.failed | (run.evaluations - run.last_progress > PATIENCE)
         stationary = run.point.residual <= _target(problem, run, tolerance)
         outcomes = {
-            Status.CONVERGED: stationary & ~(move.must_go_on & (max_steps > 0)),
+            Status.CONVERGED: stationary & ~(move.forbids_convergence & (max_steps > 0)),
             Status.NOT_FINITE: ~finite & (stuck | (run.steps < 0)),
             Status.SEARCH_FAILED: stuck,
             Status.MAX_STEPS: run.steps >= max_steps,
@@ -123,7 +124,7 @@ def advance(
             status = jnp.where(happened, outcome.value, status)
         return as_declared(replace(run, status=status))
 
-    return lax.while_loop(unfinished, turn, run)
+    return lax.while_loop(unfinished, iteration, run)
 
 
 def last_point(problem: Problem, method: Method, tolerance: Array, evaluations: int) -> Point:

@@ -31,6 +31,10 @@ Path = str | os.PathLike[str]
 
 # The charge in a block's highest orbital, averaged over blocks, that draws a warning.
 TOP_OCCUPATION = 1e-5
+# Enough for the paper's simultaneous methods on its own systems.
+MAX_STEPS = 3000
+# An evaluation count that is not reached.
+NEVER = 2**31 - 1
 
 
 def minimize(
@@ -38,7 +42,7 @@ def minimize(
     method: Method | None = None,
     *,
     tolerance: float | None = None,
-    max_steps: int = 3000,
+    max_steps: int = MAX_STEPS,
     start: Result | Path | None = None,
     progress: bool | None = None,
     checkpoint: Path | None = None,
@@ -109,8 +113,8 @@ def minimize(
 @partial(jax.jit, static_argnames=("method", "max_steps"))
 def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
     problem = prepared(problem)
-    run = begin(problem, method, max_steps + 2)
-    return report(problem, advance(problem, method, run, tolerance, max_steps, 2**31 - 1))
+    run = begin(problem, method, max_steps + 2)  # The start, each step and a rejected trial.
+    return report(problem, advance(problem, method, run, tolerance, max_steps, NEVER))
 
 
 def default_method(problem: Problem) -> Method:

@@ -49,7 +49,7 @@ class Placement:
         m, n = problem.shape[-2:]
         with contextlib.ExitStack() as stack:
             if self.mesh is not None:
-                stack.enter_context(jax.core.eval_context())  # Out of the vmap of a jacfwd.
+                stack.enter_context(jax.core.eval_context())  # Leave any vmap, as under jacfwd.
                 stack.enter_context(jax.set_mesh(self.mesh))
             # A molecule has m = n, and PySCF may want the threads for its Fock matrices.
             if self.mesh is not None or n < min(m, THREADED_ORBITALS):
@@ -58,7 +58,7 @@ class Placement:
 
     def require_memory(self, problem: Problem, method: Method) -> None:
         """Refuse a solve that cannot fit on the devices that it will use."""
-        needed = method.numbers(problem.shape) * problem.dtype.itemsize
+        needed = method.storage_size(problem.shape) * problem.dtype.itemsize
         if needed >= memory.NEGLIGIBLE:
             devices = jax.local_devices()[:1] if self.mesh is None else list(self.mesh.devices.flat)
             remedy = (
@@ -83,7 +83,8 @@ class Placement:
             return crop(result, shape)
         state = State(result.orbitals)
         state = state if state.orbitals.shape == shape else _cropped(state, shape)
-        # Arrays on different devices cannot meet. The occupations stay, to mark where X was.
+        # JAX cannot combine arrays that lie on different devices, so the rest goes to the host.
+        # The occupations stay on the mesh, which is how `problem.density` finds it again.
         result = crop(jax.device_get(replace(result, orbitals=None)), shape)
         f = result.occupations
         return replace(result, orbitals=_readable(state), occupations=place(f, self.mesh))

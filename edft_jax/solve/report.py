@@ -62,7 +62,7 @@ def _canonical(point: Point) -> tuple[Array, Array, Array]:
     group = jnp.sum(opens_group[..., None, :] & (falling[..., None, :] >= f[..., :, None]), -1)
     h = jnp.where(group[..., :, None] == group[..., None, :], hermitian_part(point.h), 0)
     h = with_diagonal(h, point.levels)
-    # Setting the groups far apart keeps them from mixing, and in the order of `falling`.
+    # Groups that lie more than twice the norm of h apart cannot mix, and keep their order.
     apart = 3 * abs(h).sum(-1).max() + (scale == 0)
     _, U = eigh(h + diagonal_matrix(apart * group.astype(f.dtype)))
     levels = jnp.linalg.diagonal(dagger(U) @ h @ U).real

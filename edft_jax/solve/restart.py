@@ -31,18 +31,18 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
     figures = start.steps, start.status, start.free_energy, start.checksum
     steps, status, free_energy, checksum = jax.device_get(figures)
-    has_had_its_nudge = (steps > 0) | (status == Status.CONVERGED.value)
-    xp = jax.numpy if is_traced((free_energy, has_had_its_nudge)) else np
-    unless = xp.where(has_had_its_nudge, free_energy, np.nan)
-    nudge = make_nudge(NUDGE, REUSED_SHARE, unless, checksum)
+    is_past_the_nudge = (steps > 0) | (status == Status.CONVERGED.value)
+    xp = jax.numpy if is_traced((free_energy, is_past_the_nudge)) else np
+    resumed_energy = xp.where(is_past_the_nudge, free_energy, np.nan)
+    nudge = make_nudge(NUDGE, REUSED_SHARE, resumed_energy, checksum)
     return replace(problem, start=Start(X, f, nudge=nudge))
 
 
 def parameter_checksum(problem: Problem) -> Array:
-    """Hash the user's code in the energy, and the arrays that it captures. Without any, give 0.
+    """Hash the user's code in the energy, and the arrays that it captures.
 
     A parameter can turn a state into a saddle and leave its free energy as it was, as the coupling
-    of a Stoner model does. A system's own arrays always show in the free energy.
+    of a Stoner model does. A system's own arrays are skipped: changing one changes that energy.
     """
     parts = jax.tree.leaves(problem.energy, is_leaf=lambda node: isinstance(node, Hoisted))
     hoisted = [part for part in parts if isinstance(part, Hoisted)]
@@ -53,7 +53,7 @@ def parameter_checksum(problem: Problem) -> Array:
         # Sums of integers come out the same in any order, and so on any devices.
         mixed = scramble(words + scramble(lax.iota(jnp.uint32, len(words))))
         checksum = scramble(checksum + mixed.sum(dtype=jnp.uint32))
-    return checksum
+    return checksum | 1  # 0 stands for unknown.
 
 
 def _words(leaf: Any) -> Array:

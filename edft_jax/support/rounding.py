@@ -1,4 +1,4 @@
-"""How far rounding can be trusted not to reach. Each bound follows the precision in use."""
+"""Bounds on rounding error. Each follows the precision in use."""
 
 from typing import Any
 

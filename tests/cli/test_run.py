@@ -43,7 +43,7 @@ def test_json_and_cube_hold_the_solution(command, capsys):
 
 
 def test_a_symmetry_tolerance_is_a_length(command, monkeypatch):
-    def stop(atoms, **settings):
+    def stop(*_, **settings):
         raise InterruptedError(settings["symmetry"])
 
     monkeypatch.setattr(run, "crystal", stop)

@@ -76,7 +76,7 @@ def test_damage_never_raises_anything_but_a_value_error(start, length, junk):
     except ValueError as error:
         assert "line" in str(error) or "Al" in str(error)
     else:
-        assert found.charge > 0 and found.radius > 0
+        assert sum(found.shells) > 0 and found.radius > 0
 
 
 @pytest.mark.parametrize("line", range(1, 7))
@@ -114,4 +114,4 @@ def test_each_element_may_have_its_own_source(tmp_path):
     path.write_text(ALUMINIUM, "utf-16")
     found = find_pseudopotentials(["Al", "Fe", "Mg"], {"Al": path, "Fe": "gth-pbe-q8"}, "gth-pbe")
     assert [potential.charge for potential in found] == [3, 8, 10]
-    assert found[0].coefficients == (-8.49135116,)
+    assert found[0].parameters.coefficients == (-8.49135116,)

@@ -5,7 +5,7 @@ import pytest
 import edft_jax as edft
 from edft_jax.geometry.occupations import paper_start, restore_count
 from edft_jax.problem.entropy import ENTROPIES
-from edft_jax.problem.filling import fill, filling_cost
+from edft_jax.problem.filling import depth_below_mu, fill
 
 WEIGHTS = np.array([[0.2, 1.0, 0.5], [2.0, 0.3, 1.0]])
 
@@ -19,6 +19,7 @@ def blank(electrons, temperature=0.0, entropy="fermi-dirac"):
 def test_fill_meets_the_optimality_conditions(entropy):
     rng = np.random.default_rng(0)
     solve = jax.jit(lambda problem, e, w: fill(problem, e, w, paper_start(problem)))
+    cost = jax.jit(depth_below_mu)
     for _ in range(300):
         most = 6 * WEIGHTS.sum(1)
         electrons = rng.choice([rng.uniform(0, most), WEIGHTS.sum(1), most, most * [0, 0.5]])
@@ -27,7 +28,7 @@ def test_fill_meets_the_optimality_conditions(entropy):
         f, mu = map(np.asarray, solve(problem, e, w))
         assert abs((WEIGHTS[..., None] * f).sum((1, 2)) - electrons).max() < 1e-12
         # The exact answer lies within 1e-10 of f: the cost brackets the depth there.
-        below, above = (filling_cost(problem, np.clip(f + d, 0, 1), w) for d in (-1e-10, 1e-10))
+        below, above = (cost(problem, np.clip(f + d, 0, 1), w) for d in (-1e-10, 1e-10))
         assert ((below <= mu - e + 1e-12) | (f <= 1e-10)).all()
         assert ((above >= mu - e - 1e-12) | (f >= 1 - 1e-10)).all()
 

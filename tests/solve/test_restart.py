@@ -49,6 +49,7 @@ def test_a_sweep_from_a_checkpoint_leaves_it_too(tmp_path):
     assert_minimum(strong, edft.minimize(strong, checkpoint=path))
 
 
+@pytest.mark.slow
 def test_a_sweep_under_jit_leaves_it_too():
     solve = jax.jit(lambda U, start: edft.minimize(ring(U, 4, 0.5), start=start))
     # Without their histories, all results have one shape.
@@ -87,3 +88,12 @@ def test_the_noise_is_white_and_does_not_depend_on_the_shape():
     np.testing.assert_allclose(columns.T @ columns / 500, np.eye(80), atol=0.25)
     assert abs(np.fft.fft(columns, axis=0)).max() < 5 * 500**0.5
     np.testing.assert_array_equal(white_noise((2, 30, 7), jnp.complex128), noise[:, :30, :7])
+
+
+def test_a_file_without_a_checksum_resumes_by_its_free_energy(tmp_path):
+    problem, path = ring(1.0, 4, 0.5), tmp_path / "state.npz"
+    edft.minimize(problem, checkpoint=path)
+    with np.load(path) as stored:
+        arrays = {name: stored[name] for name in stored if name != "checksum"}
+    np.savez(path, **arrays)
+    assert edft.minimize(problem, start=path).evaluations <= 3

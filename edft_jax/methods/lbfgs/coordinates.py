@@ -2,6 +2,10 @@
 
 With η = U diag(e) U†, the free energy is evaluated at (XU, f(e)). X stays unrotated between steps,
 so the memory needs no transport.
+
+The width w is a level shift that makes f(e) continuous even at T = 0; see `filling.fill`. With
+h = X†HX and R = HX − Xh, the residual r = h − diag(e + w (f − ½)) vanishes at self-consistency.
+K is the problem's preconditioner.
 """
 
 from typing import NamedTuple
@@ -21,7 +25,7 @@ from edft_jax.geometry.stiefel import (
     squared_lengths,
     with_diagonal,
 )
-from edft_jax.problem.filling import fill, filling_cost
+from edft_jax.problem.filling import depth_below_mu, fill
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.spectral import at_fixed_count, divided_differences
@@ -47,12 +51,12 @@ class Vector(NamedTuple):
 
 @pytree
 class Iterate:
-    """An evaluated point in these coordinates, with the derivatives there."""
+    """An evaluated point in these coordinates, with its derivatives. All but D are unrotated."""
 
     e: ByBand
     U: Matrices
     D: Matrices  # The divided differences of f(e), in η's eigenbasis.
-    r: Matrices  # The change that would make η self-consistent.
+    r: Matrices  # Also the change that would make η self-consistent.
     g: Vector  # The gradient.
     Kg: Vector  # The preconditioned gradient.
 
@@ -72,7 +76,7 @@ class Step:
 def first_eigenvalues(problem: Problem, point: Point) -> Array:
     """Return an e that gives the point's occupations; at a bound, as near its level as allowed."""
     f = point.occupations
-    e = point.fermi_level - filling_cost(problem, f, point.width)
+    e = point.fermi_level - depth_below_mu(problem, f, point.width)
     shifted = point.levels - point.width * (f - 0.5)
     margin = jnp.where(problem.temperature == 0, NEARLY_WHOLE, 0)
     e = jnp.where(f <= margin, jnp.maximum(e, shifted), e)
@@ -98,7 +102,7 @@ def gradient_in_new_metric(problem: Problem, old: Iterate, new: Iterate) -> Vect
 
 
 def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Vector) -> Vector:
-    """The gradient cannot see entries of η that move no occupation, so those take the step r."""
+    """Set η to h directly, by the step r, where df/de ≈ 0 and the gradient says nothing."""
     r, D = _rotate(at.U, at.r), at.D
     active = (D * width > INERT) * at_fixed_count(problem, D, _rotate(at.U, s.eta) - r)
     return Vector(s.X, _unrotate(at.U, r + active))

@@ -27,7 +27,7 @@ class DescentState:
 
     memory: Secants
     gamma: Array  # The scale of the preconditioner, for the orbitals and for η.
-    times_g: Array  # The memory's pairs times the gradient that `update` last saw.
+    pairs_dot_g: Array  # The memory's pairs times the gradient that `update` last saw.
 
 
 @dataclass(frozen=True)
@@ -68,24 +68,25 @@ class QuasiNewtonDescent:
         memory = forget(state.memory, learn & ~is_valid)
 
         # Powell's y = θ (g − g_old) + (1 − θ) Bs, where Bs = −length · g_old.
-        assumed, found = -step.length * slope, pair_inner(step.s, new.g) - slope
-        is_damped = (assumed > 0) & (found < self.least_curvature * assumed)
-        theta = jnp.where(is_damped, (1 - self.least_curvature) * assumed / (assumed - found), 1)
-        of_old = theta + (1 - theta) * step.length
-        y, Ky = jax.tree.map(lambda a, b: theta * a - of_old * b, (new.g, new.Kg), (g_old, old.Kg))
-        memory, times_g, fitted = remember(memory, step.s, y, Ky, new.g, learn & is_valid)
+        sBs, sy = -step.length * slope, pair_inner(step.s, new.g) - slope
+        is_damped = (sBs > 0) & (sy < self.least_curvature * sBs)
+        theta = jnp.where(is_damped, (1 - self.least_curvature) * sBs / (sBs - sy), 1)
+        theta_old = theta + (1 - theta) * step.length
+        ends = (new.g, new.Kg), (g_old, old.Kg)
+        y, Ky = jax.tree.map(lambda a, b: theta * a - theta_old * b, *ends)
+        memory, pairs_dot_g, fitted = remember(memory, step.s, y, Ky, new.g, learn & is_valid)
 
         gamma = jnp.clip(fitted, state.gamma / self.most_fall, state.gamma * self.most_rise)
-        for_orbitals = jnp.inf if problem.preconditioner.width() is None else self.largest_gamma
+        for_orbitals = self.largest_gamma if problem.preconditioner.is_calibrated else jnp.inf
         gamma = jnp.minimum(gamma, jnp.array([for_orbitals, self.largest_gamma], gamma.dtype))
         gamma = jnp.where((fitted > 0) & ~is_damped, gamma, state.gamma)
-        return DescentState(memory, gamma, times_g)
+        return DescentState(memory, gamma, pairs_dot_g)
 
     def calibrate(
         self, problem: Problem, state: DescentState, point: Point, at: Iterate, is_first: Array
     ) -> DescentState:
         """At the start, scale a user's preconditioner to the inverse spread of the levels."""
-        if problem.preconditioner.width() is not None:
+        if problem.preconditioner.is_calibrated:
             return state
         gain = inner(at.g.X, at.Kg.X) / inner(at.g.X @ at.U, point.R)
         scale = 1 / (level_spread(point.width) * jnp.where(gain > 0, gain, 1))
@@ -97,7 +98,7 @@ class QuasiNewtonDescent:
     ) -> tuple[DescentState, Step, Array]:
         """Return the state, the full step from `at`, and whether the memory was cleared for it."""
         memory = forget(state.memory, verdict.restart)
-        s, slope, was_uphill = newton_step(memory, at.g, at.Kg, state.times_g, state.gamma)
+        s, slope, was_uphill = newton_step(memory, at.g, at.Kg, state.pairs_dot_g, state.gamma)
         s = with_inert_entries_solved(problem, at, point.width, s)
         restarted = verdict.restart | verdict.accepted & was_uphill
         state = replace(state, memory=forget(memory, restarted))

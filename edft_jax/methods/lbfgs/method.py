@@ -18,7 +18,7 @@ from edft_jax.methods.lbfgs.coordinates import (
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
 from edft_jax.methods.method import Method, Move
-from edft_jax.methods.nudge import nudge_angle, random_turns
+from edft_jax.methods.nudge import nudge_angle, random_rotations
 from edft_jax.problem.filling import fill
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
@@ -35,7 +35,9 @@ WORKING_VECTORS = 8
 @pytree
 class _State:
     iterate: Iterate  # The last accepted.
-    step: Step  # From there to the trial point. Before the first, it holds the nudge's noise.
+    # From there to the trial point. Until the first step it holds the nudge's noise instead, which
+    # saves a copy of X.
+    step: Step
     e: ByBand  # With U, the trial point's η.
     U: Matrices
     descent: DescentState
@@ -67,35 +69,41 @@ class LBFGS(Method):
 
         # 1. Express the trial point's gradient in the coordinates (X, η).
         e = _trial_eigenvalues(problem, state, current, trial, is_first)
-        arrival = iterate_at(problem, trial, e, state.U)
+        trial_iterate = iterate_at(problem, trial, e, state.U)
 
         # 2. The search accepts the trial point, or stays at the current one.
-        end_slope = pair_inner(state.step.s, arrival.g)
+        end_slope = pair_inner(state.step.s, trial_iterate.g)
         verdict = search.judge(
             problem, current, trial, state.step, end_slope, state.rejections, is_exempt
         )
-        here, point = select(verdict.accepted, (arrival, trial), (state.iterate, current))
+        iterate, point = select(verdict.accepted, (trial_iterate, trial), (state.iterate, current))
 
-        # 3. The descent learns from an accepted step, and proposes the next from here.
+        # 3. The descent learns from an accepted step, and proposes the next. The loop has no
+        # branches, so this is computed after a rejection too, and then goes unused.
         learn = verdict.accepted & ~is_exempt
-        learnt = descent.update(problem, state.descent, state.step, state.iterate, arrival, learn)
-        learnt = descent.calibrate(problem, learnt, trial, arrival, is_first)
-        learnt, proposal, restarted = descent.propose(problem, learnt, point, here, verdict)
-        proposal, is_noise = _nudged(problem, state, point, here, proposal, is_first)
+        curvature = descent.update(
+            problem, state.descent, state.step, state.iterate, trial_iterate, learn
+        )
+        curvature = descent.calibrate(problem, curvature, trial, trial_iterate, is_first)
+        curvature, proposal, restarted = descent.propose(
+            problem, curvature, point, iterate, verdict
+        )
+        proposal, is_noise = _nudged(problem, state, point, iterate, proposal, is_first)
 
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
+        # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
-        step, X, f, e, U = retract(problem, point, here, step)
+        step, X, f, e, U = retract(problem, point, iterate, step)
 
-        state = _State(here, step, e, U, learnt, verdict.rejections, state.nudge, is_noise)
-        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, must_go_on=is_noise)
+        state = _State(iterate, step, e, U, curvature, verdict.rejections, state.nudge, is_noise)
+        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, is_noise)
 
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero, null = jnp.zeros_like(f), jnp.zeros((), f.dtype), Vector(jnp.zeros_like(X), 0 * U)
         return _State(
             iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null),
-            step=Step(Vector(*random_turns(problem, X)), zero, zero),
+            step=Step(Vector(*random_rotations(problem, X)), zero, zero),
             e=e,
             U=U,
             descent=QuasiNewtonDescent(self.history).init(null),
@@ -110,16 +118,17 @@ class LBFGS(Method):
             return f
         return fill(problem, problem.start.levels, jnp.asarray(width), guess=f)[0]
 
-    def numbers(self, shape: Shape) -> int:
+    def storage_size(self, shape: Shape) -> int:
         *blocks, m, n = shape
         vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * (m + n) * n
-        return super().numbers(shape) + vectors + 4 * self.history**2
+        return super().storage_size(shape) + vectors + 4 * self.history**2
 
 
 def _trial_eigenvalues(
     problem: Problem, state: _State, current: Point, trial: Point, is_first: Array
 ) -> Array:
-    """f depends on e + w (f − ½), so e shifts to absorb any change of the width w."""
+    """Return the e of the trial's η. A user's energy has its width estimated anew at each point."""
+    # f depends on e + w (f − ½), so this shift keeps f as it is.
     shifted = state.e + (current.width - trial.width) * (trial.occupations - 0.5)
     return jnp.where(is_first, first_eigenvalues(problem, trial), shifted)
 
@@ -132,12 +141,12 @@ def _nudged(
     weights, f = problem.weights[..., None], point.occupations
 
     def size() -> tuple[Array, Array]:
-        turns = f * squared_lengths(s.X) + squared_lengths(at.D * s.eta)
-        turn = jnp.sqrt(jnp.sum(weights * turns) / jnp.sum(weights * f))
-        return nudge_angle(problem, state.nudge, point, turn)
+        squares = f * squared_lengths(s.X) + squared_lengths(at.D * s.eta)
+        rotation = jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights * f))
+        return nudge_angle(problem, state.nudge, point, rotation)
 
     angle, dominates = lax.cond(is_first, size, lambda: (jnp.zeros_like(point.width), is_first))
-    # A change of η turns two orbitals by itself over their gap.
+    # δηᵢⱼ rotates orbitals i and j by δηᵢⱼ / (eᵢ − eⱼ).
     gaps = abs(at.e[..., None] - at.e[..., None, :]) + point.width
     noisy = Vector(s.X + angle * noise.X, s.eta + angle * gaps * noise.eta)
     return replace(step, s=select(is_first, noisy, s)), dominates

@@ -36,8 +36,9 @@ class BacktrackingArmijo:
     # A rejected step goes to the minimum of a parabola, within these shares of its length.
     shortest: float = 0.1
     longest: float = 0.5
-    # Past a bound of f, a direction that mixes X and η may climb however short it is.
+    # At a bound of f the slope jumps, so backtracking along one direction may never succeed.
     rejections_to_restart: int = 3
+    # By now the step has shrunk by a factor of at least 2²⁰, and only rounding is left.
     rejections_to_fail: int = 25
 
     def judge(
@@ -52,6 +53,7 @@ class BacktrackingArmijo:
     ) -> Verdict:
         """Judge the step from `current` to `trial`. One that is `exempt` need only be finite."""
         change = trial.free_energy - current.free_energy
+        # The objective is A + EMPTY_WEIGHT Σ levels, to match the gradient in `iterate_at`.
         levels = jnp.sum(problem.weights[..., None] * (trial.levels - current.levels))
         change += EMPTY_WEIGHT[change.dtype.name] * levels
         rounding = free_energy_rounding(problem, trial)
@@ -71,6 +73,6 @@ class BacktrackingArmijo:
     def next_step(self, verdict: Verdict, last: Step, proposal: Step) -> Step:
         """Take the descent's proposal after an acceptance or a restart; else shorten the last."""
         # After a restart, expect no more gain than the step that has just failed.
-        is_bolder = verdict.restart & (proposal.slope < last.slope)
-        onward = proposal.scaled(jnp.where(is_bolder, last.slope / proposal.slope, 1))
+        is_steeper = verdict.restart & (proposal.slope < last.slope)
+        onward = proposal.scaled(jnp.where(is_steeper, last.slope / proposal.slope, 1))
         return select(verdict.accepted | verdict.restart, onward, last.scaled(verdict.shrink))

@@ -53,23 +53,23 @@ def remember(
     )
     without = replace(memory, pairs=pairs, count=jnp.minimum(memory.count, k - 1))
     grown = replace(without, count=without.count + 1, slot=(memory.slot + 1) % k)
-    times_y, times_g = _times(grown, y, g)
+    pairs_dot_y, pairs_dot_g = _times(grown, y, g)
     older = jnp.roll(memory.products, 1, 0)[:, :-1]
-    products = jnp.concatenate([times_y[:, None], older], 1)
+    products = jnp.concatenate([pairs_dot_y[:, None], older], 1)
 
-    sy, yKy = times_y[0]
+    sy, yKy = pairs_dot_y[0]
     wanted &= sy.sum() > 0
-    products, count, slot, times_g = select(
+    products, count, slot, pairs_dot_g = select(
         wanted,
-        (products, grown.count, grown.slot, times_g),
-        (without.products, without.count, without.slot, jnp.roll(times_g, -1, 0)),
+        (products, grown.count, grown.slot, pairs_dot_g),
+        (without.products, without.count, without.slot, jnp.roll(pairs_dot_g, -1, 0)),
     )
     fitted = jnp.where(wanted & (sy > 0) & (yKy > 0), sy / yKy, 0)
-    return Secants(pairs, products, count, slot), times_g, fitted
+    return Secants(pairs, products, count, slot), pairs_dot_g, fitted
 
 
 def newton_step(
-    memory: Secants, g: Vector, Kg: Vector, times_g: Array, gamma: Array
+    memory: Secants, g: Vector, Kg: Vector, pairs_dot_g: Array, gamma: Array
 ) -> tuple[Vector, Array, Array]:
     """Return the step −Hg, its slope, and whether it went uphill, so that −γKg stands in."""
     held = jnp.arange(len(memory.products)) < memory.count
@@ -77,8 +77,8 @@ def newton_step(
     sy = jnp.where(known, memory.products[:, :, 0].sum(-1), jnp.eye(len(held), dtype=gamma.dtype))
     yKy = jnp.where(known, jnp.sum(gamma * memory.products[:, :, 1], -1), 0)
     yKy += jnp.tril(yKy, -1).T
-    sg = jnp.where(held, times_g[:, 0].sum(-1), 0)
-    yKg = jnp.where(held, jnp.sum(gamma * times_g[:, 1], -1), 0)
+    sg = jnp.where(held, pairs_dot_g[:, 0].sum(-1), 0)
+    yKg = jnp.where(held, jnp.sum(gamma * pairs_dot_g[:, 1], -1), 0)
     gKg = sum(scale * inner(a, b) for scale, a, b in zip(gamma, g, Kg, strict=True))
 
     alpha = solve_triangular(sy, sg, lower=True)

@@ -3,8 +3,8 @@
 Each equation is marked in the code, so that a search for "eq. (15)" finds it.
 
 Section  Equations  File                     Holds
-1        10, 13     tangent.py               the projected gradient F
 2.1      6 to 9     geodesic.py              Y = XA + QR, the update U and the transport T(τ)
+2.2      10, 13, 21 tangent.py               the projected gradient F
 2.2      11, 14, 15 conjugate_gradient.py    the direction Y, and γ
 2.3      17 to 25   quasi_newton.py          ΔΦ, ΔX, Broyden's G and Y = −GF
                     steepest_descent.py      the same with no history

@@ -57,7 +57,7 @@ class Search:
     previous: Array  # The last steps, before the bounds on f cut them short.
     trials: Array  # Points evaluated along these directions.
     was_empty: Array
-    turn: Array  # The place in a round of `Sequential`.
+    position: Array  # The place in a round of `Sequential`.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,9 +87,9 @@ class Descent(GradientMethod):
     def remember(self, search: Search, before: Point, after: Point) -> Any:
         """Return the memory, transported to the end of an accepted step."""
 
-    def schedule(self, turn: Array, can_move: Array) -> tuple[Array, Array]:
-        """Return which of X and f move, out of those that are able to, and the turn."""
-        return can_move, turn
+    def schedule(self, position: Array, can_move: Array) -> tuple[Array, Array]:
+        """Return which of X and f move, of those that can, and the position in the round."""
+        return can_move, position
 
     def begin(self, problem: Problem, X: Array, f: Array) -> Search:
         nothing, pair, zero = jnp.zeros_like(X), jnp.zeros(2, f.dtype), jnp.int32(0)
@@ -133,7 +133,7 @@ class Descent(GradientMethod):
         def move_on() -> Search:
             memory = self.remember(search, current, trial)
             memory = select(search.steps[0] > 0, memory, search.memory)
-            return replace(search, memory=memory, trials=jnp.int32(0), turn=search.turn + 1)
+            return replace(search, memory=memory, trials=jnp.int32(0), position=search.position + 1)
 
         def try_again() -> Search:
             return self._refit(search, current.free_energy, trial.free_energy, slopes)
@@ -151,7 +151,7 @@ class Descent(GradientMethod):
         y = feasible_direction(problem, point.occupations, gradient, _mobility(problem, point))
 
         can_move = jnp.stack([tangent.F.any(), _slope_in_f(problem, point, y) < 0])
-        moving, turn = self.schedule(search.turn, can_move)
+        moving, position = self.schedule(search.position, can_move)
         Y, memory, restarted = lax.cond(
             moving[0],
             lambda: self.direction(search.memory, tangent),
@@ -168,7 +168,7 @@ class Descent(GradientMethod):
         steps = trial_steps(previous, least, longest)
         path, trials = geodesic(tangent.X, Y), jnp.int32(0)
         search = Search(
-            memory, tangent, path, Y, y, slopes, steps, longest, previous, trials, empty, turn
+            memory, tangent, path, Y, y, slopes, steps, longest, previous, trials, empty, position
         )
         return search, restarted
 
@@ -208,7 +208,7 @@ def require_range(method: Any, *names: str, most: float = jnp.inf, zero: bool = 
 
 
 def _slope_in_f(problem: Problem, point: Point, y: Array) -> Array:
-    """Return (y, ∇_f A), less the constant that y cancels only to rounding."""
+    """Return (y, ∇_f A). The mean gradient is taken off, since Σ y = 0 only to rounding."""
     gradient = occupation_gradient(problem, point) / problem.weights[..., None]
     gradient -= weighted_mean(problem, gradient, abs(y))
     return jnp.sum(problem.weights[..., None] * y * gradient)

@@ -18,7 +18,7 @@ from edft_jax.support import checks
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.support.rounding import eps, half_precision
 
-# μ has units. Further than this factor from the measured |ΔX| / |ΔF|, it gives way to that.
+# μ has units. If it is further than this factor from the measured |ΔX| / |ΔF|, that is used.
 SCALE_RANGE = 100
 
 
@@ -56,9 +56,9 @@ class QuasiNewton(Descent):
         checks.whole_number("history", self.history)
         require_range(self, "scale")
 
-    def numbers(self, shape: tuple[int, ...]) -> int:
+    def storage_size(self, shape: tuple[int, ...]) -> int:
         gram = math.prod(shape[:-2]) * (self.history * shape[-1]) ** 2
-        return super().numbers(shape) + 2 * self.history * math.prod(shape) + gram
+        return super().storage_size(shape) + 2 * self.history * math.prod(shape) + gram
 
     def blank_memory(self, X: Array) -> _History:
         unused = jnp.zeros((*X.shape[:-1], self.history * X.shape[-1]), X.dtype)

@@ -53,12 +53,14 @@ class Sequential(Descent):
         )
         self.__post_init__()
 
-    def schedule(self, turn: Array, can_move: Array) -> tuple[Array, Array]:
-        turn = jnp.where(can_move[0], turn, jnp.maximum(turn, self.orbital_steps))
+    def schedule(self, position: Array, can_move: Array) -> tuple[Array, Array]:
+        position = jnp.where(can_move[0], position, jnp.maximum(position, self.orbital_steps))
         end = self.orbital_steps + self.occupation_steps * can_move[1]
-        turn = jnp.where(turn < end, turn, self.orbital_steps * ~can_move[0]).astype(turn.dtype)
-        orbitals = turn < self.orbital_steps
-        return can_move & jnp.stack([orbitals, ~orbitals]), turn
+        position = jnp.where(position < end, position, self.orbital_steps * ~can_move[0]).astype(
+            position.dtype
+        )
+        orbitals = position < self.orbital_steps
+        return can_move & jnp.stack([orbitals, ~orbitals]), position
 
     def blank_memory(self, X: Array) -> Any:
         return self.method.blank_memory(X)

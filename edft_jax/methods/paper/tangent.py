@@ -1,4 +1,4 @@
-"""Section 1: the tangent space at X, and the gradient in it.
+"""Section 2.2: the tangent space at X, and the gradient in it.
 
 Gradients are per unit weight, and the weights are in the inner product.
 """

@@ -22,6 +22,12 @@ from edft_jax.systems.fft_sizes import quick_size
 ROW_MULTIPLE = 16
 # In hartree: rows of padding lie at least this high.
 PADDING_LEVEL = 100
+# And this many times the highest kinetic energy above that.
+PADDING_FACTOR = 4
+# Squared lengths that agree to this many decimals are one shell, as symmetry partners must be.
+SHELL_DECIMALS = 10
+# Decides a tie the same way on every machine: far above rounding, and far below any real offset.
+TIE_BREAK = 1e-9
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _COFACTORS = np.einsum("ikm,jln->ijklmn", _LEVI_CIVITA, _LEVI_CIVITA) / 2
@@ -56,9 +62,8 @@ class Basis:
         )
 
     def wave_vectors(self, cell: Any) -> Any:
-        """Return k + G, `(k, m, 3)`; on the host, for a cell that is there."""
-        vectors = reciprocal(cell) if isinstance(cell, Array) else 2 * np.pi * np.linalg.inv(cell).T
-        return (self.millers + self.kpoints[:, None]) @ vectors
+        """Return k + G, `(k, m, 3)`."""
+        return (self.millers + self.kpoints[:, None]) @ reciprocal(cell)
 
     def kinetic_energies(self, wave_vectors: Any) -> Any:
         """Return |k + G|² / 2, `(k, m)`."""
@@ -68,19 +73,18 @@ class Basis:
         """Put the padding, which couples to nothing, far above every level, so it stays empty."""
         xp = numpy_for(kinetic, self.used)
         highest = xp.where(self.used, kinetic, 0).max()
-        return xp.where(self.used, kinetic, PADDING_LEVEL + 4 * highest)
+        return xp.where(self.used, kinetic, PADDING_LEVEL + PADDING_FACTOR * highest)
 
 
 def make_basis(
     cell: np.ndarray, cutoff: float, kpoints: np.ndarray, shares: np.ndarray, grid: Shape
 ) -> Basis:
     """List the plane waves, for scaled k-points within ½ of the origin."""
-    candidates = lattice_points(np.floor(reach(cell, math.sqrt(2 * cutoff)) + 0.5 + 1e-6))
-    vectors = 2 * np.pi * np.linalg.inv(cell).T
+    candidates = lattice_points(np.floor(reach(cell, math.sqrt(2 * cutoff)) + 0.5 + TIE_BREAK))
+    vectors = reciprocal(cell)
     spheres = []
     for k in kpoints:
-        # Rounding keeps symmetry partners together at the edge of the sphere.
-        kinetic = (np.sum(((candidates + k) @ vectors) ** 2, 1) / 2).round(10)
+        kinetic = (np.sum(((candidates + k) @ vectors) ** 2, 1) / 2).round(SHELL_DECIMALS)
         inside = np.flatnonzero(kinetic <= cutoff)
         spheres.append(candidates[inside[np.argsort(kinetic[inside], kind="stable")]])
     counts = np.array([len(sphere) for sphere in spheres])
@@ -150,8 +154,10 @@ def lattice_points(limits: np.ndarray) -> np.ndarray:
     return np.indices(2 * limits + 1).reshape(3, -1).T - limits
 
 
-def reciprocal(cell: Array) -> Array:
-    """Return the reciprocal lattice vectors, as rows."""
+def reciprocal(cell: Any) -> Any:
+    """Return the reciprocal lattice vectors, as rows; on the host, for a cell that is there."""
+    if isinstance(cell, np.ndarray):
+        return 2 * np.pi * np.linalg.inv(cell).T
     normals = _normals(cell)
     return 6 * jnp.pi * normals / jnp.vdot(cell, normals)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from edft_jax.problem.problem import Problem, with_start_unless_spread
+from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced, replace
 from edft_jax.support.shapes import Shape
@@ -84,7 +84,7 @@ def crystal(
     >>> problem.weights.shape
     (8,)
     """
-    return with_start_unless_spread(assemble(**locals()))
+    return with_start_unless_sharded(assemble(**locals()))
 
 
 def assemble(
@@ -145,6 +145,8 @@ def assemble(
     require_memory((1, 1, 1), 1, least=True)
     grid = checked_grid(fft_grid, cell, cutoff)
     require_memory(grid, -(-math.prod(kpts) // LARGEST_STAR), least=True)
+    terms = build_terms(Setup(structure, potentials, functional))
+    symmetry = all(term.keeps_symmetry for term in terms) and symmetry
     sampling = Sampling(kpts, kshift, change)
     if symmetry and slack:
         structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
@@ -161,7 +163,6 @@ def assemble(
             "raise the cutoff, or lower bands or the temperature"
         )
 
-    terms = build_terms(Setup(structure, potentials, functional))
     waves, spins = long_waves(basis, cell, bands, group), structure.spins
     capacities = capacity.needed_and_ample(basis, waves, cell, cutoff, spins, bands_in)
     kinetic = basis.kinetic_energies(basis.wave_vectors(cell))

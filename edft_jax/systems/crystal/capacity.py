@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import ROW_MULTIPLE, Basis, reach
+from edft_jax.systems.crystal.basis import ROW_MULTIPLE, TIE_BREAK, Basis, reach
 from edft_jax.systems.crystal.preconditioner import LongWaves, most_waves, smooth_rows
 from edft_jax.systems.crystal.terms.ewald import ewald_split
 
 # There is room for the volume to grow by this factor, unless the grid would change first.
 MOST_GROWTH = 1.4
-# More padding than this many numbers in X costs some twenty solves as much as one compilation.
+# Beyond this many numbers in X, padding costs more over twenty solves than compiling again.
 MOST_PADDING = 2**16
 # Even a large cell gets this much room, for the small steps that end a relaxation.
 LEAST_GROWTH = 1.02
@@ -34,7 +34,7 @@ class Capacity(NamedTuple):
     box: Shape
     ewald: Shape
     waves: int
-    wave_rows: int
+    long_wave_rows: int
 
     def flat(self) -> np.ndarray:
         return np.hstack(self).astype(np.int64)
@@ -89,7 +89,7 @@ def needed_and_ample(
 def _largest_cell(cell: np.ndarray, cutoff: float, grid: Shape, growth: float) -> np.ndarray:
     """Stretch the cell until its volume has grown by this factor, or its grid would change."""
     # A grid holds the density exactly until its sphere reaches this far.
-    limits = (np.array(grid) + 1) // 2 * (1 - 1e-9) / reach(cell, 2 * math.sqrt(2 * cutoff))
+    limits = (np.array(grid) + 1) // 2 * (1 - TIE_BREAK) / reach(cell, 2 * math.sqrt(2 * cutoff))
     # A grid that the user chose too coarse is kept whatever the cell.
     stretch = np.minimum(np.where(limits < 1, np.inf, limits), growth ** (1 / 3))
     return stretch[:, None] * cell
@@ -98,6 +98,7 @@ def _largest_cell(cell: np.ndarray, cutoff: float, grid: Shape, growth: float) -
 def _most_rows(cell: np.ndarray, cutoff: float) -> float:
     """Bound the rows of any k-point: a whole shell of equal waves crosses the cutoff at once."""
     mean = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
+    # The excess over the sphere's volume, as bounded empirically for small and for large spheres.
     return mean + min(0.7 * mean ** (2 / 3), 2 * mean**0.5) + ROW_MULTIPLE / 2
 
 

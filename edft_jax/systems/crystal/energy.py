@@ -16,7 +16,7 @@ from edft_jax.problem.padding import pad_start
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Recipe, State
 from edft_jax.programs.program import program
-from edft_jax.sharding.boundary import run_beside
+from edft_jax.sharding.boundary import run_on_mesh_of
 from edft_jax.sharding.kernels import replicate
 from edft_jax.support import shapes
 from edft_jax.support.arrays import numpy_for, resize
@@ -27,8 +27,8 @@ from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
 from edft_jax.systems.crystal.transforms.density import band_density
 
-# Spare bands lie at `PADDING_LEVEL`, and stay empty below this share of it as the temperature.
-COLD = 0.01
+# Spare bands lie at `PADDING_LEVEL`. They stay empty only below this temperature.
+WARMEST_WITH_SPARE_BANDS = PADDING_LEVEL / 100
 
 
 class Observables(NamedTuple):
@@ -56,7 +56,7 @@ class CrystalEnergy(SystemEnergy):
 
     def terms(self, X: Array, f: Array) -> dict[str, Array]:
         """Return the energy of each term, by its name. They sum to the energy."""
-        return run_beside(f, _terms, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _terms, *self._at_capacity(X, f))
 
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""
@@ -64,11 +64,11 @@ class CrystalEnergy(SystemEnergy):
 
     def terms_forces_and_stress(self, X: Array, f: Array) -> tuple[dict[str, Array], Array, Array]:
         """Return all three from one program."""
-        return run_beside(f, _terms_forces_and_stress, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _terms_forces_and_stress, *self._at_capacity(X, f))
 
     def density(self, X: Array, f: Array) -> Array:
         """Return electrons per bohr³ on the grid over `cell`; with spin, `(2, grid...)`."""
-        return run_beside(f, _density, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _density, *self._at_capacity(X, f))
 
     def magnetization(self, f: Array) -> Array:
         """Return the spin-up minus the spin-down electrons."""
@@ -97,8 +97,8 @@ class CrystalEnergy(SystemEnergy):
 
     def energies(self, observed: Observables) -> dict[str, Array]:
         """Return each term's energy, by its name. The energy must be tabulated."""
-        element = volume(self.cell) / math.prod(self.model.basis.grid)
-        density = Density(replicate(observed.density), element)
+        voxel_volume = volume(self.cell) / math.prod(self.model.basis.grid)
+        density = Density(replicate(observed.density), voxel_volume)
         pairs = zip(self._with_tables(), observed.expectations, strict=True)
         found = {term.name: term.energy(table, density, own) for (term, table), own in pairs}
         shapes.assert_shape(list(found.values()), ())
@@ -113,15 +113,15 @@ class CrystalEnergy(SystemEnergy):
         if not isinstance(K, PlaneWavePreconditioner):
             return problem
         # Spare orbitals must start empty, each on a row of its own, and stay so.
-        is_filled = isinstance(start, Recipe) or start.occupations is not None
-        has_short_tails = getattr(problem.entropy, "func", None) in ENTROPIES.values()
-        is_cold = has_short_tails and problem.temperature < COLD * PADDING_LEVEL
+        has_occupations = isinstance(start, Recipe) or start.occupations is not None
+        has_builtin_entropy = getattr(problem.entropy, "func", None) in ENTROPIES.values()
+        is_cold = has_builtin_entropy and problem.temperature < WARMEST_WITH_SPARE_BANDS
         has_room = n < capacity.bands <= n + capacity.rows - m
-        spare = spare_orbitals and is_filled and is_cold and has_room
+        spare = spare_orbitals and has_occupations and is_cold and has_room
         shape = (*blocks, capacity.rows, capacity.bands if spare else n)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
         kinetic = energy.model.basis.with_padding_raised(resize(K.kinetic, (capacity.rows,)))
-        waves = K.waves.padded(capacity.waves, capacity.wave_rows)
+        waves = K.waves.padded(capacity.waves, capacity.long_wave_rows)
         return replace(
             problem,
             energy=energy,

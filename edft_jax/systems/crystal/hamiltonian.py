@@ -18,8 +18,10 @@ class Hamiltonian:
 
     def __call__(self, X: Array) -> Array:
         """Return HX. X has the blocks and rows of orbitals, and any columns."""
-        one_each = jnp.ones((*X.shape[:-2], X.shape[-1])) / self.energy.model.weights[:, None]
-        _, pull_back = jax.vjp(lambda X: self.energy.observe(X, one_each), X)
+        unit_occupations = (
+            jnp.ones((*X.shape[:-2], X.shape[-1])) / self.energy.model.weights[:, None]
+        )
+        _, pull_back = jax.vjp(lambda X: self.energy.observe(X, unit_occupations), X)
         # JAX returns the conjugate of the gradient, which is 2HX.
         return pull_back(self.potentials)[0].conj() / 2
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from edft_jax.support import checks
+from edft_jax.support.extras import require
 from edft_jax.support.pytree import is_traced
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import sizes
@@ -41,10 +42,11 @@ def symmetry_tolerance(symmetry: Any) -> float:
     if symmetry is None or (np.ndim(symmetry) == 0 and symmetry in (False, True)):
         return 0.0
     tolerance = checks.real_array("symmetry", symmetry)
-    if tolerance.ndim or not 0 < tolerance <= CLOSEST_APPROACH / 2:
+    largest = CLOSEST_APPROACH / 2
+    if tolerance.ndim or not 0 < tolerance <= largest:
         raise ValueError(
             "symmetry is on, off, or one tolerance above 0 and up to "
-            f"{CLOSEST_APPROACH / 2} bohr ({CLOSEST_APPROACH / 2 * 0.529:.1f} Å)"
+            f"{largest} bohr ({largest * require('ase.units').Bohr:.1f} Å)"
         )
     return float(tolerance)
 

@@ -20,7 +20,7 @@ class Model:
     basis: Basis
     mesh: KMesh
     symmetry: Symmetry | None
-    # The `Capacity` that is needed and an ample one, as an array so that they compile nothing.
+    # The needed `Capacity` and an ample one, as an array, so that new values do not recompile.
     capacities: Any
     bands_follow_cell: bool = static()
     spins: int = static()

@@ -7,17 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.geometry.stiefel import hermitian_part, overlap
+from edft_jax.geometry.stiefel import hermitian_part, overlap, squared
 from edft_jax.problem.preconditioner import Preconditioner
 from edft_jax.sharding.axes import ByWave
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree
 from edft_jax.support.rounding import TINY
-from edft_jax.systems.crystal.basis import Basis, frequencies, lattice_points, reach, rows_of
+from edft_jax.systems.crystal.basis import (
+    SHELL_DECIMALS,
+    Basis,
+    frequencies,
+    lattice_points,
+    reach,
+    reciprocal,
+    rows_of,
+)
 from edft_jax.systems.crystal.symmetry import Symmetry
 
-# In hartree. The number of steps hardly changes if either is halved or doubled.
+# In hartree. The number of steps hardly changes if either of the next two is halved or doubled.
 WIDTH = 0.02
+# The knee is the kinetic energy below which the preconditioner is flat.
 LEAST_KNEE = 0.2
 # An orbital's knee rises by this share of its own kinetic energy.
 KNEE_SHARE = 0.25
@@ -89,7 +98,7 @@ class PlaneWavePreconditioner(Preconditioner):
         Outside the span of X, H − level is at least the level's depth below the highest band.
         """
         kinetic = self.kinetic[..., None]
-        own = jnp.sum(kinetic * (X.conj() * X).real, -2)
+        own = jnp.sum(kinetic * squared(X), -2)
         active = self.active_bands(X.shape[-1])
         top = levels.max(-1, keepdims=True, where=active, initial=-jnp.inf)
         knee = jnp.where(active, LEAST_KNEE + KNEE_SHARE * own + (top - levels), jnp.inf)
@@ -147,7 +156,7 @@ def _candidates(cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one of each pair ±q near the origin, and |q|²."""
     q = lattice_points(np.minimum(reach(cell, LONG_WAVE), MAX_WAVES))
     q = q[len(q) // 2 + 1 :]
-    return q, np.sum((2 * np.pi * q @ np.linalg.inv(cell).T) ** 2, 1).round(10)
+    return q, np.sum((q @ reciprocal(cell)) ** 2, 1).round(SHELL_DECIMALS)
 
 
 def _invariant_part(q: np.ndarray, grid: tuple[int, ...], symmetry: Symmetry) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from edft_jax.support import memory
+from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
 
@@ -52,8 +53,9 @@ def memory_needed(
 
 def require_memory(needed: float, atoms: int, cutoff: float, bands: int, least: bool) -> None:
     """Refuse a job that cannot fit even on all devices."""
+    in_ev = cutoff * require("ase.units").Hartree
     remedy = (
-        f"The cutoff is {cutoff:g} hartree ({cutoff * 27.211386:,.6g} eV): was it meant in eV? "
+        f"The cutoff is {cutoff:g} hartree ({in_ev:,.6g} eV): was it meant in eV? "
         f"There are {min(bands, HUGE):,.9g} bands for {atoms:,} atoms: was the temperature meant "
         "in kelvin? If neither, lower cutoff, kpts, fft_grid or bands, or take fewer atoms"
     )

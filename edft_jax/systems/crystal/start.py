@@ -20,7 +20,7 @@ from edft_jax.problem.start import Recipe, Start
 from edft_jax.sharding.axes import WaveColumns
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree, replace
-from edft_jax.systems.crystal.basis import Basis, frequencies, structure_factor, volume
+from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
 from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
@@ -33,8 +33,8 @@ from edft_jax.systems.crystal.terms.term import GRID_AXES
 NOISE = 0.02
 # Keeps exchange and correlation smooth in a vacuum, in electrons per bohr³.
 BACKGROUND = 1e-6
-# A ridge on the overlap gives a dependent combination of trial functions this many times the
-# highest kinetic energy as its level.
+# The overlap of the trial functions is regularised by RIDGE. That gives their linearly dependent
+# combinations a level of RIDGE_LEVEL times the highest kinetic energy.
 RIDGE, RIDGE_LEVEL = 1e-10, 10
 
 
@@ -54,7 +54,7 @@ class Guess(Recipe):
         radials = resize(self.radials, (rows, self.radials.shape[-1]))
         return replace(self, shape=shape, radials=radials, waves=resize(self.waves, (rows, trials)))
 
-    def follow(self, problem: Problem) -> Start:
+    def compute_start(self, problem: Problem) -> Start:
         energy, K, n = problem.energy, problem.preconditioner, problem.shape[-1]
         assert isinstance(energy, CrystalEnergy)
         assert isinstance(K, PlaneWavePreconditioner)
@@ -87,7 +87,7 @@ def make_guess(
     valence = np.array([potential.charge for potential in potentials])[structure.species]
     zeta = np.clip(structure.moments / valence, -1, 1)
     shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
-    vectors = 2 * np.pi * np.linalg.inv(structure.cell).T
+    vectors = reciprocal(structure.cell)
     i, j, k = np.ix_(*frequencies(basis.grid))
     G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
     q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
@@ -112,6 +112,7 @@ def make_guess(
 
 
 def _trials(atomic: int, bands: int) -> int:
+    """Take half as many plane waves as bands, and twice as many functions as bands in all."""
     return max(atomic + bands // 2, 2 * bands)
 
 

@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.files.text import FILE_PRECISION
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 
 # In bohr. The shortest bond, in H₂, is 1.4.
 CLOSEST_APPROACH = 0.4
 # No more atoms than this fit that near one atom without overlapping each other.
-MOST_CLOSE = 128
+MOST_NEIGHBOURS = 128
 # The search for overlaps takes this many at a time, which bounds its memory.
 ATOMS_AT_ONCE = 256
 # A cell is singular if its volume is below this share of the product of its lengths.
 SINGULAR = 1e-8
-# Files give charges and occupancies to about this many decimals.
-TYPED = 1e-3
 # A skewed cell is exchanged for one whose grid has less than this share of the points.
 WORTH_UNSKEWING = 0.8
 NEIGHBOUR_CELLS = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=3)))
@@ -67,7 +66,7 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     if abs(np.linalg.det(cell)) <= SINGULAR * np.linalg.norm(cell, axis=1).prod():
         raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
     _require_whole_atoms(atoms)
-    if abs(charge := atoms.get_initial_charges().sum()) > TYPED:
+    if abs(charge := atoms.get_initial_charges().sum()) > FILE_PRECISION:
         warnings.warn(
             f"the initial charges sum to {charge:g}, but the cell is taken as neutral; "
             "only crystal(...).replace(electrons=...) charges one",
@@ -101,10 +100,10 @@ def _require_whole_atoms(atoms: Any) -> None:
     for site in sites.values() if isinstance(sites, dict) else ():
         # In a CIF, "." and "?" stand for the default, which is 1.
         shares = {symbol: 1 if share in (".", "?") else share for symbol, share in site.items()}
-        if len(shares) > 1 or not np.allclose(list(shares.values()), 1, atol=TYPED):
+        if len(shares) > 1 or not np.allclose(list(shares.values()), 1, atol=FILE_PRECISION):
             raise ValueError(f"a site is partly occupied, {site}; build an ordered supercell")
     shares = atoms.arrays.get("occupancy", 1)
-    if not np.allclose(shares, 1, atol=TYPED):
+    if not np.allclose(shares, 1, atol=FILE_PRECISION):
         raise ValueError("some sites are partly occupied; build an ordered supercell")
 
 
@@ -138,7 +137,7 @@ def _candidate_pairs(cell: np.ndarray, scaled: np.ndarray) -> Iterator[tuple[np.
     for first in range(0, len(scaled), ATOMS_AT_ONCE):
         batch = heights[first : first + ATOMS_AT_ONCE]
         gaps, others = tree.query(
-            batch, MOST_CLOSE, p=np.inf, distance_upper_bound=CLOSEST_APPROACH
+            batch, MOST_NEIGHBOURS, p=np.inf, distance_upper_bound=CLOSEST_APPROACH
         )
         a, rank = np.nonzero(np.isfinite(gaps) & (others != first + np.arange(len(batch))[:, None]))
         if len(a):

@@ -16,9 +16,13 @@ from jax import Array
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis import TIE_BREAK
 from edft_jax.systems.crystal.structure import Structure
 
-PRECISION = 1e-5  # In bohr.
+# In bohr: atoms are taken to be symmetric if they are this near to it.
+PRECISION = 1e-5
+# A ratio of small integers is whole if it is this near to it.
+EXACT = 1e-8
 
 
 @pytree
@@ -61,7 +65,7 @@ class KMesh:
     def irreducible(self, change: Any) -> np.ndarray:
         """Return one point a block, scaled by the cell `change @ cell`, near the origin."""
         points = np.asarray(self.points)[np.unique(self.blocks, return_index=True)[1]] @ change.T
-        return points - np.rint(points - 1e-9)
+        return points - np.rint(points - TIE_BREAK)
 
     def shares(self) -> np.ndarray:
         """Return each block's part of the zone."""
@@ -86,7 +90,7 @@ class Sampling:
         first, useful = np.arange(len(points)), []
         for W in rotations:
             mapped = [sign * points @ W @ to_mesh - self.shift for sign in (1, -1)]
-            whole = [np.rint(k).astype(int) for k in mapped if _is_whole(k, 1e-8)]
+            whole = [np.rint(k).astype(int) for k in mapped if _is_whole(k, EXACT)]
             for k in whole:
                 first = np.minimum(first, np.ravel_multi_index(k.T, self.sizes, mode="wrap"))
             useful.append(bool(whole))
@@ -129,7 +133,7 @@ def fits_grid(
     """Mark the operations that map the grid onto itself."""
     sizes = np.array(grid)
     slack = 2 * tolerance * sizes / np.linalg.norm(cell, axis=1)
-    return _is_whole(W * sizes[:, None] / sizes, 1e-8, (1, 2)) & _is_whole(t * sizes, slack, 1)
+    return _is_whole(W * sizes[:, None] / sizes, EXACT, (1, 2)) & _is_whole(t * sizes, slack, 1)
 
 
 def split_operations(W: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

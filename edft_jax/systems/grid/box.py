@@ -17,6 +17,8 @@ from edft_jax.support.shapes import Shape
 SHORT_AXIS = 128
 # Beyond this many values, orbitals are transformed one at a time, to stay in the cache.
 CACHED_VALUES = 2**17
+# And their lines this many at a time.
+CACHED_LINES = 32
 # Levels near the nth mode lie about this share of its energy apart.
 SPACING_SHARE = 0.1
 
@@ -63,7 +65,7 @@ def sine_transform(field: Array) -> Array:
     else:
         for _ in range(field.ndim):
             lines = jnp.moveaxis(field, 0, -1).reshape(-1, points)
-            field = lax.map(_sine_sums, lines, batch_size=32).reshape(field.shape)
+            field = lax.map(_sine_sums, lines, batch_size=CACHED_LINES).reshape(field.shape)
     return (2 / (points + 1)) ** (field.ndim / 2) * field
 
 
@@ -94,7 +96,7 @@ class BoxPreconditioner(Preconditioner):
     energies: Array  # Of each mode.
     top: Array  # The energy of the nth mode.
     floor: Array  # The mean potential, which a mode's level has on top of its energy.
-    filling: Array
+    level_shift: Array
 
     @property
     def spacing(self) -> Array:
@@ -102,7 +104,7 @@ class BoxPreconditioner(Preconditioner):
         return self.top * SPACING_SHARE
 
     def width(self) -> Array:
-        return self.filling
+        return self.level_shift
 
     def orbitals(self, R: Array, X: Array, levels: Array) -> Array:
         ceiling = jnp.minimum(levels.max() - self.floor, self.top)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from edft_jax.problem.entropy import Entropy
-from edft_jax.problem.problem import Problem, with_start_unless_spread
+from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks, memory
 from edft_jax.support.pytree import replace
 from edft_jax.systems.grid.energy import GridEnergy, discretisation, external_potential
@@ -57,7 +57,7 @@ def grid_model(
     problem = Problem(jnp.vdot, start, electrons, temperature, entropy=entropy, preconditioner=K)
     potential, floor = external_potential(charges, positions, shape, problem.electrons * repulsion)
     energy, K = GridEnergy(potential, interaction), replace(K, floor=floor)
-    return with_start_unless_spread(replace(problem, energy=energy, preconditioner=K))
+    return with_start_unless_sharded(replace(problem, energy=energy, preconditioner=K))
 
 
 def _checked_nuclei(nuclei: Any) -> tuple[Any, Any]:

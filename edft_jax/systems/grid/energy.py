@@ -8,14 +8,15 @@ V = 1 / (|r − r′| + α)                    eq. (36)
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.problem.energy import SystemEnergy
+from edft_jax.geometry.stiefel import squared
+from edft_jax.problem.energy import SystemEnergy, Traits
 from edft_jax.programs.program import program
 from edft_jax.support.pytree import pytree
 from edft_jax.support.rounding import FEW_ULPS, eps
@@ -32,6 +33,8 @@ WIDTH = 1.0
 class GridEnergy(SystemEnergy):
     """The model's energy. Rows of X are the grid's points, in C order."""
 
+    traits: ClassVar = Traits(density_matrix_only=True, default_method="density-model")
+
     potential: Array  # v, with one axis a dimension.
     interaction: Array  # The spectrum of V on the padded grid, weighted for Parseval's sum.
 
@@ -42,7 +45,7 @@ class GridEnergy(SystemEnergy):
 
     def density(self, X: Array, f: Array) -> Array:
         """Return n, the charge at each point."""
-        return ((X.conj() * X).real @ f).reshape(self.potential.shape)
+        return (squared(X) @ f).reshape(self.potential.shape)
 
     def hartree(self, density: Array) -> Array:
         """Return ½ n·Vn. Padding with zeros keeps the periodic images apart."""
@@ -50,7 +53,7 @@ class GridEnergy(SystemEnergy):
         spectrum = jnp.fft.rfft(density, size)
         for axis in range(density.ndim - 1):
             spectrum = jnp.fft.fft(spectrum, size, axis)
-        return jnp.sum(self.interaction * (spectrum.real**2 + spectrum.imag**2)) / 2
+        return jnp.sum(self.interaction * squared(spectrum)) / 2
 
 
 def _padded(points: int) -> int:

@@ -27,7 +27,7 @@ NOISE = 0.01
 class BareOrbitals(Recipe):
     """The paper's start: the lowest orbitals without the electrons' repulsion."""
 
-    def follow(self, problem: Any) -> Start:
+    def compute_start(self, problem: Any) -> Start:
         v, K = problem.energy.potential, problem.preconditioner
         levels, X = _lowest_orbitals(v, K, self.shape[1], START_ITERATIONS, START_ACCURACY)
         return Start(X, levels=levels)
@@ -53,6 +53,7 @@ def _lowest_orbitals(
         return box.kinetic(X, shape) + potential.reshape(-1, 1) * X
 
     index = jnp.arange(potential.size)[:, None]
+    # A chirp with an irrational rate for each orbital, which compiles sooner than random numbers.
     noise = jnp.sin((index + 1.0) ** 2 * jnp.sqrt(jnp.arange(n) + 2.5))
     damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.top, K.spacing)
     amplitudes = (index == modes) + NOISE * noise * damping**2

@@ -19,7 +19,7 @@ WIDTH = 0.2
 
 @pytree
 class LevelShift(Preconditioner):
-    """Every orbital is carried, so the width is all there is to know."""
+    """X spans the whole basis, so only a level shift is needed."""
 
     def width(self) -> float:
         return WIDTH

@@ -9,6 +9,9 @@ from edft_jax.support.extras import require
 from edft_jax.systems.molecule.basis import orthonormal_basis
 from edft_jax.systems.molecule.sites import Sites, find_sites, has_atoms
 
+# An atom with more unpaired electrons than this has an open shell.
+OPEN_SHELL = 0.5
+
 
 @dataclass(frozen=True)
 class FreeAtoms:
@@ -31,7 +34,7 @@ class FreeAtoms:
         parallel = np.full_like(signs, -1 if self.spin < 0 else 1)
         # Without a net spin, turning every moment over changes nothing.
         choices = [signs, -signs, parallel] if self.spin else [signs, parallel]
-        distinct = {tuple(choice * (self.moments > 0.5)): choice for choice in choices}
+        distinct = {tuple(choice * (self.moments > OPEN_SHELL)): choice for choice in choices}
         return sorted(distinct.values(), key=lambda s: round(abs(s @ self.moments - self.spin)))
 
     def aligned(self, signs: np.ndarray) -> np.ndarray:
@@ -41,7 +44,7 @@ class FreeAtoms:
 
     def has_radical(self) -> bool:
         """Tell whether an atom with unpaired electrons is too far from the rest to pair them."""
-        return bool((self.sites.is_free & (self.moments > 0.5)).any())
+        return bool((self.sites.is_free & (self.moments > OPEN_SHELL)).any())
 
 
 def free_atoms(mol: Any, core: np.ndarray, overlap: np.ndarray, electrons: Any) -> FreeAtoms:

@@ -15,6 +15,10 @@ from edft_jax.support.extras import require
 DECIMALS = 4
 # An atom is all but free at this many times the covalent length from every other.
 BROKEN_BOND = 1.3
+# In bohr: an atom this far off the line of the others can set an axis.
+OFF_LINE = 0.1
+# Relative to the strongest coupling: enough to split equal modes, and no others.
+RAMP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Sites:
     def alternating(self) -> np.ndarray:
         """Return signs that oppose neighbours: those of the coupling's lowest mode."""
         # The ramp splits equal modes, which rounding would otherwise choose between.
-        ramp = np.diag(np.linspace(0, 1e-3, len(self.coupling))) * self.coupling.max()
+        ramp = np.diag(np.linspace(0, RAMP, len(self.coupling))) * self.coupling.max()
         mode = np.linalg.eigh(self.coupling + ramp).eigenvectors[:, 0]
         return np.where((mode > 0) == (mode[0] > 0), 1, -1)
 
@@ -61,7 +65,9 @@ def find_sites(mol: Any, core: np.ndarray) -> Sites:
 
     radii = require("pyscf.data.radii").COVALENT[numbers]
     others = ~np.eye(mol.natm, dtype=bool)
-    stretch = (distances / (radii[:, None] + radii)).min(1, where=others & (numbers > 0), initial=9)
+    stretch = (distances / (radii[:, None] + radii)).min(
+        1, where=others & (numbers > 0), initial=np.inf
+    )
     functions = [np.arange(*slices[atom]) for atom in order]
     # PySCF cannot turn Cartesian functions.
     turn = np.eye(size) if mol.cart else mol.ao_rotation_matrix(axes)
@@ -85,7 +91,7 @@ def _body_frame(
         vectors = np.concatenate([positions - positions[origin], np.eye(3)[::-1]])
         vectors -= vectors @ axes.T @ axes
         lengths = np.linalg.norm(vectors, axis=1)
-        chosen = next(i for i in [*_sorted(keys), -3, -2, -1] if lengths[i] > 0.1)
+        chosen = next(i for i in [*_sorted(keys), -3, -2, -1] if lengths[i] > OFF_LINE)
         atom, axes = max(chosen, 0), np.vstack([axes, vectors[chosen] / lengths[chosen]])
     z, y = axes
     return np.array([np.cross(y, z), y, z]), positions[origin]

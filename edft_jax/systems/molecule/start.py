@@ -24,10 +24,14 @@ FIELD = 1e-2
 # A density matrix is read as a state at this temperature, with occupations this far from 0 and 1.
 SMEARING = 2e-2
 MARGIN = 1e-6
+# The noise splits levels by far more than this, so a lower smearing fills them whole.
+LEAST_SMEARING = NOISE / 100
+# In units of the smearing: a level this far from μ is full or empty to rounding.
+FAR = 40
 
 
 class Guess(NamedTuple):
-    """A Hamiltonian for one or two spins, in the orthonormal basis, and how warm to fill it."""
+    """A Hamiltonian for one or two spins, in the orthonormal basis, and its smearing."""
 
     hamiltonian: np.ndarray
     smearing: float
@@ -35,7 +39,7 @@ class Guess(NamedTuple):
 
 
 def from_fock(basis: np.ndarray, fock: np.ndarray, temperature: Any) -> Guess:
-    """Fill the levels of a Fock matrix. From atomic densities, this finds the best valleys."""
+    """Fill the levels of a Fock matrix. From atomic densities, this leads to the lowest minima."""
     fock = np.reshape(fock, (-1, len(basis), len(basis)))
     smearing = 0.0 if is_traced(temperature) else float(temperature)
     return Guess(basis.T @ (fock + fock.mT) @ basis / 2, smearing)
@@ -95,7 +99,7 @@ def molecular_problem(
         preconditioner=LevelShift(),
         tolerance=TOLERANCE,
     )
-    return with_nudge(problem, make_nudge())  # The disturbance has done its work.
+    return with_nudge(problem, make_nudge())  # It is disturbed already.
 
 
 def _disturbance(atoms: FreeAtoms, spins: int, with_field: bool) -> np.ndarray:
@@ -111,11 +115,11 @@ def _disturbance(atoms: FreeAtoms, spins: int, with_field: bool) -> np.ndarray:
 
 def filled(levels: np.ndarray, count: float, smearing: float) -> np.ndarray:
     """Return Fermi-Dirac occupations of ascending levels."""
-    if smearing < NOISE / 100 or count in (0, len(levels)):
+    if smearing < LEAST_SMEARING or count in (0, len(levels)):
         return np.clip(count - np.arange(len(levels)), 0.0, 1.0)
     # Slow to import, and needed by warm molecules alone.
     from scipy.optimize import brentq
     from scipy.special import expit
 
     x = levels / smearing
-    return expit(brentq(lambda mu: expit(mu - x).sum() - count, x[0] - 40, x[-1] + 40) - x)
+    return expit(brentq(lambda mu: expit(mu - x).sum() - count, x[0] - FAR, x[-1] + FAR) - x)

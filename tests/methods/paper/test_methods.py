@@ -50,7 +50,9 @@ def duality_gap(problem, result):
 
 
 @pytest.mark.filterwarnings("ignore::edft_jax.ConvergenceWarning")
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    "scheme", [pytest.param(name, marks=[slow] * ("QN" in name)) for name in SCHEMES]
+)
 @pytest.mark.parametrize(
     "name", ["Z3-Z2", pytest.param("Z2", marks=slow), pytest.param("Z4-Z3", marks=slow)]
 )

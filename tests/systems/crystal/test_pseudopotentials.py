@@ -43,5 +43,5 @@ def test_the_local_part_matches_quadrature():
     screened = 3 * erfc(R * 2**0.5) / np.where(R > 0, R, 1)
     expected = transform(0, np.exp(-2 * R**2) * np.polyval(C[::-1], 4 * R**2) + screened)
     np.testing.assert_allclose(short_range(Q**2)[:, 0], expected, atol=1e-9)
-    at_zero, beside = short_range(np.array([0, 1e-12]))[:, 0]
+    at_zero, beside = short_range(np.array([0, 1e-12]))[:, 0].tolist()
     assert at_zero == pytest.approx(beside, abs=1e-10)

@@ -3,9 +3,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.systems.crystal import terms
+from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.terms.ewald import Ewald, ewald_split
 from edft_jax.systems.crystal.terms.term import Geometry
 from tests.models import difference, near
@@ -26,7 +28,7 @@ class Contact(Term):
         return jnp.sum((geometry.positions[1] - geometry.positions[0]) ** 2) / 100
 
     def energy(self, table, density, expectation):
-        return table * density.element * jnp.sum(density.values**2)
+        return table * density.voxel_volume * jnp.sum(density.values**2)
 """
 
 
@@ -67,14 +69,38 @@ def test_the_kinetic_and_hartree_terms_of_one_standing_wave():
     assert found["hartree"] == near(np.pi / G2 / np.linalg.det(energy.cell))
 
 
-@pytest.mark.slow
-def test_one_new_file_adds_a_term_to_the_solve_the_forces_and_the_breakdown(tmp_path, monkeypatch):
-    plain = edft.minimize(edft.crystal(pair(), **SMALL))
-    (tmp_path / "contact.py").write_text(NEW_TERM)
-    monkeypatch.setattr(terms, "__path__", [*terms.__path__, str(tmp_path)])
+@pytest.fixture
+def add_term(tmp_path, monkeypatch):
+    def add(source):
+        (tmp_path / "contact.py").write_text(source)
+        monkeypatch.setattr(terms, "__path__", [*terms.__path__, str(tmp_path)])
+
     monkeypatch.setenv("EDFT_JAX_CACHE", "off")
-    problem = edft.crystal(pair(), **SMALL)
+    yield add
     del sys.modules[f"{terms.__name__}.contact"]
+
+
+def test_a_term_must_say_that_it_keeps_the_symmetry(add_term):
+    def symmetry():
+        keywords = edft.crystal.__kwdefaults__ | SMALL | {"kpts": (2, 2, 2)}
+        return assemble(bulk("Si"), **keywords).energy.model.symmetry
+
+    assert symmetry() is not None
+    add_term(NEW_TERM)
+    assert symmetry() is None
+
+
+def test_two_terms_cannot_have_one_name(add_term):
+    add_term(NEW_TERM.replace('"contact"', '"hartree"'))
+    with pytest.raises(TypeError, match="one name"):
+        edft.crystal(pair(), **SMALL)
+
+
+@pytest.mark.slow
+def test_one_new_file_adds_a_term_to_the_solve_the_forces_and_the_breakdown(add_term):
+    plain = edft.minimize(edft.crystal(pair(), **SMALL))
+    add_term(NEW_TERM)
+    problem = edft.crystal(pair(), **SMALL)
     result = edft.minimize(problem, tolerance=1e-9)
     found, forces, _ = problem.energy.terms_forces_and_stress(result.orbitals, result.occupations)
     assert 0.01 < found["contact"] < result.free_energy - plain.free_energy

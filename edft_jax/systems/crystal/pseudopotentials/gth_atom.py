@@ -14,6 +14,7 @@ WALL = 8.0
 POINTS, ITERATIONS, MIXING = 240, 25, 0.35
 # Exchange is scaled by this, to stand in for correlation.
 X_ALPHA = 1.15
+# Enough for two shells of one angular momentum, however low the cutoff.
 FEWEST_SINES = 8
 # Transforms are tabulated at these wave numbers, and are negligible beyond.
 WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2

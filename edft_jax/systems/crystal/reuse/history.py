@@ -24,9 +24,9 @@ LEVEL_SLOPE = 0.5
 # In bohr. The orbitals of a geometry further off than this are no better than the atoms' own.
 FURTHEST = 1.0
 # A fresh state is one of the old ones if less than this share of it lies outside their span.
-ALIKE = 0.25
-# The least turn for a magnet whose moments have vanished. Along a smooth path the first step, and
-# so its share of noise, is too small to show in time that they should return.
+MOST_OUTSIDE_SPAN = 0.25
+# The least noise once a magnet's moments have collapsed. Along a smooth path the first step is so
+# short that noise in proportion to it would not bring them back in time.
 COLLAPSED_NUDGE = 2e-3
 
 
@@ -115,7 +115,7 @@ def _refined(problem: Problem, old: Any) -> Problem:
     X, old = xp.asarray(start.orbitals), xp.linalg.qr(old)[0]
     outside = X - old @ (old.conj().mT @ X)
     shares, V = xp.linalg.eigh(outside.conj().mT @ outside)
-    X = X - outside @ ((V * (shares < ALIKE)[..., None, :]) @ V.conj().mT)
+    X = X - outside @ ((V * (shares < MOST_OUTSIDE_SPAN)[..., None, :]) @ V.conj().mT)
     return replace(problem, start=replace(start, orbitals=X))
 
 

@@ -1,4 +1,4 @@
-"""A crystal's energy is a sum of terms, one for each file in this folder.
+"""A crystal's energy is a sum of terms, each in a file of this folder. `term.py` has their base.
 
 To add one, add a file with a `@pytree` subclass of `Term`; `hartree.py` is the shortest. Its
 potential, forces, stress and line in the breakdown all follow from its energy.
@@ -18,4 +18,7 @@ def build_terms(setup: Setup) -> tuple[Term, ...]:
         for kind in filter(lambda value: isinstance(value, type), vars(module).values()):
             if kind.__module__ == module.__name__ and Term in kind.__mro__[1:]:
                 built.append(kind.build(setup))
-    return tuple(term for term in built if term is not None)
+    terms = tuple(term for term in built if term is not None)
+    if len({term.name for term in terms}) < len(terms):
+        raise TypeError(f"two terms have one name: {[term.name for term in terms]}")
+    return terms

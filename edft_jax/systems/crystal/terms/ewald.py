@@ -35,6 +35,7 @@ class Ewald(Term):
     """Splits the sum so that its real-space part ends within the 27 nearest reduced cells."""
 
     name: ClassVar = "ewald"
+    keeps_symmetry: ClassVar = True
 
     charges: Any
     reduction: Any

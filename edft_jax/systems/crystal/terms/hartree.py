@@ -14,9 +14,10 @@ from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
 @pytree
 class Hartree(Term):
     name: ClassVar = "hartree"
+    keeps_symmetry: ClassVar = True
 
     def tabulate(self, geometry: Geometry) -> Array:
         return geometry.volume / 2 * coulomb(jnp.sum(geometry.G**2, 0))
 
     def energy(self, table: Array, density: Density, expectation: None) -> Array:
-        return jnp.sum(table * squared(density.total))
+        return jnp.sum(table * squared(density.coefficients))

@@ -13,6 +13,7 @@ from edft_jax.systems.crystal.terms.term import Geometry, Term
 @pytree
 class Kinetic(Term):
     name: ClassVar = "kinetic"
+    keeps_symmetry: ClassVar = True
 
     def tabulate(self, geometry: Geometry) -> Array:
         return geometry.basis.kinetic_energies(geometry.wave_vectors)

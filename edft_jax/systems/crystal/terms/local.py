@@ -19,6 +19,7 @@ from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 @pytree
 class Local(Term):
     name: ClassVar = "local"
+    keeps_symmetry: ClassVar = True
 
     members: Any  # (species, atoms): 1 where the atom is of the species.
     charges: Any
@@ -41,4 +42,4 @@ class Local(Term):
         return jnp.sum(forms * sites, 0)
 
     def energy(self, table: Array, density: Density, expectation: None) -> Array:
-        return jnp.sum((table.conj() * density.total).real)
+        return jnp.sum((table.conj() * density.coefficients).real)

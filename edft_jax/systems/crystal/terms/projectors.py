@@ -22,6 +22,7 @@ class Table(NamedTuple):
 @pytree
 class Nonlocal(Term):
     name: ClassVar = "nonlocal"
+    keeps_symmetry: ClassVar = True
 
     radials: tuple[Radial, ...]  # One for each species.
     columns: AtomCentred

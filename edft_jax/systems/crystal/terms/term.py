@@ -55,7 +55,7 @@ class Density:
     """The electron density. The terms share its transforms."""
 
     values: Array  # Electrons per bohr³, `(spins, grid...)`.
-    element: Array  # The volume of a grid point.
+    voxel_volume: Array
 
     @cached_property
     def spectra(self) -> Array:
@@ -63,7 +63,7 @@ class Density:
         return jnp.fft.fftn(self.values, axes=GRID_AXES)
 
     @cached_property
-    def total(self) -> Array:
+    def coefficients(self) -> Array:
         """n(G) of both spins together, with n(r) = Σ n(G) exp(i G·r)."""
         return self.spectra.sum(0) / math.prod(self.values.shape[1:])
 
@@ -75,6 +75,9 @@ class Term:
     """
 
     name: ClassVar[str]  # In the breakdown.
+    # Whether the energy is the same after any operation of the space group. If a term does not say
+    # so, the k-mesh is reduced by time reversal alone, which every term must keep.
+    keeps_symmetry: ClassVar[bool] = False
 
     @classmethod
     def build(cls, setup: Setup) -> "Term | None":
@@ -82,7 +85,10 @@ class Term:
         return cls()
 
     def tabulate(self, geometry: Geometry) -> Any:
-        """Return the arrays that depend on the geometry. A solve computes them once."""
+        """Return the arrays that depend on the geometry. A solve computes them once.
+
+        Each device gets a copy, unless a named tuple declares a split, as in `projectors.py`.
+        """
         return None
 
     def expectation(self, table: Any, X: Array, occupations: Array) -> Any:

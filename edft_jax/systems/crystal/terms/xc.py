@@ -13,6 +13,7 @@ from edft_jax.systems.xc.functional import Functional
 @pytree
 class ExchangeCorrelation(Term):
     name: ClassVar = "xc"
+    keeps_symmetry: ClassVar = True
 
     functional: Functional
 
@@ -27,4 +28,4 @@ class ExchangeCorrelation(Term):
         gradient = None
         if table is not None:
             gradient = jnp.fft.ifftn(1j * table * density.spectra[:, None], axes=GRID_AXES).real
-        return density.element * jnp.sum(self.functional(density.values, gradient))
+        return density.voxel_volume * jnp.sum(self.functional(density.values, gradient))

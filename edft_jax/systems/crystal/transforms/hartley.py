@@ -27,8 +27,10 @@ from edft_jax.systems.crystal.transforms.batches import (
 
 # Real bands in a batch: enough for quick products, and few enough to stay in the cache.
 BATCH = 32
-# A batch with more numbers than the first leaves the cache, and is cut into slabs of the second.
-WHOLE, SLAB = 2**19, 2**16
+# A batch with more numbers than this leaves the processor's cache.
+WHOLE = 2**19
+# It is then cut into slabs of this many.
+SLAB = 2**16
 # An FFT costs a real band as much as about this many multiplications at each grid point.
 FFT_COST = 36
 
