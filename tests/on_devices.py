@@ -63,7 +63,9 @@ def programs_that_hold_all(problem):
             axes = bool(rows & set(sizes)) + bool(bands & set(sizes))
             # The transforms split complex bands into real ones, each of which holds half as much.
             halves = problem.dtype.kind == "c" and kind[0] != "c" and axes < 2
-            if axes and not history and math.prod(sizes) >= (1 + halves) * size:
+            # Each device has a copy of the m × m matrices that a user's energy captures.
+            captured = sum(size in rows for size in sizes) > 1
+            if axes and not history and not captured and math.prod(sizes) >= (1 + halves) * size:
                 found.append(f"{module.name} {sizes}")
     return found
 
