@@ -111,7 +111,8 @@ class DensityModel(Method):
         size, shape = jnp.where(first, angle * point.width, 0), point.h.shape
         H = here[1] + size / shape[-1] ** 0.5 * white_noise(shape, size.dtype).ravel()
         model = _Model(here[0], H, rows, core, prior, cubic * point.width, problem.weights)
-        cheap = replace(problem, energy=model, start=Start(point.orbitals, point.occupations))
+        start = Start(point.orbitals, point.occupations, nudge=None)
+        cheap = replace(problem, energy=model, start=start)
         tolerance = MODEL_ACCURACY * jnp.maximum(point.residual, size)
         best = self.minimise(cheap, LBFGS(), tolerance, MODEL_EVALUATIONS)
 

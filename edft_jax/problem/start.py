@@ -52,7 +52,8 @@ class Start:
     occupations: Array | None = None
     # A system's estimate of the levels, for methods that can fill them.
     levels: Array | None = None
-    nudge: Nudge = field(default_factory=make_nudge)
+    # None also leaves the noise out of the program, which then serves no other start.
+    nudge: Nudge | None = field(default_factory=make_nudge)
 
 
 @pytree

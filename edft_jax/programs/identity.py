@@ -1,5 +1,6 @@
 """Describe, as text, everything that a compiled program depends on. Its hash names the program."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -40,12 +41,28 @@ def source_digest() -> str | None:
     return digest.hexdigest() if paths else None
 
 
+def _stamps() -> list[tuple[int, int] | None]:
+    """Return what any edit changes of each file and folder. It is far quicker than the digest."""
+
+    def stamp(path: Path) -> tuple[int, int] | None:
+        with contextlib.suppress(OSError):
+            status = os.stat(path)
+            return status.st_ctime_ns, status.st_mtime_ns
+        return None
+
+    return [stamp(path) for path in _WATCHED]
+
+
+_WATCHED = sorted({part for path in PACKAGE.rglob("*.py") for part in (path, path.parent)})
+_IMPORTED_STAMPS = _stamps()
 IMPORTED_SOURCE = source_digest()
 
 
 def source_is_as_imported() -> bool:
     """After an edit or an upgrade, the running code may be the old, the new or some of each."""
-    return IMPORTED_SOURCE is not None and source_digest() == IMPORTED_SOURCE
+    if IMPORTED_SOURCE is None:
+        return False
+    return _stamps() == _IMPORTED_STAMPS or source_digest() == IMPORTED_SOURCE
 
 
 def settings() -> tuple[tuple[str, Any], ...]:

@@ -10,11 +10,11 @@ from edft_jax.geometry.occupations import restore_count
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.methods.method import Method
 from edft_jax.problem.point import Point, blank_point, energy_scale, evaluate
-from edft_jax.problem.problem import Problem, is_feasible, with_nudge
+from edft_jax.problem.problem import Problem, is_feasible
 from edft_jax.programs.program import program
 from edft_jax.sharding.axes import ByBand, Orbitals
 from edft_jax.sharding.boundary import as_declared
-from edft_jax.solve.restart import parameter_checksum
+from edft_jax.solve.restart import with_checksum_compared
 from edft_jax.status import Status
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace, select
@@ -57,10 +57,7 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
     X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
     f = restore_count(problem, method.first_occupations(problem) if f is None else f)
-    nudge = problem.start.nudge
-    is_same = (nudge.checksum == 0) | (nudge.checksum == parameter_checksum(problem))
-    resumed_energy = jnp.where(is_same, nudge.resumed_energy, jnp.nan)
-    problem = with_nudge(problem, replace(nudge, resumed_energy=resumed_energy))
+    problem = with_checksum_compared(problem)
     zero = jnp.int32(0)
     run = Run(
         point=blank_point(problem, X, f),

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, with_nudge
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
 from edft_jax.result import Result, load
@@ -36,6 +36,15 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     resumed_energy = xp.where(is_past_the_nudge, free_energy, np.nan)
     nudge = make_nudge(NUDGE, REUSED_SHARE, resumed_energy, checksum)
     return replace(problem, start=Start(X, f, nudge=nudge))
+
+
+def with_checksum_compared(problem: Problem) -> Problem:
+    """Make sure that a start is nudged if it was found with other parameters."""
+    if (nudge := problem.start.nudge) is None:
+        return problem
+    is_same = (nudge.checksum == 0) | (nudge.checksum == parameter_checksum(problem))
+    resumed_energy = jnp.where(is_same, nudge.resumed_energy, jnp.nan)
+    return with_nudge(problem, replace(nudge, resumed_energy=resumed_energy))
 
 
 def parameter_checksum(problem: Problem) -> Array:

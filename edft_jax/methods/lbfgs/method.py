@@ -42,7 +42,7 @@ class _State:
     U: Matrices
     descent: DescentState
     rejections: Array
-    nudge: Nudge
+    nudge: Nudge | None
     is_noise: Array  # Whether the step is mostly the nudge.
 
 
@@ -101,9 +101,10 @@ class LBFGS(Method):
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero, null = jnp.zeros_like(f), jnp.zeros((), f.dtype), Vector(jnp.zeros_like(X), 0 * U)
+        noise = null if problem.start.nudge is None else Vector(*random_rotations(problem, X))
         return _State(
             iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null),
-            step=Step(Vector(*random_rotations(problem, X)), zero, zero),
+            step=Step(noise, zero, zero),
             e=e,
             U=U,
             descent=QuasiNewtonDescent(self.history).init(null),
@@ -137,13 +138,15 @@ def _nudged(
     problem: Problem, state: _State, point: Point, at: Iterate, step: Step, is_first: Array
 ) -> tuple[Step, Array]:
     """Add noise to the first step, where U = 1. Say too whether the noise dominates it."""
+    if (nudge := state.nudge) is None:
+        return step, jnp.array(False)
     s, noise = step.s, state.step.s
     weights, f = problem.weights[..., None], point.occupations
 
     def size() -> tuple[Array, Array]:
         squares = f * squared_lengths(s.X) + squared_lengths(at.D * s.eta)
         rotation = jnp.sqrt(jnp.sum(weights * squares) / jnp.sum(weights * f))
-        return nudge_angle(problem, state.nudge, point, rotation)
+        return nudge_angle(problem, nudge, point, rotation)
 
     angle, dominates = lax.cond(is_first, size, lambda: (jnp.zeros_like(point.width), is_first))
     # δηᵢⱼ rotates orbitals i and j by δηᵢⱼ / (eᵢ − eⱼ).

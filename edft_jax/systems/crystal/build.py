@@ -153,7 +153,8 @@ def assemble(
         cell, positions = structure.cell, structure.positions
     mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
     shares = mesh.shares()
-    if advise and symmetry and not slack:
+    is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
+    if advise and symmetry and not slack and not is_cubic:
         _advise_tolerance(Fit(structure, grid, len(shares)), sampling, fft_grid is None)
     require_memory(grid, len(shares))
     basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid)
