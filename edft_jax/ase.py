@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.solve.minimize import minimize
+from edft_jax.solve.restart import solver_occupations
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks
 from edft_jax.support.extras import require
@@ -54,9 +56,9 @@ _ENERGIES = {"cutoff", "temperature", "tolerance"}
 class EnsembleDFT(GetOutputsMixin, Calculator):
     """Plane-wave ensemble DFT, with the keywords of `crystal` and of `minimize`.
 
-    `cutoff`, `temperature` (as k_B T) and `tolerance` are in eV, and a number for `symmetry` is in
-    Å. Forces and stress belong to `free_energy`; `energy` is extrapolated to zero smearing. An
-    unconverged solve raises ASE's `SCFError`.
+    `cutoff`, `temperature` (as k_B T), `hubbard` and `tolerance` are in eV, and a number for
+    `symmetry` is in Å. Forces and stress belong to `free_energy`; `energy` is extrapolated to zero
+    smearing. An unconverged solve raises ASE's `SCFError`.
 
     Attributes:
         problem: The last `Problem`, in hartree and bohr.
@@ -66,7 +68,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]  # noqa: RUF012
     discard_results_on_any_change = True
 
-    def __init__(self, *, cutoff: float, atoms: Atoms | None = None, **keywords: Any) -> None:
+    def __init__(self, *, cutoff: float | str, atoms: Atoms | None = None, **keywords: Any) -> None:
         self.problem: Problem | None = None
         self.result: Result | None = None
         self._set_up_for: Atoms | None = None
@@ -158,7 +160,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         # Only now, so that an error above leaves these as they belong together.
         self.problem, self.result = problem, result
         self._set_up_for = atoms.copy() if is_new else old
-        self._history = remember(history, structure, problem, result)
+        solved = replace(result, occupations=solver_occupations(problem, result))
+        self._history = remember(history, structure, problem, solved)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         if not result.converged:
@@ -166,7 +169,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
                 f"not converged after {result.steps} steps, with residual "
                 f"{float(result.residual) * Hartree:.1e} eV: {Status(int(result.status)).message}"
             )
-        self.results = _outputs(self._energy, result)
+        self.results = _outputs(problem, result)
 
     def _moved(self, atoms: Atoms, structure: Structure) -> Problem | None:
         """Return the last problem at the new positions, unless they break its symmetry."""
@@ -194,7 +197,10 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 def _in_atomic_units(name: str, value: Any) -> Any:
     if name == "symmetry" and symmetry_tolerance(value):
         return value / Bohr
-    return value / Hartree if name in _ENERGIES and value is not None else value
+    if name == "hubbard" and value is not None:
+        return {element: U / Hartree for element, U in value.items()}
+    is_energy = name in _ENERGIES and not isinstance(value, str | None)
+    return value / Hartree if is_energy else value
 
 
 def _check(name: str, value: Any) -> None:
@@ -228,17 +234,19 @@ def _fermi_level(result: Result) -> float:
     """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
     mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
     if f.min() > 0.5 or (f * (1 - f)).max() > WHOLE_OCCUPATION:
-        return float(mu)
+        # With a fixed moment each spin has its own, unless it has no electrons.
+        return float(mu[f.reshape(2, -1).any(1)].max() if np.ndim(mu) else mu)
     return float(levels[f > 0.5].max() + levels[f < 0.5].min()) / 2
 
 
-def _outputs(energy: Any, result: Result) -> dict[str, Any]:
+def _outputs(problem: Problem, result: Result) -> dict[str, Any]:
+    energy: Any = problem.energy
+    E, A = float(result.energy), float(result.free_energy)
     model, f = energy.model, np.asarray(result.occupations)
     shape = (model.spins, -1, f.shape[-1])
     return {
-        "free_energy": float(result.free_energy) * Hartree,
-        # E and A leave their common limit by equal and opposite terms in T².
-        "energy": (float(result.energy) + float(result.free_energy)) / 2 * Hartree,
+        "free_energy": A * Hartree,
+        "energy": zero_width_energy(problem.entropy, E, A) * Hartree,
         "magmom": float(energy.magnetization(f)),
         "fermi_level": _fermi_level(result) * Hartree,
         "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,

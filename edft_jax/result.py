@@ -36,7 +36,8 @@ class Result:
         energy: The problem's energy at these orbitals and occupations.
         entropy: Σ weight · s(f).
         orbitals: `(blocks..., m, n)`, orthonormal, in the order of ascending levels.
-        occupations: `(blocks..., n)`, each in [0, 1].
+        occupations: `(blocks..., n)`, each in [0, 1]; a little outside with cold or
+            Methfessel-Paxton smearing.
         levels: ∂E/∂f over the block's weight: the eigenvalues of the Hamiltonian.
         fermi_level: One for each electron count. Across a gap at T = 0, the top filled level.
         residual: The distance from stationarity, as an energy.

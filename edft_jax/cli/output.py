@@ -8,6 +8,7 @@ import numpy as np
 
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.status import Status
 from edft_jax.support.extras import require
@@ -15,7 +16,7 @@ from edft_jax.support.extras import require
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
-def make_record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> dict[str, Any]:
+def make_record(atoms: Any, problem: Problem, result: Result) -> dict[str, Any]:
     """Return what `--json` prints, but for what `derived` adds."""
     energy, f = jax.device_get((problem.energy, result.occupations))
     record = {
@@ -24,14 +25,17 @@ def make_record(atoms: Any, cutoff: float, problem: Problem, result: Result) -> 
         "units": "hartree and bohr",
         "converged": bool(result.converged),
         "status": Status(int(result.status)).message,
-        "cutoff": cutoff,
+        "cutoff": energy.model.cutoff,
         "temperature": problem.temperature,
-        "electrons": problem.electrons,
+        "electrons": np.sum(problem.electrons),
         "bands": f.shape[-1],
         "fft_grid": energy.model.basis.grid,
         "kpoints": energy.model.mesh.irreducible(np.eye(3)),
         "kpoint_weights": energy.model.mesh.shares(),
         "magnetization": energy.magnetization(f),
+        "zero_width_energy": zero_width_energy(
+            problem.entropy, float(result.energy), float(result.free_energy)
+        ),
     }
     names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
@@ -62,9 +66,12 @@ def report(record: dict[str, Any]) -> str:
         "free energy": number("free_energy"),
         "energy": number("energy"),
         **{f"  {name}": np.array(value, float) for name, value in record["terms"].items()},
-        "energy at T -> 0": (number("energy") + number("free_energy")) / 2,
-        "Fermi level": number("fermi_level"),
+        "energy at T -> 0": number("zero_width_energy"),
     }
+    mu = number("fermi_level")
+    energies |= (
+        {"Fermi level up": mu[0], "Fermi level down": mu[1]} if mu.ndim else {"Fermi level": mu}
+    )
     lines = [
         f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
         f"{len(record['kpoints'])} k-point(s), grid {' x '.join(map(str, record['fft_grid']))}",

@@ -13,11 +13,13 @@ from edft_jax.cli import output
 from edft_jax.cli.devices import split_cpu
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
 from edft_jax.files import result_file
+from edft_jax.files.settings import CHARGE
 from edft_jax.files.structure import read_structure
 from edft_jax.solve.minimize import MAX_STEPS, minimize
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 
 NOT_CONVERGED, INTERRUPTED = 1, 130
 
@@ -32,20 +34,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--magmoms", type=float, nargs="+", metavar="M", help="initial moments: one, or one each")
 
     add = parser.add_argument_group("physics").add_argument
-    add("--cutoff", required=True, help="plane-wave cutoff with its unit: 400eV, 15Ha or 30Ry")
+    add(
+        "--cutoff",
+        required=True,
+        help="with its unit (400eV, 15Ha), or PseudoDojo's low, normal or high",
+    )
     add("--kpts", type=int, default=(1, 1, 1), help="Gamma-centred k-mesh (default 1 1 1)", **three)
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
-    add("--xc", default="pbe", help="lda or pbe (default)")
+    add("--xc", default="pbe", help="lda, pz, pbe (default) or pbesol")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
-    add("--smearing", default="fermi-dirac", help="fermi-dirac (default) or gaussian")
+    add(
+        "--smearing",
+        default="fermi-dirac",
+        help="fermi-dirac (default), gaussian, cold or methfessel-paxton",
+    )
     add("--bands", type=int, help="bands a k-point and spin (default: enough for a metal)")
     add(
         "--pseudopotential",
         action="append",
         default=[],
         metavar="[ELEMENT=]SOURCE",
-        help="a GTH name such as gth-pbe-q8, a CP2K file, or FILE:NAME; may be repeated",
+        help="dojo-pbe, a UPF file or folder, a GTH name such as gth-pbe-q8, a CP2K file, or "
+        "FILE:NAME; may be repeated",
     )
+    add("--charge", type=float, help="electrons taken away (default 0)")
+    add("--magnetization", type=float, metavar="M", help="fix spin-up minus spin-down electrons")
+    add(
+        "--hubbard",
+        action="append",
+        default=[],
+        metavar="ELEMENT=U",
+        help="U on the d or f shell, with its unit: Ni=6eV; may be repeated",
+    )
+    add("--hubbard-projectors", default="atomic", help="atomic (default) or ortho-atomic")
     add("--fft-grid", type=int, help="grid points (default: enough for the density)", **three)
     add("--symmetry", help="symmetrise to this tolerance, with its unit: 1e-3bohr or 0.001A")
     add("--no-symmetry", action="store_true", help="reduce the k-mesh by time reversal alone")
@@ -68,11 +89,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="show each step on standard error (default: in a terminal)",
     )
+    # Scripts may rely on these abbreviations, which later options would make ambiguous.
+    add("--ch", dest="checkpoint", type=Path, help=argparse.SUPPRESS)
+    add("--mag", dest="magmoms", type=float, nargs="+", help=argparse.SUPPRESS)
+    add("--h", action="help", help=argparse.SUPPRESS)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
-    cutoff = in_atomic_units("--cutoff", arguments.cutoff, ENERGY_UNITS)
+    cutoff = arguments.cutoff
+    if cutoff.lower() not in HINTS:
+        cutoff = in_atomic_units("--cutoff", cutoff, ENERGY_UNITS)
+    hubbard = _hubbard(arguments.hubbard)
     temperature = in_atomic_units(
         "--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN}
     )
@@ -98,6 +126,10 @@ def run(arguments: argparse.Namespace) -> int:
         pseudopotential=_pseudopotentials(arguments.pseudopotential, set(atoms.symbols)),
         fft_grid=arguments.fft_grid,
         symmetry=symmetry,
+        charge=_charge(atoms, arguments.charge),
+        magnetization=arguments.magnetization,
+        hubbard=hubbard,
+        hubbard_projectors=arguments.hubbard_projectors,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The report says so.
@@ -109,7 +141,7 @@ def run(arguments: argparse.Namespace) -> int:
             checkpoint=arguments.checkpoint,
             devices=arguments.devices,
         )
-    record = output.make_record(atoms, cutoff, problem, result)
+    record = output.make_record(atoms, problem, result)
     record |= output.derived(problem.energy, result, with_forces=not arguments.no_forces)
     print(json.dumps(record) if arguments.json else output.report(record))
     if arguments.cube:
@@ -128,6 +160,25 @@ def _symmetry(arguments: argparse.Namespace) -> bool | float:
     if arguments.no_symmetry or not 0 < tolerance < 1:
         raise ValueError("--symmetry takes a small length above 0, and excludes --no-symmetry")
     return tolerance
+
+
+def _hubbard(choices: list[str]) -> dict[str, float]:
+    by_element = {}
+    for choice in choices:
+        element, equals, U = choice.partition("=")
+        if not equals or element.capitalize() in by_element:
+            raise ValueError(f"--hubbard {choice}: write ELEMENT=U once for each, such as Ni=6eV")
+        by_element[element.capitalize()] = in_atomic_units("--hubbard", U, ENERGY_UNITS)
+    return by_element
+
+
+def _charge(atoms: Any, charge: float | None) -> float:
+    """The options decide, but a file's own charge must not be dropped by an oversight."""
+    if charge is None and (stated := atoms.info.get(CHARGE)):
+        raise ValueError(
+            f"the file gives the cell a charge; pass --charge {stated:g}, or --charge 0"
+        )
+    return charge or 0
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -8,20 +8,20 @@ import numpy as np
 
 from edft_jax.files import cells
 from edft_jax.files.abinit_syntax import Dataset, datasets
-from edft_jax.files.settings import NEUTRAL_AND_COLLINEAR, UNUSED
+from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
 from edft_jax.support.extras import require
 
 SIGNATURE = re.compile(r"(?im)\A(?!\s*\.Version)(?:.*\n)*?[^#!\n]*\bznucl")
 STRUCTURE = re.compile(
     "acell|angdeg|rprim|scalecart|natom|ntypat|typat|znucl|xred|xcart|xangst|spinat|nsppol|nspden"
-    "|[nju]dtset"
+    "|[nju]dtset|charge|cellcharge"
 )
 # How to converge, and what to print.
 NUMERICAL = re.compile(
     r"(prt|tol|die|chk|np|nline|nnscl|nstep|iprcel|iscf|istwfk|paral|autoparal|bandpp|timopt|enunit"
     r"|getwf|getden|ird|pp_dirpath|outdata|indata|tmpdata|output_file|optforces|optstress).*"
 )
-OFFERED = {"charge": [0], "cellcharge": [0], "nspinor": [1], "nspden": [1, 2]}
+OFFERED = {"nspinor": [1], "nspden": [1, 2]}
 # ABINIT would build or fetch atoms that the file does not list.
 BUILDERS = "natrd", "nobj", "vacnum", "spgroup", "structure", "ntypalch", "supercell_latt"
 
@@ -29,8 +29,8 @@ BUILDERS = "natrd", "nobj", "vacnum", "spgroup", "structure", "ntypalch", "super
 def frames(text: str, path: str) -> list[Any]:
     """Read a frame for each dataset, or just one if they all have the same structure."""
     found = [_atoms(dataset) for dataset in datasets(text, path)]
-    moments = [atoms.get_initial_magnetic_moments().tolist() for atoms in found]
-    if any(atoms != found[0] for atoms in found) or moments.count(moments[0]) < len(found):
+    states = [(a.get_initial_magnetic_moments().tolist(), a.info[CHARGE]) for a in found]
+    if any(atoms != found[0] for atoms in found) or states.count(states[0]) < len(found):
         return found
     found[0].info[UNUSED] = [name for atoms in found for name in atoms.info[UNUSED]]
     return found[:1]
@@ -45,7 +45,7 @@ def _atoms(data: Dataset) -> Any:
             raise ValueError(f"{name} is not offered; list every atom, each of one element")
     for name, offered in OFFERED.items():
         if (value := data.array(name, 1, offered[0])[0]) not in offered:
-            raise ValueError(f"it sets {name} {value:g}; {NEUTRAL_AND_COLLINEAR}")
+            raise ValueError(f"it sets {name} {value:g}; {COLLINEAR}")
     elements = data.array("znucl", ntypat)
     kinds = data.array("typat", natom, 1 if ntypat == 1 else None)
     if not np.isin(kinds, np.arange(ntypat) + 1).all():
@@ -55,13 +55,14 @@ def _atoms(data: Dataset) -> Any:
     cell, bohr = _cell(data), require("ase.units").Bohr
     polarised = 2 in (data.count("nsppol", 1), data.count("nspden", 1))
     moments = data.array("spinat", 3 * natom, 0)[2::3] if polarised else np.zeros(natom)
+    charge = data.array("cellcharge" if "cellcharge" in data else "charge", 1, 0)[0]
     return require("ase").Atoms(
         elements[kinds.astype(int) - 1].astype(int),
         _positions(data, natom, cell) * bohr,
         magmoms=moments,
         cell=cell * bohr,
         pbc=True,
-        info={UNUSED: list(_settings(data, polarised and not moments.any()))},
+        info={UNUSED: list(_settings(data, polarised and not moments.any())), CHARGE: charge},
     )
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 # The key in `Atoms.info` under which a reader lists those that bear on the physics.
 UNUSED = "unused_settings"
-NEUTRAL_AND_COLLINEAR = (
-    "only neutral cells with collinear spin are offered, so remove that to solve such a cell"
-)
+# The key for a charge that a code's input gives the cell.
+CHARGE = "cell_charge"
+COLLINEAR = "only collinear spin is offered, so remove that to solve such a cell"
 # Keys that extended XYZ files, trajectories and databases commonly carry.
 ELECTRONIC = "charge", "total_charge", "tot_charge", "spin", "multiplicity", "total_magnetization"
 

@@ -6,6 +6,9 @@ from jax import Array
 
 from edft_jax.sharding.kernels import each_block, whole_matrices
 
+# Each raises a small eigenvalue by 2.25, so these reach a condition number of 1e8.
+ROOT_STEPS = 30
+
 
 def dagger(A: Array) -> Array:
     """Return the conjugate transpose of each block."""
@@ -77,6 +80,19 @@ def inverse_root(S: Array) -> Array:
     """Return S^(−1/2) for positive definite S."""
     values, vectors = eigh(S)
     return (vectors * jax.lax.rsqrt(values)[..., None, :]) @ dagger(vectors)
+
+
+def smooth_inverse_root(S: Array) -> Array:
+    """Return S^(−1/2) by coupled Newton-Schulz steps. Unlike `eigh`, they have derivatives."""
+    identity = jnp.broadcast_to(jnp.eye(S.shape[-1], dtype=S.dtype), S.shape)
+    bound = jax.lax.stop_gradient(abs(S).sum(-1).max(-1))[..., None, None]
+
+    def step(_: int, roots: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, inverse = roots
+        correction = 1.5 * identity - 0.5 * inverse @ root
+        return root @ correction, correction @ inverse
+
+    return jax.lax.fori_loop(0, ROOT_STEPS, step, (S / bound, identity))[1] / jnp.sqrt(bound)
 
 
 def polar(W: Array) -> Array:

@@ -30,9 +30,9 @@ class Move:
     accepted: Array  # The trial point becomes the current one, which counts as a step.
     restarted: Array  # The method threw its history away.
     failed: Array  # The method cannot lower the free energy any further.
-    forbids_convergence: Array | bool = (
-        False  # The loop must not stop here, however small the residual.
-    )
+    # The loop must not stop here, however small the residual.
+    forbids_convergence: Array | bool = False
+    gapless: Array | None = None  # Goes with the occupations; see `problem/smearing.py`.
 
 
 class Method(ABC):
@@ -40,6 +40,8 @@ class Method(ABC):
 
     # Whether padding may add empty orbitals, which the method must leave empty and in last place.
     allows_spare_orbitals: ClassVar[bool] = False
+    # Whether it can find the stationary points of cold and Methfessel-Paxton smearing.
+    allows_smearing: ClassVar[bool] = False
     # The work of a step, relative to the numbers that the loop carries. It decides how to compile.
     work: ClassVar[int] = 1
 

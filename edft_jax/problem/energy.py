@@ -37,6 +37,10 @@ class SystemEnergy(ABC):
         """Return the energy with the tables that it would otherwise compute at each call."""
         return self
 
+    def with_negative_occupations(self) -> Self:
+        """Return the energy in a form that holds for f < 0 too."""
+        return self
+
     def padded(self, problem: Any, spare_orbitals: bool) -> Any:
         """Return the `Problem` with a shape that others like it share; see `padding.py`."""
         return problem

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from edft_jax.problem.smearing import SMEARINGS, Smearing
+
 Entropy = Callable[[Array], Array]
 
 PAPER_DELTA = 1e-3
@@ -38,6 +40,7 @@ ENTROPIES: dict[str, Entropy] = {
     "fermi-dirac": fermi_dirac,
     "gaussian": gaussian,
     "regularised": regularised,
+    **SMEARINGS,
 }
 
 
@@ -54,9 +57,14 @@ def find_entropy(entropy: str | Entropy) -> Entropy:
     return ENTROPIES[name]
 
 
+def concave(entropy: Entropy) -> Entropy:
+    """Return the entropy by which the solver fills its levels; see `smearing.py`."""
+    return gaussian if isinstance(entropy, Smearing) else entropy
+
+
 def slope(entropy: Entropy, f: Array) -> Array:
     """Return s′(f), entry by entry."""
-    return jax.grad(lambda f: entropy(interior(f)).sum())(f)
+    return jax.grad(lambda f: concave(entropy)(interior(f)).sum())(f)
 
 
 def slope_and_curvature(entropy: Entropy, f: Array) -> tuple[Array, Array]:

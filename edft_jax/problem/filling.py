@@ -15,6 +15,15 @@ from edft_jax.geometry.occupations import (
 )
 from edft_jax.problem.entropy import interior, slope, slope_and_curvature
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import (
+    CLOSED_GAP,
+    OPEN_GAP,
+    Smearing,
+    has_gap,
+    scaled_levels,
+    with_slope,
+)
+from edft_jax.support.checks import COUNT_TOLERANCE
 from edft_jax.support.rounding import FACTORISATION_ULPS, FEW_ULPS, TINY, eps
 
 # Both searches fall back on bisection, which exhausts a double well within this.
@@ -42,12 +51,18 @@ def susceptibility(problem: Problem, f: Array, width: Array) -> Array:
 
 
 def fill(
-    problem: Problem, e: Array, width: Array, guess: Array, mu: Array | float = 0
+    problem: Problem,
+    e: Array,
+    width: Array,
+    guess: Array,
+    mu: Array | float = 0,
+    gapless: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the feasible f that minimises Σ e f − T s(f) + (w/2)(f − ½)², and its multiplier μ.
 
     The width w makes the answer unique and continuous in e, even at T = 0. The search starts
-    from the occupations `guess` and from `mu`.
+    from the occupations `guess` and from `mu`. Where `gapless` holds, it is the true occupations
+    that sum to the count, at a μ where their sum rises; see `smearing.py`.
     """
     axes = shared_axes(problem)
     wanted = wanted_count(problem)
@@ -59,9 +74,10 @@ def fill(
     def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         iteration, f, mu, low, high, _ = carry
         f = _occupy(problem, mu - e, width, limits, f)
-        excess = count(problem, f) - wanted
+        held, held_by_f = with_slope(problem.entropy, f, gapless)
+        excess = count(problem, held) - wanted
         low, high = jnp.where(excess < 0, mu, low), jnp.where(excess > 0, mu, high)
-        better = mu - excess / count(problem, susceptibility(problem, f, width))
+        better = mu - excess / count(problem, held_by_f * susceptibility(problem, f, width))
         is_newtons_turn = (iteration < PLAIN_NEWTON_STEPS) | (iteration % 2 == 1)
         trusted = (better > low) & (better < high) & is_newtons_turn
         resolution = 2 * eps(e) * abs(mu)
@@ -75,7 +91,28 @@ def fill(
     mu = jnp.clip(mu, low, high)
     start: tuple[Array, ...] = (jnp.int32(0), guess, mu, low, high, jnp.zeros(mu.shape, bool))
     _, f, mu, *_ = lax.while_loop(unfinished, newton, start)
-    return restore_count(problem, f), mu
+    exact = restore_count(problem, f)
+    return exact if gapless is None else jnp.where(gapless, f, exact), mu
+
+
+def feasible_start(problem: Problem, f: Array) -> tuple[Array, Array | None]:
+    """Bring a start's occupations to the electron count. Return `gapless` too."""
+    if not isinstance(problem.entropy, Smearing):
+        return restore_count(problem, f), None
+    T, wanted, f = problem.temperature, wanted_count(problem), f.clip(0, 1)
+    is_gaussian = abs(count(problem, f) - wanted) <= COUNT_TOLERANCE * wanted
+    gapless = (T > 0) & ~(is_gaussian & has_gap(problem, scaled_levels(f), CLOSED_GAP))
+    width = jnp.where(T > 0, T, 1)
+    shifted, _ = fill(problem, -depth_below_mu(problem, f, width), width, f, 0, gapless)
+    return jnp.where(gapless, shifted, restore_count(problem, f)), gapless
+
+
+def next_gapless(problem: Problem, levels: Array, gapless: Array | None) -> Array | None:
+    """Decide anew from the levels of a point."""
+    if gapless is None:
+        return None
+    least = problem.temperature * jnp.where(gapless, OPEN_GAP, CLOSED_GAP)
+    return (problem.temperature > 0) & ~has_gap(problem, levels, least)
 
 
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:

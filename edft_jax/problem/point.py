@@ -9,6 +9,7 @@ from edft_jax.geometry.stiefel import dagger, overlap, squared_lengths
 from edft_jax.problem.entropy import slope
 from edft_jax.problem.filling import implied_fermi_level, occupation_residuals
 from edft_jax.problem.problem import Problem, total_entropy
+from edft_jax.problem.smearing import true_occupations
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
@@ -40,6 +41,7 @@ class Point:
     width: Array  # The energy that converts a change of f into a change of level.
     fermi_level: Array  # Shaped to broadcast against f.
     residual: Array
+    gapless: Array | None = None  # For cold and Methfessel-Paxton smearing; see `smearing.py`.
 
 
 def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
@@ -52,11 +54,11 @@ def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, A
     return energy.astype(f.dtype), HX, by_f / weights
 
 
-def evaluate(problem: Problem, X: Array, f: Array) -> Point:
+def evaluate(problem: Problem, X: Array, f: Array, gapless: Array | None = None) -> Point:
     """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite."""
     shapes.assert_shape(X, problem.shape)
     shapes.assert_shape(f, (*problem.weights.shape, X.shape[-1]))
-    energy, HX, levels = differentiate(problem, X, f)
+    energy, HX, levels = differentiate(problem, X, true_occupations(problem.entropy, f, gapless))
     # Or XLA would copy the end of the backward pass into each kernel that reads HX.
     HX = jax.lax.optimization_barrier(HX)
     h = overlap(X, HX)
@@ -65,19 +67,19 @@ def evaluate(problem: Problem, X: Array, f: Array) -> Point:
     squared_residuals = squared_lengths(R)
     width = level_width(problem, f, levels, squared_residuals)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
-    entropy = total_entropy(problem, f).astype(f.dtype)
+    entropy = total_entropy(problem, f, gapless).astype(f.dtype)
     free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
     point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
     residual = _residual(problem, point, squared_residuals)
-    return replace(point, residual=jnp.where(finite, residual, jnp.inf))
+    return replace(point, residual=jnp.where(finite, residual, jnp.inf), gapless=gapless)
 
 
-def blank_point(problem: Problem, X: Array, f: Array) -> Point:
+def blank_point(problem: Problem, X: Array, f: Array, gapless: Array | None = None) -> Point:
     """Stand in for a start that has not been evaluated."""
     zero, infinite = jnp.zeros((), f.dtype), jnp.full((), jnp.inf, f.dtype)
     h = jnp.zeros((*f.shape, f.shape[-1]), X.dtype)
     mu = jnp.zeros_like(wanted_count(problem))
-    return Point(X, f, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite)
+    return Point(X, f, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite, gapless)
 
 
 def energy_scale(point: Point) -> Array:

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.problem.energy import Energy, SystemEnergy, Traits
-from edft_jax.problem.entropy import Entropy, find_entropy, interior
+from edft_jax.problem.entropy import Entropy, find_entropy, gaussian, interior
 from edft_jax.problem.padding import crop
 from edft_jax.problem.preconditioner import FixedPreconditioner, Preconditioner
+from edft_jax.problem.smearing import scaled_levels
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Nudge, Recipe, Start, State, make_nudge
 from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import is_sharded, run_on_mesh_of
@@ -34,7 +35,8 @@ class Problem:
         orbitals: The start, real or complex. Independent columns are enough.
         electrons: Σ weight · f. One number, or one for each index of the first block axis.
         temperature: k_B T, in the energy's units.
-        entropy: "fermi-dirac", "gaussian", "regularised" or a concave function s(f).
+        entropy: "fermi-dirac", "gaussian", "regularised" or a concave function s(f); or the
+            smearings "cold" and "methfessel-paxton", whose occupations leave [0, 1].
         occupations: The start; by default the paper's, which leaves no orbital empty.
         weights: One positive number a block, spin degeneracy included; by default 1.
         preconditioner: A linear, positive function that maps an array shaped like X to
@@ -83,11 +85,14 @@ class Problem:
                 if preconditioner is None
                 else FixedPreconditioner(_as_pytree("preconditioner", preconditioner))
             )
+        entropy = find_entropy(entropy)
+        if isinstance(energy, SystemEnergy) and getattr(entropy, "goes_negative", False):
+            energy = energy.with_negative_occupations()
         vars(self).update(
             energy=_as_pytree("energy", energy),
             electrons=electrons,
             temperature=checks.temperature(temperature, real),
-            entropy=_as_pytree("entropy", find_entropy(entropy)),
+            entropy=_as_pytree("entropy", entropy),
             weights=weights,
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.tolerance(tolerance, real),
@@ -199,9 +204,15 @@ def is_feasible(problem: Problem) -> Array:
     return (T >= 0) & (weights > 0).all() & (N >= 0).all() & (N.sum() > 0) & (capacity >= N).all()
 
 
-def total_entropy(problem: Problem, f: Array) -> Array:
-    """Return S = Σ weight · s(f)."""
-    return jnp.sum(problem.weights[..., None] * problem.entropy(interior(f)))
+def total_entropy(problem: Problem, f: Array, gapless: Array | None = None) -> Array:
+    """Return S = Σ weight · s(f). With `gapless`, f is as in `smearing.py`."""
+    entropy: Any = problem.entropy
+    if gapless is None:
+        s = entropy(interior(f))
+    else:
+        is_smeared = gapless & (f > 0) & (f < 1)
+        s = jnp.where(is_smeared, entropy.entropy(scaled_levels(f)), gaussian(interior(f)))
+    return jnp.sum(problem.weights[..., None] * s)
 
 
 def _density(energy: SystemEnergy | None, weights: Array, state: State) -> Array:

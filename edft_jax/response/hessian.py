@@ -21,6 +21,7 @@ from edft_jax.geometry.stiefel import (
 from edft_jax.problem.entropy import slope_and_curvature
 from edft_jax.problem.point import differentiate, level_spread, level_width
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import gaussian_occupations, true_occupations, with_slope
 from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.result import Result
 from edft_jax.support.rounding import eps
@@ -43,13 +44,16 @@ STRETCH = 1.25
 class Hessian:
     """The second derivative at one point, in variables u scaled to suit the task.
 
-    Z = u₀ / √(2 weight f) in the columns that move, and dF = √(mobility / weight) ∘ u₁.
+    Z = u₀ / √(2 weight |f|) in the columns that move, and dF = √(mobility / weight) ∘ u₁.
     """
 
     problem: Problem
     X: Array
     R: Array  # HX − X diag(levels), which only the nearly empty orbitals still have.
     f: Array
+    # The Gaussian's occupations, as in `smearing.py`. For other entropies, f and None.
+    gaussian: Array
+    gapless: Array | None
     levels: Array
     width: Array
     stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite if f forbids it.
@@ -73,7 +77,8 @@ class Hessian:
 
     def gradient(self, outside: Array, inside: Array) -> Pair:
         """Scale and project a change of the residuals HX − Xh and h."""
-        return self.project((outside * self._column_scale, inside * self._matrix_scale))
+        scale = jnp.sign(self.f)[..., None, :] * self._column_scale
+        return self.project((outside * scale, inside * self._matrix_scale))
 
     def __call__(self, u: Pair) -> Pair:
         """Apply the Hessian, which is symmetric in Re Σ a* b."""
@@ -82,7 +87,7 @@ class Hessian:
         own = jnp.where(self.mobility > 0, self.stiffness, 0) * dF
         outside = W - Z * (self.levels - self.damping)[..., None, :]
         # A less occupied orbital is not quite an eigenvector, so its residual adds a term.
-        emptier, across = differences(self.f) > 0, overlap(self.R, Z)
+        emptier, across = differences(abs(self.f)) > 0, overlap(self.R, Z)
         extra = self.R @ (emptier * dF * inverse_or_zero(self.f * self.moving)[..., None, :])
         # X†W holds R†Z in both triangles, where only the less occupied one's is wanted.
         inside = overlap(self.X, W) - across + own + 2 * emptier * (across + overlap(self.X, extra))
@@ -103,7 +108,9 @@ class Hessian:
 
     @property
     def _column_scale(self) -> Array:
-        return jnp.sqrt(2 * self.problem.weights[..., None] * self.f * self.moving)[..., None, :]
+        return jnp.sqrt(2 * self.problem.weights[..., None] * abs(self.f) * self.moving)[
+            ..., None, :
+        ]
 
     @property
     def _matrix_scale(self) -> Array:
@@ -120,7 +127,8 @@ def hessian_at(
     X, f, levels = result.orbitals, result.occupations, result.levels
     # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
     # are split a little.
-    apart = split_occupations(f, eps(f) ** SPLITTING)
+    gaussian, gapless = as_solved(problem, result)
+    apart = f + splitting_of(problem, gaussian, gapless, eps(f) ** SPLITTING)
     HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
 
     def apply_response(Z: Array, dF: Array) -> Array:
@@ -130,13 +138,26 @@ def hessian_at(
     R = HX - X * levels[..., None, :]
     errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
-    stiffness = _stiffness(problem, f, levels)
+    stiffness = _stiffness(problem, gaussian, gapless, levels)
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
-    return Hessian(
-        problem, X, R, f, levels, width, stiffness, scaling, f > least_charge, apply_response
+    curvatures = width, stiffness, scaling, abs(f) > least_charge, apply_response
+    return Hessian(problem, X, R, f, gaussian, gapless, levels, *curvatures)
+
+
+def as_solved(problem: Problem, result: Result) -> tuple[Array, Array | None]:
+    """Return the occupations in [0, 1] that the solver varied, and `gapless`."""
+    arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
+    return gaussian_occupations(problem.entropy, *arrays)
+
+
+def splitting_of(problem: Problem, f: Array, gapless: Array | None, gap: float) -> Array:
+    """Return what `split_occupations` adds to the true occupations."""
+    split, given = (
+        true_occupations(problem.entropy, g, gapless) for g in (split_occupations(f, gap), f)
     )
+    return split - given
 
 
 def damped_response(stiffness: Array, width: Array) -> Array:
@@ -144,13 +165,16 @@ def damped_response(stiffness: Array, width: Array) -> Array:
     return 1 / (abs(stiffness) + width)
 
 
-def _stiffness(problem: Problem, f: Array, levels: Array) -> Array:
+def _stiffness(problem: Problem, f: Array, gapless: Array | None, levels: Array) -> Array:
     """Return −(εᵢ − εⱼ)/(fᵢ − fⱼ), through the entropy where that would be noise over noise."""
-    T, df, room = problem.temperature, differences(f), f * (1 - f)
+    held, held_by_f = with_slope(problem.entropy, f, gapless)
+    T, df, room = problem.temperature, differences(held), f * (1 - f)
     first, second = slope_and_curvature(problem.entropy, f)
     least_room = jnp.minimum(room[..., :, None], room[..., None, :])
-    close = abs(df) <= CLOSE_OCCUPATIONS * least_room
-    curvature = (second[..., :, None] + second[..., None, :]) / 2
+    close = abs(differences(f)) <= CLOSE_OCCUPATIONS * least_room
+    curvature = (second[..., :, None] + second[..., None, :]) / (
+        held_by_f[..., :, None] + held_by_f[..., None, :]
+    )
     by_entropy = -T * jnp.where(close, curvature, differences(first) * inverse_or_zero(df))
     by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * inverse_or_zero(df))
     are_fractional = (least_room > FRACTIONAL) | (least_room > 0) & (abs(differences(levels)) <= T)

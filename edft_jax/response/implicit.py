@@ -14,22 +14,24 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from edft_jax.geometry.occupations import count, restore_count, shared_axes, wanted_count
+from edft_jax.geometry.occupations import count, shared_axes, wanted_count
 from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.filling import depth_below_mu, fermi_level, implied_fermi_level
 from edft_jax.problem.point import differentiate
 from edft_jax.problem.problem import Problem, total_entropy
+from edft_jax.problem.smearing import with_slope
 from edft_jax.programs.program import program
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
     Hessian,
+    as_solved,
     damped_response,
     depends_on_density_matrix_alone,
     differences,
     hessian_at,
     inverse_or_zero,
-    split_occupations,
+    splitting_of,
 )
 from edft_jax.result import Result
 from edft_jax.status import Status
@@ -114,9 +116,10 @@ def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
     Tangents of (X, f) can carry a transfer of charge between two orbitals only if their
     occupations differ. A split of 1e-8 lets ordinary code get the density right at a degeneracy.
     """
-    f = result.occupations
-    apart = restore_count(problem, split_occupations(f, eps(f) ** RESULT_SPLITTING))
-    return apart - f, result.converged & depends_on_density_matrix_alone(problem, result)
+    f, gapless = as_solved(problem, result)
+    splitting, room = splitting_of(problem, f, gapless, eps(f) ** RESULT_SPLITTING), f * (1 - f)
+    splitting -= room * count(problem, splitting) * inverse_or_zero(count(problem, room))
+    return splitting, result.converged & depends_on_density_matrix_alone(problem, result)
 
 
 @program(static=("chosen", "warn"), large=LARGE_RESPONSE)
@@ -148,10 +151,11 @@ def _respond(
     """Return the tangents of `RESPONDING`; NaN unless the response is valid."""
     hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, damped_response))
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
+    gaussian, gapless = hessian.gaussian, hessian.gapless
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
         missing = wanted_count(problem) - count(problem, f)
-        return differentiate(problem, X, f)[1], depth_below_mu(problem, f, w), missing
+        return differentiate(problem, X, f)[1], depth_below_mu(problem, gaussian, w), missing
 
     _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
     df = _occupations_per_electron(hessian) * d_count
@@ -166,9 +170,12 @@ def _respond(
 
     def derived(problem: Problem, f: Array, levels: Array) -> tuple[Array, Array]:
         mu = implied_fermi_level(problem, levels - w * (f - 0.5), f, w)
-        return total_entropy(problem, f), fermi_level(problem, f, levels, mu)
+        return total_entropy(problem, f, gapless), fermi_level(problem, f, levels, mu)
 
-    _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (f, levels), (df, d_levels))
+    d_gaussian = df * inverse_or_zero(with_slope(problem.entropy, gaussian, gapless)[1])
+    _, (d_entropy, d_mu) = _jvp(
+        derived, problem, varying, (gaussian, levels), (d_gaussian, d_levels)
+    )
     moved = Z + X @ _rotation(hessian, f + splitting, dF, dh), df, d_levels, d_entropy, d_mu
     factor = jnp.where(valid, 1, jnp.nan)
     return {name: factor * tangent for name, tangent in zip(RESPONDING, moved, strict=True)}
@@ -181,7 +188,8 @@ def _damped(hessian: Hessian) -> Hessian:
     """
     errors = jnp.linalg.norm(hessian.R, axis=-2)
     return replace(
-        hessian, damping=2 * errors + hessian.width * DAMPED_CHARGE / (hessian.f + DAMPED_CHARGE)
+        hessian,
+        damping=2 * errors + hessian.width * DAMPED_CHARGE / (abs(hessian.f) + DAMPED_CHARGE),
     )
 
 
@@ -223,10 +231,19 @@ def _free_energy_jvp(primals: Any, tangents: Any) -> Any:
 @full_precision
 def _envelope(problem: Problem, result: Result, varying: Tangents) -> tuple[Array, Array]:
     X, f = result.orbitals, result.occupations
+    gaussian, gapless = as_solved(*lax.stop_gradient((problem, result)))
+
+    def entropy(problem: Problem) -> Array:
+        if gapless is None:
+            return total_entropy(problem, f)
+        # This S is no function of f, so its response comes with the result's own.
+        explicit = total_entropy(problem, gaussian, gapless)
+        return result.entropy + (explicit - lax.stop_gradient(explicit))
 
     def lagrangian(problem: Problem) -> tuple[Array, Array]:
         missing = (wanted_count(problem) - count(problem, f)).reshape(problem.electrons.shape)
-        value = problem.free_energy(X, f) + jnp.sum(result.fermi_level * missing)
+        value = problem.energy(X, f) - problem.temperature * entropy(problem)
+        value += jnp.sum(result.fermi_level * missing)
         return value.astype(f.dtype), problem.temperature * result.entropy
 
     _, (dA, S_dT) = _jvp(lagrangian, problem, varying)

@@ -13,6 +13,7 @@ from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.programs.program import program
 from edft_jax.response.hessian import (
@@ -62,6 +63,11 @@ def stability(problem: Problem, result: Result) -> Array:
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError("pass a Problem, then the Result of minimising it")
+    if isinstance(problem.entropy, Smearing):
+        raise ValueError(
+            f"every solution with {problem.entropy.name} smearing is a saddle; ask for the "
+            'stability of problem.replace(entropy="gaussian") at its own result'
+        )
     checks.same_orbitals("result", result.orbitals, problem)
     problem = with_closures_hoisted(problem)
     curvature, converged = _stability(problem, replace(result, history=None))

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.occupations import restore_count
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.methods.method import Method
+from edft_jax.problem.filling import feasible_start
 from edft_jax.problem.point import Point, blank_point, energy_scale, evaluate
 from edft_jax.problem.problem import Problem, is_feasible
 from edft_jax.programs.program import program
@@ -40,6 +40,7 @@ class Run:
     point: Point  # The last accepted.
     orbitals: Orbitals  # With the occupations, the next to evaluate.
     occupations: ByBand
+    gapless: Array | None
     state: Any  # The method's own.
     status: Array
     steps: Array
@@ -56,13 +57,14 @@ class Run:
 def begin(problem: Problem, method: Method, log_size: int) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
     X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
-    f = restore_count(problem, method.first_occupations(problem) if f is None else f)
+    f, gapless = feasible_start(problem, method.first_occupations(problem) if f is None else f)
     problem = with_checksum_compared(problem)
     zero = jnp.int32(0)
     run = Run(
-        point=blank_point(problem, X, f),
+        point=blank_point(problem, X, f, gapless),
         orbitals=X,
         occupations=f,
+        gapless=gapless,
         state=method.init(problem, X, f),
         status=jnp.int32(
             jnp.where(is_feasible(problem), Status.RUNNING.value, Status.INFEASIBLE.value)
@@ -89,7 +91,7 @@ def advance(
         return (run.status == Status.RUNNING.value) & (run.evaluations < pause_at)
 
     def iteration(run: Run) -> Run:
-        trial = evaluate(problem, run.orbitals, run.occupations)
+        trial = evaluate(problem, run.orbitals, run.occupations, run.gapless)
         move = method.step(problem, run.state, run.point, trial)
         shapes.assert_trees_all_equal_shapes_and_dtypes(
             (move.orbitals, move.occupations), (run.orbitals, run.occupations)
@@ -101,6 +103,7 @@ def advance(
             point=select(accepted, trial, run.point),
             orbitals=move.orbitals,
             occupations=move.occupations,
+            gapless=move.gapless,
             state=move.state,
             steps=run.steps + accepted,
             evaluations=run.evaluations + 1,

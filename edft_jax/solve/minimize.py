@@ -15,6 +15,7 @@ from edft_jax.methods.lbfgs.method import LBFGS
 from edft_jax.methods.method import Method
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem, prepared
+from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result
@@ -121,6 +122,7 @@ def default_method(problem: Problem) -> Method:
     """Return the method that the problem asks for."""
     m, n = problem.shape[-2:]
     is_modelled = problem.traits.default_method == "density-model" and m == n
+    is_modelled &= not isinstance(problem.entropy, Smearing)
     return DensityModel(last_point) if is_modelled else LBFGS()
 
 
@@ -136,6 +138,11 @@ def _checked_method(problem: Problem, method: Method | None) -> Method:
         raise TypeError(
             f"method={method!r} is not a method; pass an instance such as LBFGS(), "
             "ConjugateGradient() or Optax(optimizer)"
+        )
+    if isinstance(problem.entropy, Smearing) and not method.allows_smearing:
+        raise ValueError(
+            f"{type(method).__name__} needs a minimum, and {problem.entropy.name} smearing has "
+            "none; use the default method, or Gaussian or Fermi-Dirac smearing"
         )
     return method
 
@@ -160,12 +167,14 @@ def _warn(problem: Problem, result: Result) -> None:
         return
     m, n = result.orbitals.shape[-2:]
     f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
-    top = np.average(f.min(-1), weights=weights if weights.ndim else None)
+    # Methfessel and Paxton's tail is negative.
+    least = np.where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
+    top = np.average(least, weights=weights if weights.ndim else None)
     # Filling every orbital at T = 0 is how one asks for an insulator.
     insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
     if top > TOP_OCCUPATION and n < m and not insulator:
         warnings.warn(
-            f"the highest of the {n} orbitals has occupation {f.min(-1).max():.2g}, "
+            f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
             "so more orbitals (bands) would change the answer",
             TooFewOrbitalsWarning,
             stacklevel=4,

@@ -1,5 +1,7 @@
 """From the loop's last point to a `Result`: canonical orbitals, in the order of their levels."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,7 @@ from edft_jax.geometry.stiefel import dagger, diagonal_matrix, eigh, hermitian_p
 from edft_jax.problem.filling import fermi_level
 from edft_jax.problem.point import Point, energy_scale, free_energy_rounding
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import true_occupations
 from edft_jax.programs.program import program
 from edft_jax.result import History, Result
 from edft_jax.solve.loop import Run
@@ -23,10 +26,13 @@ def report(problem: Problem, run: Run) -> Result:
     """Describe a run, finished or not. Its history is right while the log has not wrapped."""
     point = run.point
     X, f, levels = _canonical(point)
-    evaluations = run.evaluations
+    evaluations, held = (
+        run.evaluations,
+        partial(true_occupations, problem.entropy, gapless=point.gapless),
+    )
     if not problem.traits.density_matrix_only:  # Then rotating the orbitals may change it.
         rounding = free_energy_rounding(problem, point)
-        unchanged = abs(problem.energy(X, f) - point.energy) <= rounding
+        unchanged = abs(problem.energy(X, held(f)) - point.energy) <= rounding
         as_found = (point.orbitals, point.occupations, point.levels)
         X, f, levels = select(unchanged, (X, f, levels), as_found)
         evaluations += 1
@@ -37,7 +43,7 @@ def report(problem: Problem, run: Run) -> Result:
         energy=point.energy,
         entropy=point.entropy,
         orbitals=X,
-        occupations=f,
+        occupations=held(f),
         levels=levels,
         fermi_level=fermi_level(problem, f, levels, point.fermi_level),
         residual=point.residual,

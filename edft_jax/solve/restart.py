@@ -12,8 +12,10 @@ from jax import Array, lax
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.problem import Problem, with_nudge
+from edft_jax.problem.smearing import Smearing, gaussian_occupations
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
+from edft_jax.programs.program import program
 from edft_jax.result import Result, load
 from edft_jax.status import Status
 from edft_jax.support import checks
@@ -29,6 +31,7 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     checks.same_orbitals(name, start.orbitals, problem)
     X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
+    f = solver_occupations(problem, replace(start, occupations=f))
     figures = start.steps, start.status, start.free_energy, start.checksum
     steps, status, free_energy, checksum = jax.device_get(figures)
     is_past_the_nudge = (steps > 0) | (status == Status.CONVERGED.value)
@@ -36,6 +39,19 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     resumed_energy = xp.where(is_past_the_nudge, free_energy, np.nan)
     nudge = make_nudge(NUDGE, REUSED_SHARE, resumed_energy, checksum)
     return replace(problem, start=Start(X, f, nudge=nudge))
+
+
+def solver_occupations(problem: Problem, result: Result) -> Any:
+    """Return a result's occupations as the solver varies them; see `problem/smearing.py`."""
+    if not isinstance(problem.entropy, Smearing):
+        return result.occupations
+    arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
+    return _gaussian_occupations(problem.entropy, *jax.device_get(arrays))
+
+
+@program()
+def _gaussian_occupations(smearing: Smearing, *arrays: Array) -> Array:
+    return gaussian_occupations(smearing, *arrays)[0]
 
 
 def with_checksum_compared(problem: Problem) -> Problem:

@@ -35,6 +35,14 @@ def positive(name: str, value: Any) -> float:
     return float(number)
 
 
+def scalar(name: str, value: Any) -> Any:
+    """Return one finite real number, which may be traced."""
+    number = real_array(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} has shape {number.shape}; pass one number")
+    return number
+
+
 def tolerance(value: Any, dtype: Any) -> float:
     """Return a residual that orbitals of this precision can reach."""
     number, precision = positive("tolerance", value), np.finfo(dtype)

@@ -9,10 +9,10 @@ import numpy as np
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
 from edft_jax.files.pw.syntax import PwInput, parse
-from edft_jax.files.settings import NEUTRAL_AND_COLLINEAR, UNUSED
+from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
 from edft_jax.support.extras import require
 
-STRUCTURE = re.compile(r"nat|ntyp|nspin|starting_magnetization\(\d+\)")
+STRUCTURE = re.compile(r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)")
 # Of &control and &electrons, only these change the answer. Most of &system does.
 PHYSICAL = re.compile(r"tefield|dipfield|lelfield|lberry|gate|lfcp\w*|trism|twochem|efield.*")
 NOBLE_GASES = np.array([0, 2, 10, 18, 36, 54, 86])
@@ -22,11 +22,11 @@ def frames(text: str, path: str) -> list[Any]:
     """Read the one structure."""
     pw = parse(text)
     system = pw.namelists.get("system", {})
-    if pw.number("tot_charge", 0):
-        raise ValueError(f"it sets tot_charge = {system['tot_charge']:g}; {NEUTRAL_AND_COLLINEAR}")
     if system.get("noncolin") or pw.number("nspin", 1) == 4:
-        raise ValueError(f"it sets noncolin; {NEUTRAL_AND_COLLINEAR}")
+        raise ValueError(f"it sets noncolin; {COLLINEAR}")
     atoms = atoms_of(pw)
+    if charge := pw.number("tot_charge", 0):
+        atoms.info[CHARGE] = charge
     atoms.info[UNUSED] = list(_settings(pw, atoms.get_initial_magnetic_moments().any()))
     return [atoms]
 

@@ -2,8 +2,9 @@
 
 After Freysoldt, Boeck and Neugebauer, Phys. Rev. B 79, 241103. See docs/methods.md.
 
-method.py       the step, which joins the next three
+method.py       the step, which joins the next four
 coordinates.py  (X, η), the gradient in them, and the way back to (X, f)
+merit.py        what a step must lower
 search.py       whether to accept a step, and how far to backtrack
 descent.py      which direction to take next
 secants.py      the memory of past steps

@@ -109,7 +109,7 @@ def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Ve
 
 
 def retract(
-    problem: Problem, point: Point, at: Iterate, step: Step
+    problem: Problem, point: Point, at: Iterate, step: Step, gapless: Array | None
 ) -> tuple[Step, Array, Array, Array, Array]:
     """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
     X = point.orbitals @ dagger(at.U)
@@ -117,7 +117,7 @@ def retract(
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
     e, U = eigh(_unrotate(at.U, diagonal_matrix(at.e)) + step.s.eta)
-    f, _ = fill(problem, e, point.width, point.occupations, point.fermi_level)
+    f, _ = fill(problem, e, point.width, point.occupations, point.fermi_level, gapless)
     X += step.s.X
     return step, X @ (inverse_root(overlap(X, X)) @ U), f, e, U
 

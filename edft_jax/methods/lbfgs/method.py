@@ -16,10 +16,11 @@ from edft_jax.methods.lbfgs.coordinates import (
     retract,
 )
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
+from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
-from edft_jax.problem.filling import fill
+from edft_jax.problem.filling import fill, next_gapless
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Nudge
@@ -43,7 +44,7 @@ class _State:
     descent: DescentState
     rejections: Array
     nudge: Nudge | None
-    is_noise: Array  # Whether the step is mostly the nudge.
+    is_jump: Array  # Whether the step is mostly the nudge, or opens or closes a smearing's gap.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,7 @@ class LBFGS(Method):
     """
 
     history: int = 8
-    allows_spare_orbitals = True
+    allows_spare_orbitals = allows_smearing = True
 
     def __post_init__(self) -> None:
         checks.whole_number("history", self.history)
@@ -63,9 +64,9 @@ class LBFGS(Method):
     def step(self, problem: Problem, state: _State, current: Point, trial: Point) -> Move:
         search, descent = BacktrackingArmijo(), QuasiNewtonDescent(self.history)
         is_first = jnp.isinf(current.free_energy)
-        # The start follows no step, and a step of noise may well go uphill: both are accepted, and
-        # neither is remembered, or the next step would undo the noise.
-        is_exempt = is_first | state.is_noise
+        # The start follows no step, and a jump may well go uphill: both are accepted, and neither
+        # is remembered, or the next step would undo the jump.
+        is_exempt = is_first | state.is_jump
 
         # 1. Express the trial point's gradient in the coordinates (X, η).
         e = _trial_eigenvalues(problem, state, current, trial, is_first)
@@ -73,8 +74,9 @@ class LBFGS(Method):
 
         # 2. The search accepts the trial point, or stays at the current one.
         end_slope = pair_inner(state.step.s, trial_iterate.g)
+        change = merit_change(problem, state.step, (current, state.iterate), (trial, trial_iterate))
         verdict = search.judge(
-            problem, current, trial, state.step, end_slope, state.rejections, is_exempt
+            problem, trial, state.step, change, end_slope, state.rejections, is_exempt
         )
         iterate, point = select(verdict.accepted, (trial_iterate, trial), (state.iterate, current))
 
@@ -93,10 +95,12 @@ class LBFGS(Method):
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
         # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
-        step, X, f, e, U = retract(problem, point, iterate, step)
+        gapless = next_gapless(problem, point.levels, point.gapless)
+        step, X, f, e, U = retract(problem, point, iterate, step, gapless)
+        is_jump = is_noise if gapless is None else is_noise | jnp.any(gapless != point.gapless)
 
-        state = _State(iterate, step, e, U, curvature, verdict.rejections, state.nudge, is_noise)
-        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, is_noise)
+        state = _State(iterate, step, e, U, curvature, verdict.rejections, state.nudge, is_jump)
+        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, is_jump, gapless)
 
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
@@ -110,7 +114,7 @@ class LBFGS(Method):
             descent=QuasiNewtonDescent(self.history).init(null),
             rejections=jnp.int32(0),
             nudge=problem.start.nudge,
-            is_noise=jnp.array(False),
+            is_jump=jnp.array(False),
         )
 
     def first_occupations(self, problem: Problem) -> Array:

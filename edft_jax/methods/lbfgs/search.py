@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.methods.lbfgs.coordinates import EMPTY_WEIGHT, Step
+from edft_jax.methods.lbfgs.coordinates import Step
 from edft_jax.problem.point import Point, free_energy_rounding
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import pytree, select
@@ -44,18 +44,14 @@ class BacktrackingArmijo:
     def judge(
         self,
         problem: Problem,
-        current: Point,
         trial: Point,
         step: Step,
+        change: Array,
         end_slope: Array,
         rejections: Array,
         exempt: Array,
     ) -> Verdict:
-        """Judge the step from `current` to `trial`. One that is `exempt` need only be finite."""
-        change = trial.free_energy - current.free_energy
-        # The objective is A + EMPTY_WEIGHT Σ levels, to match the gradient in `iterate_at`.
-        levels = jnp.sum(problem.weights[..., None] * (trial.levels - current.levels))
-        change += EMPTY_WEIGHT[change.dtype.name] * levels
+        """Judge a step by its change of the merit. One that is `exempt` need only be finite."""
         rounding = free_energy_rounding(problem, trial)
 
         armijo = change < self.c1 * step.slope - rounding

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from edft_jax.support.pytree import is_traced, replace
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import capacity, sizes
 from edft_jax.systems.crystal.basis import make_basis
+from edft_jax.systems.crystal.electrons import count_electrons, warn_of_initial_charges
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.keywords import (
     checked_bands,
+    checked_cutoff,
     checked_grid,
+    checked_hubbard,
+    checked_projectors,
     checked_shift,
     checked_smearing,
     known_temperature,
@@ -25,7 +30,12 @@ from edft_jax.systems.crystal.keywords import (
 )
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
-from edft_jax.systems.crystal.pseudopotentials.library import Choice, find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import (
+    Choice,
+    find_pseudopotentials,
+    recommended_cutoff,
+    warn_of_other_functionals,
+)
 from edft_jax.systems.crystal.start import make_guess
 from edft_jax.systems.crystal.structure import from_atoms, unskewing
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
@@ -46,7 +56,7 @@ WORTH_ADVISING = 0.8
 
 def crystal(
     atoms: Any,
-    cutoff: float,
+    cutoff: float | str,
     *,
     kpts: Any = (1, 1, 1),
     kshift: Any = (0, 0, 0),
@@ -58,26 +68,36 @@ def crystal(
     fft_grid: Any = None,
     symmetry: bool | float = True,
     positions: ArrayLike | None = None,
+    charge: ArrayLike = 0,
+    magnetization: ArrayLike | None = None,
+    hubbard: Mapping[str, ArrayLike] | None = None,
+    hubbard_projectors: str = "atomic",
 ) -> Problem:
     """Make the plane-wave problem of a periodic structure, in hartree and bohr, per cell.
 
     Args:
         atoms: An `ase.Atoms`. Any non-zero initial magnetic moment turns spin on.
-        cutoff: The highest kinetic energy of a plane wave.
+        cutoff: The highest kinetic energy of a plane wave; or "low", "normal" or "high", for
+            what PseudoDojo recommends.
         kpts: The size of the Γ-centred k-mesh.
         kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
-        xc: "lda", "pbe", or a JAX function `xc(density, sigma)`: the energy per volume at a point
-            with density (n↑, n↓) and sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
-        temperature: k_B T, or the width of the Gaussian.
-        smearing: "fermi-dirac" or "gaussian".
+        xc: "lda", "pz", "pbe", "pbesol", or a JAX function `xc(density, sigma)`: the energy per
+            volume at a point with density (n↑, n↓) and sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
+        temperature: k_B T, or the width of another smearing, as pw.x's degauss.
+        smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
         bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature.
-        pseudopotential: A name in PySCF's GTH tables, a file in CP2K's format, "FILE:NAME", or a
-            dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
+        pseudopotential: "dojo-pbe", "dojo-pbesol" or "dojo-lda"; a norm-conserving UPF file, or a
+            folder of them; a name in PySCF's GTH tables, a file in CP2K's format or "FILE:NAME"; or
+            a dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
         fft_grid: Points along each cell vector; by default, enough to hold the density exactly.
         symmetry: Whether to reduce the k-mesh by the space group, besides time reversal. A number
             is a tolerance: the structure is symmetrised to it, and the default grid made to fit.
         positions: Cartesian positions in bohr, in place of the atoms' own. If JAX is tracing
             them, the space group is not used.
+        charge: Electrons taken away. A uniform background keeps the cell neutral.
+        magnetization: Spin-up minus spin-down electrons, held fixed; by default it is free.
+        hubbard: U by element, such as {"Ni": 0.2}, on the open d or f shell.
+        hubbard_projectors: "atomic" orbitals, or "ortho-atomic" ones after Löwdin.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)
@@ -89,7 +109,7 @@ def crystal(
 
 def assemble(
     atoms: Any,
-    cutoff: float,
+    cutoff: float | str,
     kpts: Any,
     kshift: Any,
     xc: str | Pointwise,
@@ -100,6 +120,10 @@ def assemble(
     fft_grid: Any,
     symmetry: bool | float,
     positions: ArrayLike | None,
+    charge: ArrayLike,
+    magnetization: ArrayLike | None,
+    hubbard: Mapping[str, ArrayLike] | None,
+    hubbard_projectors: str,
     advise: bool = True,
 ) -> Problem:
     """Do what `crystal` does, but leave the start as a recipe: the caller may have a better one."""
@@ -112,24 +136,33 @@ def assemble(
         positions = structure.positions
     if np.shape(positions) != (len(atoms), 3):
         raise ValueError(f"positions has shape {np.shape(positions)}; pass ({len(atoms)}, 3)")
-    cutoff = float(checks.positive("cutoff", cutoff))
+    structure = replace(structure, has_fixed_moment=magnetization is not None)
+    cutoff = checked_cutoff(cutoff)
+    hubbard, hubbard_projectors = checked_hubbard(hubbard), checked_projectors(hubbard_projectors)
     kpts, kshift = three_counts("kpts", kpts), checked_shift(kshift)
     temperature = checks.temperature(temperature)
     smearing = checked_smearing(smearing, temperature)
     functional = find_functional(xc)
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
     potentials = find_pseudopotentials(structure.elements, pseudopotential, table)
+    if isinstance(cutoff, str):
+        cutoff = recommended_cutoff(cutoff, structure.elements, potentials)
+    if isinstance(xc, str):
+        warn_of_other_functionals(xc.lower(), structure.elements, potentials)
     by_atom = [potentials[kind] for kind in structure.species]
-    electrons = sum(atom.charge for atom in by_atom)
-    columns = [sum(2 * ell + 1 for ell in kind.projectors().momenta) for kind in potentials]
+    filling = count_electrons(sum(atom.charge for atom in by_atom), charge, magnetization)
+    warn_of_initial_charges(atoms, charge)
+    columns = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
     projectors = sum(columns[kind] for kind in structure.species)
     chosen_bands = bands
 
     def bands_in(cell: np.ndarray) -> int:
         if chosen_bands is not None:
-            return checked_bands(chosen_bands, electrons, temperature)
+            return checked_bands(chosen_bands, filling, temperature)
+        if not filling.is_known:
+            raise ValueError("the default band count needs the charge and the moment; pass bands")
         tail = sizes.TAILS[smearing] * known_temperature(temperature)
-        return sizes.default_bands(replace(structure, cell=cell), by_atom, tail)
+        return sizes.default_bands(replace(structure, cell=cell), by_atom, filling, tail)
 
     bands = bands_in(structure.cell)
 
@@ -145,12 +178,14 @@ def assemble(
     require_memory((1, 1, 1), 1, least=True)
     grid = checked_grid(fft_grid, cell, cutoff)
     require_memory(grid, -(-math.prod(kpts) // LARGEST_STAR), least=True)
-    terms = build_terms(Setup(structure, potentials, functional))
+    setup = Setup(structure, potentials, functional, cutoff, hubbard, hubbard_projectors)
+    terms = build_terms(setup)
     symmetry = all(term.keeps_symmetry for term in terms) and symmetry
     sampling = Sampling(kpts, kshift, change)
     if symmetry and slack:
         structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
         cell, positions = structure.cell, structure.positions
+        terms = build_terms(replace(setup, structure=structure))
     mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
     shares = mesh.shares()
     is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
@@ -168,16 +203,26 @@ def assemble(
     capacities = capacity.needed_and_ample(basis, waves, cell, cutoff, spins, bands_in)
     kinetic = basis.kinetic_energies(basis.wave_vectors(cell))
     composition = structure.members.shape
-    model = Model(terms, basis, mesh, group, capacities, chosen_bands is None, spins, composition)
+    model = Model(
+        terms,
+        np.float64(cutoff),
+        basis,
+        mesh,
+        group,
+        capacities,
+        chosen_bands is None,
+        spins,
+        composition,
+    )
     return Problem(
         CrystalEnergy(model, cell, positions),
-        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands)),
-        electrons,
+        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands), filling),
+        filling.electrons,
         temperature,
         entropy=smearing,
         weights=model.weights,
         preconditioner=PlaneWavePreconditioner(kinetic, waves),
-        tolerance=max(TOLERANCE * math.sqrt(electrons), LEAST_TOLERANCE),
+        tolerance=max(TOLERANCE * math.sqrt(filling.total), LEAST_TOLERANCE),
     )
 
 

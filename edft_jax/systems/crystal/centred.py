@@ -56,7 +56,7 @@ def centre(momenta: Sequence[Sequence[int]], species: np.ndarray) -> AtomCentred
     return AtomCentred(atom, radial, momentum, harmonic, int(momentum.max(initial=0)))
 
 
-def solid_harmonics(q: Array, highest: int) -> Array:
+def solid_harmonics(q: Any, highest: int) -> Array:
     """Return the real qˡ Y_lm for l up to `highest`. As polynomials, they are smooth at q = 0."""
     x, y, z = q[..., 0], q[..., 1], q[..., 2]
     xx, yy, zz = x * x, y * y, z * z
@@ -80,3 +80,10 @@ def solid_harmonics(q: Array, highest: int) -> Array:
         (35 / 8, x * (xx - 3 * yy)),
     ][: (highest + 1) ** 2]
     return jnp.stack([math.sqrt(square / (4 * math.pi)) * p for square, p in table], -1)
+
+
+def harmonic_rotations(rotations: Any, ell: int) -> Array:
+    """Return the matrices D with Y_l(r R) = Y_l(r) D, by a fit at points in general position."""
+    points = np.random.default_rng(0).normal(size=(8 * ell + 4, 3))
+    before, after = (solid_harmonics(r, ell)[..., ell**2 :] for r in (points, points @ rotations))
+    return jnp.linalg.solve(before.T @ before, before.T) @ after

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.entropy import ENTROPIES
+from edft_jax.problem.entropy import ENTROPIES, concave
 from edft_jax.problem.padding import pad_start
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Recipe, State
@@ -92,7 +92,8 @@ class CrystalEnergy(SystemEnergy):
         self._require_rows(X)
         X = X.reshape(model.spins, *X.shape[-3:]).astype(model.basis.dtype)
         occupations = (model.weights[:, None] * f).reshape(model.spins, -1, X.shape[-1])
-        density = replicate(band_density(X, occupations, model.basis)) / volume(self.cell)
+        density = band_density(X, occupations, model.basis, model.signed)
+        density = replicate(density) / volume(self.cell)
         return density if model.symmetry is None else model.symmetry.scalar_field(density)
 
     def energies(self, observed: Observables) -> dict[str, Array]:
@@ -107,6 +108,9 @@ class CrystalEnergy(SystemEnergy):
     def tabulated(self) -> "CrystalEnergy":
         return self if self.tables is not None else replace(self, tables=_tables(self))
 
+    def with_negative_occupations(self) -> "CrystalEnergy":
+        return self if self.model.signed else replace(self, model=replace(self.model, signed=True))
+
     def padded(self, problem: Problem, spare_orbitals: bool) -> Problem:
         capacity, (*blocks, m, n) = self.model.capacity(), problem.shape
         K, start = problem.preconditioner, problem.start
@@ -114,7 +118,8 @@ class CrystalEnergy(SystemEnergy):
             return problem
         # Spare orbitals must start empty, each on a row of its own, and stay so.
         has_occupations = isinstance(start, Recipe) or start.occupations is not None
-        has_builtin_entropy = getattr(problem.entropy, "func", None) in ENTROPIES.values()
+        entropy = concave(problem.entropy)
+        has_builtin_entropy = getattr(entropy, "func", entropy) in ENTROPIES.values()
         is_cold = has_builtin_entropy and problem.temperature < WARMEST_WITH_SPARE_BANDS
         has_room = n < capacity.bands <= n + capacity.rows - m
         spare = spare_orbitals and has_occupations and is_cold and has_room
@@ -175,7 +180,7 @@ def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
 
 @program()
 def _tables(energy: CrystalEnergy) -> tuple[Any, ...]:
-    geometry = Geometry(energy.model.basis, energy.cell, energy.positions)
+    geometry = Geometry(energy.model.basis, energy.cell, energy.positions, energy.model.symmetry)
     return tuple(term.tabulate(geometry) for term in energy.model.terms)
 
 

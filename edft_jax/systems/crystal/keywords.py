@@ -1,9 +1,10 @@
 """Check the keywords of `crystal`, one at a time."""
 
+import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from edft_jax.support import checks
@@ -12,17 +13,28 @@ from edft_jax.support.pytree import is_traced
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import sizes
 from edft_jax.systems.crystal.basis import default_grid, exact_grid
+from edft_jax.systems.crystal.electrons import Filling, known_value
+from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.crystal.structure import CLOSEST_APPROACH
+from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 from edft_jax.systems.xc.functional import find_functional
+
+OPTIONAL = "smearing", "bands", "pseudopotential", "fft_grid", "magnetization", "hubbard"
 
 
 def check_keyword(name: str, value: Any) -> None:
     """Raise now if `crystal` would refuse this value whatever the atoms and other keywords."""
-    if value is None and name in ("smearing", "bands", "pseudopotential", "fft_grid"):
+    if value is None and name in OPTIONAL:
         return
     match name:
         case "cutoff":
-            checks.positive(name, value)
+            checked_cutoff(value)
+        case "charge" | "magnetization":
+            checks.scalar(name, value)
+        case "hubbard":
+            checked_hubbard(value)
+        case "hubbard_projectors":
+            checked_projectors(value)
         case "temperature":
             checks.temperature(value)
         case "kpts" | "fft_grid":
@@ -51,6 +63,33 @@ def symmetry_tolerance(symmetry: Any) -> float:
     return float(tolerance)
 
 
+def checked_cutoff(cutoff: Any) -> float | str:
+    """Return a number, or the name of a table's hint."""
+    if not isinstance(cutoff, str):
+        return checks.positive("cutoff", cutoff)
+    if cutoff.lower() not in HINTS:
+        raise ValueError(f"cutoff={cutoff!r}: pass a number, or one of {', '.join(HINTS)}")
+    return cutoff.lower()
+
+
+def checked_hubbard(hubbard: Any) -> dict[str, Any]:
+    """Return U by element."""
+    if hubbard is None:
+        return {}
+    if not isinstance(hubbard, Mapping):
+        raise TypeError(f"hubbard={hubbard!r}: pass U by element, such as {{'Ni': 0.2}}")
+    for key in hubbard.keys() - set(require("ase.data").chemical_symbols):
+        raise ValueError(f"hubbard has the key {key!r}; use element symbols such as 'Ni'")
+    return {key: checks.scalar(f"hubbard[{key!r}]", U) for key, U in hubbard.items()}
+
+
+def checked_projectors(projectors: Any) -> str:
+    name = str(projectors).lower().replace("_", "-")
+    if name not in PROJECTORS:
+        raise ValueError(f"hubbard_projectors={projectors!r}: choose from {', '.join(PROJECTORS)}")
+    return name
+
+
 def three_counts(name: str, value: Any) -> Shape:
     if np.ndim(np.array(value, object)) != 1 or len(value) != 3:
         raise ValueError(f"{name}={value!r}: pass three whole numbers, one for each cell vector")
@@ -77,19 +116,20 @@ def checked_smearing(smearing: Any, temperature: Any) -> str:
 
 
 def known_temperature(temperature: Any) -> float:
-    if is_traced(temperature) and is_traced(temperature := jax.lax.stop_gradient(temperature)):
+    if (value := known_value(temperature)) is None:
         raise ValueError("the default band count needs the temperature's value; pass bands")
-    return float(temperature)
+    return value
 
 
-def checked_bands(bands: Any, electrons: int, temperature: Any) -> int:
+def checked_bands(bands: Any, filling: Filling, temperature: Any) -> int:
     bands = checks.whole_number("bands", bands)
     warm = bool(is_traced(temperature) or temperature > 0)
-    if 2 * bands < electrons + warm:
+    least = math.floor(filling.majority) + 1 if warm else math.ceil(filling.majority)
+    if bands < least and filling.is_known:
         raise ValueError(
-            f"bands={bands} is too few for {electrons} electrons"
-            f"{' above zero temperature' * warm}; pass at least {(electrons + warm + 1) // 2}, "
-            "or leave bands out"
+            f"bands={bands} is too few for {filling.total:g} electrons"
+            f"{f' with the moment {filling.moment:g}' if filling.moment else ''}"
+            f"{' above zero temperature' * warm}; pass at least {least}, or leave bands out"
         )
     return bands
 

@@ -17,6 +17,7 @@ class Model:
     """The terms of the energy, and how it is discretised."""
 
     terms: tuple[Term, ...]
+    cutoff: Any
     basis: Basis
     mesh: KMesh
     symmetry: Symmetry | None
@@ -25,6 +26,7 @@ class Model:
     bands_follow_cell: bool = static()
     spins: int = static()
     composition: Shape = static()  # How many species, and how many atoms.
+    signed: bool = static(default=False)  # Whether occupations may be negative.
 
     @property
     def weights(self) -> Any:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from edft_jax.support import memory
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.electrons import Filling
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
 
 # Occupations fall below 1e-6 this many k_B T above the Fermi level.
-TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5}
+TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # Arrays that a solve holds at its peak, counted in orbitals, projectors and real grids.
@@ -18,9 +19,11 @@ ORBITAL_COPIES, PROJECTOR_COPIES, GRID_COPIES = 40, 6, 60
 HUGE = 1e50
 
 
-def default_bands(structure: Structure, atoms: Sequence[Pseudopotential], tail: float) -> int:
+def default_bands(
+    structure: Structure, atoms: Sequence[Pseudopotential], filling: Filling, tail: float
+) -> int:
     """Cover the majority spin, open d and f shells, and free electrons up to μ + tail."""
-    filled = sum(atom.charge for atom in atoms) / 2
+    filled = filling.total / 2
     fermi_energy = (6 * math.pi**2 * filled / structure.volume) ** (2 / 3) / 2
     thermal = filled * ((1 + min(tail / fermi_energy, HUGE)) ** 1.5 - 1)
     # The narrow bands of an open shell all lie near μ, however few electrons it has.
@@ -30,7 +33,8 @@ def default_bands(structure: Structure, atoms: Sequence[Pseudopotential], tail: 
         for ell, electrons in enumerate(atom.shells)
         if ell >= 2
     )
-    spare = max(holes, abs(structure.moments.sum()) / 2, SPARE_SHARE * filled)
+    moment = structure.moments.sum() if filling.moment is None else filling.moment
+    spare = max(holes, abs(moment) / 2, SPARE_SHARE * filled)
     return math.ceil(filled + spare + thermal) + SPARE_BANDS
 
 

@@ -3,6 +3,7 @@
 One Rayleigh-Ritz step is enough, since the error of that potential outweighs what more would gain.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,10 +23,12 @@ from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
 from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.electrons import Filling
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
-from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.interface import Atom, Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.radial import transforms
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.terms.term import GRID_AXES
 
@@ -36,6 +39,8 @@ BACKGROUND = 1e-6
 # The overlap of the trial functions is regularised by RIDGE. That gives their linearly dependent
 # combinations a level of RIDGE_LEVEL times the highest kinetic energy.
 RIDGE, RIDGE_LEVEL = 1e-10, 10
+# The atoms' transforms are tabulated at these wave numbers, and are negligible beyond.
+WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 
 
 @pytree
@@ -81,18 +86,25 @@ def make_guess(
     basis: Basis,
     cutoff: float,
     shape: tuple[int, ...],
+    filling: Filling,
 ) -> Guess:
-    """Solve each element's atom, and polarise it by each site's moment."""
-    atoms = [potential.atom(cutoff) for potential in potentials]
+    """Take each element's atom, polarised by each site's moment and scaled to the electrons."""
+    densities, momenta, orbitals = zip(
+        *(_transformed(potential.atom(cutoff)) for potential in potentials), strict=True
+    )
     valence = np.array([potential.charge for potential in potentials])[structure.species]
-    zeta = np.clip(structure.moments / valence, -1, 1)
+    zeta = structure.moments / valence
+    if filling.moment is not None:
+        zeta += (filling.moment - structure.moments.sum()) / valence.sum()
+    zeta = zeta.clip(-1, 1)
     shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
+    shares *= filling.total / valence.sum()
     vectors = reciprocal(structure.cell)
     i, j, k = np.ix_(*frequencies(basis.grid))
     G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
     q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
-    radials = [np.interp(q, atom.wave_numbers, shell) for atom in atoms for shell in atom.orbitals]
-    columns = centre([atom.momenta for atom in atoms], structure.species)
+    radials = [np.interp(q, WAVE_NUMBERS, shell) for shells in orbitals for shell in shells]
+    columns = centre(momenta, structure.species)
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
     atomic, (m, bands) = len(columns.atom), shape[-2:]
@@ -103,12 +115,22 @@ def make_guess(
     return Guess(
         shape,
         basis.dtype,
-        np.array([np.interp(G, atom.wave_numbers, atom.density) for atom in atoms]),
+        np.array([np.interp(G, WAVE_NUMBERS, density) for density in densities]),
         (shares[:, None] * structure.members).reshape(-1, len(zeta)),
-        np.stack(radials, -1) * (4 * np.pi / math.sqrt(structure.volume)),
+        np.stack(radials, -1) / math.sqrt(structure.volume),
         columns,
         noise + np.eye(m, trials, atomic) * basis.used[..., None],
     )
+
+
+@functools.lru_cache(maxsize=128)
+def _transformed(atom: Atom) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """Return the transforms of the density, and of the occupied orbitals with their momenta."""
+    momenta, values = zip(*((ell, u) for ell, held, u in atom.orbitals if held), strict=True)
+    r = atom.mesh.r
+    functions = [atom.density / (4 * np.pi * np.where(r > 0, r, 1)), *values]
+    density, *orbitals = transforms(atom.mesh, [0, *momenta], functions, WAVE_NUMBERS).T
+    return density, list(momenta), np.array(orbitals)
 
 
 def _trials(atomic: int, bands: int) -> int:
@@ -117,11 +139,13 @@ def _trials(atomic: int, bands: int) -> int:
 
 
 def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
-    """Return the free atoms' density. The terms' own expectation values start at zero."""
+    """Return the free atoms' density, and each term's expectation value for them."""
     energy, grid = problem.energy, guess.densities.shape[1:]
     sites = structure_factor(guess.amplitudes, energy.cell, energy.positions, grid)
     spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
     density = jnp.fft.ifftn(spectra, axes=GRID_AXES).real * math.prod(grid) / volume(energy.cell)
     X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
     like = jax.eval_shape(lambda X: energy.expectations(X, X.real[..., 0, :]), X)
-    return Observables(jnp.maximum(density, 0) + BACKGROUND, jax.tree.map(jnp.zeros_like, like))
+    pairs = zip(energy.model.terms, like, strict=True)
+    expectations = tuple(term.free_expectation(own) for term, own in pairs)
+    return Observables(jnp.maximum(density, 0) + BACKGROUND, expectations)

@@ -1,7 +1,6 @@
 """Atoms in a periodic cell, checked and in bohr."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +33,7 @@ class Structure:
     elements: tuple[str, ...]
     species: np.ndarray
     moments: np.ndarray
+    has_fixed_moment: bool = False
 
     @property
     def volume(self) -> float:
@@ -46,7 +46,7 @@ class Structure:
 
     @property
     def spins(self) -> int:
-        return 2 if self.moments.any() else 1
+        return 2 if self.has_fixed_moment or self.moments.any() else 1
 
 
 def from_atoms(atoms: Any, positions: Any = None) -> Structure:
@@ -66,12 +66,6 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     if abs(np.linalg.det(cell)) <= SINGULAR * np.linalg.norm(cell, axis=1).prod():
         raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
     _require_whole_atoms(atoms)
-    if abs(charge := atoms.get_initial_charges().sum()) > FILE_PRECISION:
-        warnings.warn(
-            f"the initial charges sum to {charge:g}, but the cell is taken as neutral; "
-            "only crystal(...).replace(electrons=...) charges one",
-            stacklevel=4,
-        )
     moments = checks.real_array("the initial moments", atoms.get_initial_magnetic_moments())
     if moments.ndim > 1:
         raise ValueError("non-collinear moments are not offered; give each atom one number")

@@ -161,8 +161,8 @@ def _find_model(xc: Any, exact_exchange: float | None) -> tuple[Functional | Non
         return Functional(Partial(_pbe0), uses_gradient=True), PBE0_EXCHANGE
     if name not in FUNCTIONALS:
         raise ValueError(
-            f"xc={xc!r} is not offered; choose from hf, lda, pbe, pbe0, pass a JAX function "
-            "xc(density, sigma), or use edft_jax.pyscf.ensemble for any of PySCF's functionals"
+            f"xc={xc!r} is not offered; choose from hf, {', '.join(FUNCTIONALS)}, pbe0, pass a JAX "
+            "function xc(density, sigma), or use edft_jax.pyscf.ensemble for any that PySCF has"
         )
     return find_functional(name), 0.0
 

@@ -16,8 +16,13 @@ from jax.tree_util import Partial
 
 from edft_jax.programs.closures import Hoisted, hoist
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation
-from edft_jax.systems.xc.exchange import pbe_exchange, slater_exchange
+from edft_jax.systems.xc.correlation import (
+    pbe_correlation,
+    pbesol_correlation,
+    pw92_correlation,
+    pz_correlation,
+)
+from edft_jax.systems.xc.exchange import pbe_exchange, pbesol_exchange, slater_exchange
 
 Pointwise = Callable[[Array, Array], Array]
 
@@ -32,7 +37,18 @@ def pbe(density: Array, sigma: Array) -> Array:
     return pbe_exchange(density, sigma) + pbe_correlation(density, sigma)
 
 
-FUNCTIONALS: dict[str, Pointwise] = {"lda": lda, "pbe": pbe}
+def pz(density: Array, sigma: Array) -> Array:
+    """Slater exchange and Perdew-Zunger correlation."""
+    return slater_exchange(density, sigma) + pz_correlation(density, sigma)
+
+
+def pbesol(density: Array, sigma: Array) -> Array:
+    """PBEsol exchange and correlation."""
+    return pbesol_exchange(density, sigma) + pbesol_correlation(density, sigma)
+
+
+FUNCTIONALS: dict[str, Pointwise] = {"lda": lda, "pz": pz, "pbe": pbe, "pbesol": pbesol}
+LOCAL = "lda", "pz"
 
 
 @pytree
@@ -71,7 +87,7 @@ def find_functional(xc: str | Pointwise) -> Functional:
                 f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
                 "or pass a JAX function xc(density, sigma)"
             )
-        return Functional(Partial(FUNCTIONALS[name]), uses_gradient=name != "lda")
+        return Functional(Partial(FUNCTIONALS[name]), uses_gradient=name not in LOCAL)
     real = jax.dtypes.canonicalize_dtype(float)
     point = jax.ShapeDtypeStruct((2,), real), jax.ShapeDtypeStruct((3,), real)
     traced = jax.make_jaxpr(lambda density, sigma: xc(density, sigma))(*point)

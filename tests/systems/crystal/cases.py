@@ -5,6 +5,7 @@ checks of one code against another, not converged physics.
 """
 
 import json
+import tempfile
 from pathlib import Path
 
 import ase
@@ -14,6 +15,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 import edft_jax as edft
+from tests.systems.crystal.upf_files import write_folder
 
 FOLDER = Path(__file__).parents[2] / "reference"
 CASES = {
@@ -29,6 +31,19 @@ TOLERANCES = {
     "fermi_above_lowest": 1e-5,
     "magnetization": 1e-4,
 }
+KEYWORDS = [
+    "cutoff",
+    "kpts",
+    "xc",
+    "temperature",
+    "smearing",
+    "bands",
+    "fft_grid",
+    "charge",
+    "magnetization",
+    "hubbard",
+    "hubbard_projectors",
+]
 # Tests that solve `pair` with these settings share one compiled program.
 SMALL = {"cutoff": 4.0, "xc": "lda", "temperature": 0.02, "bands": 8}
 SMALL_IN_EV = SMALL | {"cutoff": 4.0 * Hartree, "temperature": 0.02 * Hartree}
@@ -64,10 +79,15 @@ def atoms_of(case):
     )
 
 
-def problem_of(case):
-    names = ("cutoff", "kpts", "xc", "temperature", "smearing", "bands", "fft_grid")
-    settings = {name: case[name] for name in names}
-    return edft.crystal(atoms_of(case), pseudopotential=case["pseudopotential"]["name"], **settings)
+def problem_of(case, **changes):
+    settings = {name: case[name] for name in KEYWORDS if name in case} | changes
+    source = case["pseudopotential"]
+    if "upf" not in source:
+        return edft.crystal(atoms_of(case), pseudopotential=source["name"], **settings)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"table": source["name"], "xc": case["xc"]} | source["upf"]
+        files = write_folder(Path(folder), case["symbols"], **options)
+        return edft.crystal(atoms_of(case), pseudopotential=files, **settings)
 
 
 def errors(case, problem, result):
@@ -79,7 +99,7 @@ def errors(case, problem, result):
         "forces": forces - forces.mean(0),
         "stress": full_3x3_to_voigt_6_stress(stress),
         "minus_ts": -case["temperature"] * float(result.entropy),
-        "fermi_above_lowest": float(result.fermi_level) - np.asarray(result.levels).min(),
+        "fermi_above_lowest": np.max(result.fermi_level) - np.asarray(result.levels).min(),
         "magnetization": problem.energy.magnetization(np.asarray(f)),
     }
     differences = {

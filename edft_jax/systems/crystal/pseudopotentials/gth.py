@@ -5,6 +5,7 @@ p_lmi is r^(l + 2i) exp(−r² / 2r_l²) Y_lm, normalised; Phys. Rev. B 58, 3641
 each part is a Gaussian times a polynomial.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,13 @@ from jax import Array
 
 from edft_jax.files.gth import MAX_COEFFICIENTS, GTHParameters
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.pseudopotentials.gth_atom import solve_atom
-from edft_jax.systems.crystal.pseudopotentials.interface import Atom, Projectors, Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.atom import Ion, solve_atom
+from edft_jax.systems.crystal.pseudopotentials.interface import (
+    Atom,
+    Projectors,
+    Pseudopotential,
+    ShortRange,
+)
 
 
 @pytree
@@ -34,20 +40,6 @@ class Gaussians:
         return jnp.exp(-x) * polynomial
 
 
-@pytree
-class ShortRange:
-    """The Gaussians of the local potential, and the transform of Z erfc(r / √2 r₀) / r."""
-
-    charge: Any
-    gaussians: Gaussians
-
-    def __call__(self, q2: Array) -> Array:
-        r2, is_zero = self.gaussians.radii**2, q2[..., None] == 0
-        x = jnp.where(is_zero, 1, q2[..., None] * r2 / 2)
-        screening = 2 * jnp.pi * r2 * jnp.where(is_zero, 1, -jnp.expm1(-x) / x)
-        return self.charge * screening + self.gaussians(q2)
-
-
 @dataclass(frozen=True)
 class GTH(Pseudopotential):
     """A pseudopotential of this analytic form."""
@@ -58,27 +50,50 @@ class GTH(Pseudopotential):
     def shells(self) -> tuple[int, ...]:
         return self.parameters.shells
 
-    def short_range(self) -> ShortRange:
+    @property
+    def projector_momenta(self) -> list[int]:
+        return [ell for ell, channel in enumerate(self.parameters.channels) for _ in channel.h]
+
+    def short_range(self, cutoff: float) -> ShortRange:
         radius, C = self.parameters.radius, self.parameters.coefficients
         polynomial = (2 * math.pi) ** 1.5 * radius**3 * (C @ _transforms(0, len(C)))
-        return ShortRange(np.float64(self.charge), Gaussians(np.array([radius]), polynomial[None]))
+        rest = Gaussians(np.array([radius]), polynomial[None])
+        return ShortRange(np.float64(self.charge), np.float64(radius), rest)
 
-    def projectors(self) -> Projectors:
-        momenta, strengths, radii, polynomials = [], [], [], []
+    def projectors(self, cutoff: float) -> Projectors:
+        strengths, radii, polynomials = [], [], []
         for ell, channel in enumerate(self.parameters.channels):
             size = len(channel.h)
             norms = [math.gamma(ell + 2 * i + 1.5) ** -0.5 for i in range(size)]
             scale = 4 * math.pi**1.5 * channel.radius ** (ell + 1.5)
             values, vectors = np.linalg.eigh(np.reshape(channel.h, (size, size)))
-            momenta += [ell] * size
             radii += [channel.radius] * size
             strengths += values.tolist()
             polynomials += list(scale * (vectors.T * norms) @ _transforms(ell, size))
         radials = Gaussians(np.array(radii), np.reshape(polynomials, (-1, MAX_COEFFICIENTS)))
-        return Projectors(momenta, np.array(strengths), radials)
+        return Projectors(self.projector_momenta, np.array(strengths), radials)
 
-    def atom(self, cutoff: float) -> Atom:
-        return solve_atom(self.parameters, cutoff)
+    def atom(self, cutoff: float | None = None) -> Atom:
+        return _atom(self, cutoff)
+
+    def ion_at(self, r: np.ndarray) -> Ion:
+        """Return the pseudopotential in real space."""
+        x = r / self.parameters.radius
+        local = np.exp(-(x**2) / 2) * np.polyval(self.parameters.coefficients[::-1], x**2)
+        local -= self.charge * np.vectorize(math.erf)(x / math.sqrt(2)) / r
+        channels = {}
+        for ell, channel in enumerate(self.parameters.channels):
+            if channel.h:
+                x, powers = r / channel.radius, ell + 1 + 2 * np.arange(len(channel.h))[:, None]
+                squared_norms = channel.radius * np.vectorize(math.gamma)(powers + 0.5) / 2
+                p = x**powers * np.exp(-(x**2) / 2) / np.sqrt(squared_norms)
+                channels[ell] = p, np.array(channel.h)
+        return Ion(local, channels)
+
+
+@functools.lru_cache(maxsize=128)
+def _atom(potential: GTH, cutoff: float | None) -> Atom:
+    return solve_atom(potential.shells, potential.ion_at, cutoff)
 
 
 def _transforms(ell: int, count: int) -> np.ndarray:

@@ -1,18 +1,39 @@
-"""What a crystal asks of a pseudopotential: radial functions in reciprocal space.
+"""What a crystal asks of a pseudopotential: radial functions in reciprocal space, and an atom.
 
-The transform of u(r) Y_lm is (−i)ˡ Y_lm ũ(q), with ũ(q) = 4π ∫ r² u(r) j_l(qr) dr. Each function
-here is ũ(q) / qˡ, which is smooth in q².
+The transform of u(r) Y_lm is (−i)ˡ Y_lm ũ(q), with ũ(q) = 4π ∫ r² u(r) j_l(qr) dr. Each `Radial`
+is ũ(q) / qˡ, which is smooth in q². It need only hold as far as the crystal's cutoff asks.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from edft_jax.files.upf import Orbital
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal.pseudopotentials.radial import Mesh
+
 # A pytree that takes q² to some functions, along a new last axis. JAX differentiates it twice.
 Radial = Callable[[Array], Array]
+
+
+@pytree
+class ShortRange:
+    """V(q) + 4πZ / q², for V(r) = −Z erf(r / √2 radius) / r plus a rest that decays."""
+
+    charge: Any
+    radius: Any
+    rest: Radial
+
+    def __call__(self, q2: Array) -> Array:
+        r2, is_zero = self.radius**2, q2[..., None] == 0
+        x = jnp.where(is_zero, 1, q2[..., None] * r2 / 2)
+        screening = 2 * jnp.pi * r2 * jnp.where(is_zero, 1, -jnp.expm1(-x) / x)
+        return self.charge * screening + self.rest(q2)
 
 
 class Projectors(NamedTuple):
@@ -23,13 +44,13 @@ class Projectors(NamedTuple):
     radials: Radial
 
 
-class Atom(NamedTuple):
-    """A free pseudo-atom, good enough to start from, tabulated at `wave_numbers`."""
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """A free, neutral pseudo-atom."""
 
-    wave_numbers: np.ndarray
-    density: np.ndarray
-    momenta: list[int]
-    orbitals: list[np.ndarray]
+    mesh: Mesh
+    density: np.ndarray  # 4π r² n(r)
+    orbitals: list[Orbital]
 
 
 class Pseudopotential(ABC):
@@ -37,22 +58,41 @@ class Pseudopotential(ABC):
 
     @property
     @abstractmethod
-    def shells(self) -> tuple[int, ...]:
+    def shells(self) -> tuple[float, ...]:
         """The valence electrons of each angular momentum."""
 
     @property
-    def charge(self) -> int:
+    def charge(self) -> float:
         """Z, the ion's charge."""
         return sum(self.shells)
 
+    @property
+    def functional(self) -> str | None:
+        """The functional that it was made for, if it says."""
+        return None
+
+    @property
+    def cutoffs(self) -> dict[str, float]:
+        """The cutoffs that its table recommends, by name."""
+        return {}
+
+    @property
     @abstractmethod
-    def short_range(self) -> Radial:
+    def projector_momenta(self) -> list[int]:
+        """The angular momentum of each radial projector."""
+
+    @abstractmethod
+    def short_range(self, cutoff: float) -> Radial:
         """Return one function: the local potential less its Coulomb tail, V(q) + 4πZ / q²."""
 
     @abstractmethod
-    def projectors(self) -> Projectors:
+    def projectors(self, cutoff: float) -> Projectors:
         """Return the nonlocal part, in combinations that make it diagonal."""
 
+    def core(self, cutoff: float) -> Radial | None:
+        """Return one function: the core density that exchange and correlation see, if any."""
+        return None
+
     @abstractmethod
-    def atom(self, cutoff: float) -> Atom:
-        """Return the atom, as well as plane waves up to this cutoff can show it."""
+    def atom(self, cutoff: float | None = None) -> Atom:
+        """Return the atom. With a cutoff, it need only be good enough to start from."""

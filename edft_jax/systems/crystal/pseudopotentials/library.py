@@ -1,16 +1,21 @@
-"""Find each element's pseudopotential, in PySCF's tables or in a user's file."""
+"""Find each element's pseudopotential: in PySCF's tables, in PseudoDojo or in a user's files."""
 
 import functools
+import hashlib
 import os
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
-from edft_jax.files import cp2k
+from edft_jax.files import cp2k, upf
 from edft_jax.files.gth import Channel, GTHParameters
-from edft_jax.files.text import read_text
+from edft_jax.files.text import decode
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.pseudopotentials import dojo
 from edft_jax.systems.crystal.pseudopotentials.gth import GTH
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[str, Source] | None
@@ -27,22 +32,92 @@ def find_pseudopotentials(
     return [_find(symbol, choice.get(symbol, default)) for symbol in symbols]
 
 
+def recommended_cutoff(
+    hint: str, symbols: Sequence[str], potentials: Sequence[Pseudopotential]
+) -> float:
+    """Return the highest of the elements' cutoffs that go by this name."""
+    for symbol, potential in zip(symbols, potentials, strict=True):
+        if hint not in potential.cutoffs:
+            raise ValueError(
+                f"cutoff={hint!r} needs a table that recommends cutoffs, and {symbol}'s "
+                "pseudopotential is from none; pass a number, or pseudopotential='dojo-pbe'"
+            )
+    return max(potential.cutoffs[hint] for potential in potentials)
+
+
+def warn_of_other_functionals(
+    xc: str, symbols: Sequence[str], potentials: Sequence[Pseudopotential]
+) -> None:
+    """Name each pseudopotential that was made for a functional other than this."""
+    others = [
+        f"{symbol}'s for {potential.functional!r}"
+        for symbol, potential in zip(symbols, potentials, strict=True)
+        if potential.functional not in (None, xc)
+    ]
+    if others:
+        warnings.warn(
+            f"the functional is xc={xc!r}, but a pseudopotential was made for another: "
+            + ", ".join(others),
+            stacklevel=4,
+        )
+
+
 def _find(symbol: str, source: Source) -> Pseudopotential:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
-    source = os.fspath(source)
+    is_name, source = isinstance(source, str), os.fspath(source)
     path, name = (source, None) if os.path.isfile(source) else source.rpartition(":")[::2]
     if os.path.isfile(path):
-        try:
-            return GTH(cp2k.parse(read_text(path), symbol, name))
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-    if not re.fullmatch(r"gth[-\w]+", source, re.IGNORECASE):
+        return _from_file(symbol, Path(path), name)
+    # A folder that happens to bear a table's name does not hide the table.
+    if is_name and source.lower() in dojo.TABLES:
+        return _from_file(symbol, dojo.fetch(source.lower(), symbol))
+    if re.fullmatch(r"gth[-\w]+", source, re.IGNORECASE) and (is_name or not os.path.isdir(source)):
+        return _from_pyscf(symbol, source)
+    if os.path.isdir(source):
+        return _from_file(symbol, _in_folder(symbol, Path(source)))
+    raise ValueError(
+        f"pseudopotential={source!r} is neither a file, a folder nor a name such as 'dojo-pbe', "
+        "'gth-pbe', 'gth-pade' or 'gth-pbe-q8'"
+    )
+
+
+def _in_folder(symbol: str, folder: Path) -> Path:
+    """Tables name their files Si.upf, Si_ONCV_PBE-1.2.upf, si_pbe_v1.upf or 14-Si.nlcc.UPF."""
+    pattern = re.compile(rf"(\d+[-_]?)?{symbol}([^a-z].*)?\.upf", re.IGNORECASE)
+    found = sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
+    if len(found) != 1:
+        names = ", ".join(path.name for path in found)
         raise ValueError(
-            f"pseudopotential={source!r} is neither a file nor a name such as 'gth-pbe', "
-            "'gth-pade' or 'gth-pbe-q8'"
+            f"the folder {folder} has {len(found) or 'no'} UPF files for {symbol}"
+            f"{f' ({names})' if found else ''}; name one, as pseudopotential={{{symbol!r}: ...}}"
         )
-    return _from_pyscf(symbol, source)
+    return found[0]
+
+
+def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotential:
+    content = path.read_bytes()
+    try:
+        if path.suffix.lower() != ".upf" and not upf.SIGNATURE.search(text := decode(content)):
+            return GTH(cp2k.parse(text, symbol, name))
+        if name is not None:
+            raise ValueError(f"a UPF file has one entry, so leave :{name} out")
+        potential = _from_upf(content)
+        if potential.data.element != symbol:
+            raise ValueError(
+                f"it is for {potential.data.element}, not {symbol}; pass a folder, or a dict with "
+                "a file for each element"
+            )
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return potential
+
+
+@functools.lru_cache(maxsize=32)
+def _from_upf(content: bytes) -> Numerical:
+    """Keyed by the content, so that an edited file is read again."""
+    cutoffs = dojo.recommended_cutoffs(hashlib.sha256(content).hexdigest())
+    return Numerical(upf.parse(decode(content)), cutoffs)
 
 
 @functools.cache

@@ -55,7 +55,12 @@ def remember(
     geometries, states = zip(*pairs[-DEPTH:], strict=True)
     fresh_geometry = structure if history is None else history.fresh_geometry
     return SolutionHistory(
-        problem.energy, geometries, states, float(mu), bool(result.converged), fresh_geometry
+        problem.energy,
+        geometries,
+        states,
+        float(np.max(mu)),
+        bool(result.converged),
+        fresh_geometry,
     )
 
 
@@ -102,7 +107,7 @@ def _leads_to_the_same_minimum(history: SolutionHistory, structure: Structure) -
     whose symmetry none of its orbitals has, so the geometry must be too near the last fresh start
     for a level to have sunk from above the highest band to the Fermi level.
     """
-    if structure.spins == 2 or not history.converged:
+    if history.energy.model.spins == 2 or not history.converged:
         return False
     clearance = history.states[-1].levels[..., -1].min() - history.fermi_level
     return bool(clearance > LEVEL_SLOPE * _distance(history.fresh_geometry, structure))
@@ -126,7 +131,7 @@ def _extrapolated(
     if len(history.states) > 1 and 0 < _distance(history.geometries[-1], structure) < FURTHEST:
         weights = coefficients(np.array([_offsets(old, structure) for old in history.geometries]))
         X, f = extrapolate(history.states, weights, X)
-    has_collapsed = structure.spins == 2 and _is_unpolarised(history.states[-1])
+    has_collapsed = history.energy.model.spins == 2 and _is_unpolarised(history.states[-1])
     nudge = make_nudge(COLLAPSED_NUDGE * has_collapsed, REUSED_SHARE)
     return replace(problem, start=Start(X, f, nudge=nudge))
 

@@ -30,16 +30,13 @@ class Nonlocal(Term):
 
     @classmethod
     def build(cls, setup: Setup) -> "Nonlocal":
-        projectors = [potential.projectors() for potential in setup.potentials]
+        projectors = [potential.projectors(setup.cutoff) for potential in setup.potentials]
         momenta, strengths, radials = zip(*projectors, strict=True)
         columns = centre(momenta, setup.structure.species)
         return cls(radials, columns, np.concatenate(strengths)[columns.radial])
 
     def tabulate(self, geometry: Geometry) -> Table:
-        q = geometry.wave_vectors
-        radials = jnp.concatenate([radial(jnp.sum(q**2, -1)) for radial in self.radials], -1)
-        radials /= jnp.sqrt(geometry.volume)
-        return Table(dagger(self.columns(radials, geometry.basis, q, geometry.positions)))
+        return Table(dagger(geometry.functions(self.columns, self.radials)))
 
     def expectation(self, table: Table, X: Array, occupations: Array) -> Array:
         return jnp.sum(occupations * jnp.sum(self.strengths[:, None] * squared(table.bras @ X), -2))

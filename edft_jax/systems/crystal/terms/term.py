@@ -1,17 +1,20 @@
 """What a term of the energy is, and what it is given."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
-from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.crystal.centred import AtomCentred
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential, Radial
 from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.crystal.symmetry import Symmetry
 from edft_jax.systems.xc.functional import Functional
 
 GRID_AXES = (-3, -2, -1)
@@ -24,6 +27,9 @@ class Setup:
     structure: Structure
     potentials: Sequence[Pseudopotential]
     functional: Functional
+    cutoff: float
+    hubbard: Mapping[str, Any]  # U by element.
+    hubbard_projectors: str
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,8 @@ class Geometry:
     basis: Basis
     cell: Array
     positions: Array
+    # The density is averaged over this group already. An expectation value is not.
+    symmetry: Symmetry | None = None
 
     @cached_property
     def volume(self) -> Array:
@@ -48,6 +56,12 @@ class Geometry:
     def wave_vectors(self) -> Array:
         """The orbitals' k + G, `(k, m, 3)`."""
         return self.basis.wave_vectors(self.cell)
+
+    def functions(self, columns: AtomCentred, radials: Sequence[Radial]) -> Array:
+        """Return atom-centred functions in the plane waves, `(k, m, columns)`."""
+        q = self.wave_vectors
+        values = jnp.concatenate([radial(jnp.sum(q**2, -1)) for radial in radials], -1)
+        return columns(values / jnp.sqrt(self.volume), self.basis, q, self.positions)
 
 
 @dataclass(frozen=True)
@@ -97,6 +111,10 @@ class Term:
         X is `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations` are f times the weights.
         """
         return None
+
+    def free_expectation(self, like: Any) -> Any:
+        """Return free atoms' expectation value. It matters only if `energy` is not linear."""
+        return jax.tree.map(jnp.zeros_like, like)
 
     def energy(self, table: Any, density: Density, expectation: Any) -> Array:
         """Return the term's energy for one cell; by default, the expectation value itself."""

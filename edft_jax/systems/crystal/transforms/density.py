@@ -25,19 +25,21 @@ BATCH_POINTS = 2**22
 SLAB_POINTS = 2**15
 
 
-@jax.custom_jvp
-def band_density(X: Array, f: Array, basis: Basis) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def band_density(X: Array, f: Array, basis: Basis, signed: bool = False) -> Array:
     """Return Ω Σ f |ψ(r)|², `(spins, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
+    if signed:  # With no square root of f, each band is transformed twice.
+        return sum_of_products(X, X * f[..., None, :], basis)
     return sum_of_products(X * jnp.sqrt(jnp.maximum(f, 0))[..., None, :], None, basis)
 
 
 @band_density.defjvp
-def _product_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _product_rule(signed: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # With f on the tangent's side, the backward pass transforms unweighted bands and applies f
     # last. A nearly empty band that shares a transform with a full one then keeps its digits.
     (X, f, basis), (dX, df, _) = primals, tangents
     change = 2 * f[..., None, :] * dX + df[..., None, :] * X
-    return band_density(X, f, basis), sum_of_products(X, change, basis)
+    return band_density(X, f, basis, signed), sum_of_products(X, change, basis)
 
 
 def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:

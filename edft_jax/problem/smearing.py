@@ -1,0 +1,147 @@
+"""Cold and Methfessel-Paxton smearing, whose occupations leave [0, 1].
+
+Their entropy is no function of the occupation, and their solution is no minimum. But each is a
+function of x = (level − μ) / T, and so of the Gaussian's occupation f = erfc(x) / 2. The solver
+keeps to that f, and the energy and the electron count see the true occupations in its place.
+
+In a gap their count has its root at a band's edge. So each electron count is either `gapless`, or
+takes the Gaussian's occupations as they are. For any other entropy, `gapless` is None.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from edft_jax.geometry.occupations import Constraints, bisect, wanted_count
+from edft_jax.support.pytree import pytree
+
+# In widths: a gap opens at the first, just past where Methfessel and Paxton's count gets three
+# roots. It closes at the second, so that a solve cannot go back and forth for ever.
+OPEN_GAP, CLOSED_GAP = 2.5, 2.25
+# Beyond this x, a Gaussian occupation is whole to rounding.
+FURTHEST = 6.0
+# Levels hold a whole count if their weights sum to it within this share.
+WHOLE_COUNT = 1e-6
+
+
+class Smearing:
+    """An occupation and an entropy as functions of x, with ds/dx = x df/dx."""
+
+    name: ClassVar[str]
+    # The free energy leaves its limit as this power of the width.
+    order: ClassVar[int]
+    turning_points: ClassVar[tuple[float, ...]]
+    goes_negative: ClassVar[bool] = False
+
+    def occupation(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def entropy(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, f: Array) -> Array:
+        raise ValueError(
+            f"the entropy of {self.name} smearing is not a function of the occupations; "
+            "read result.free_energy and result.entropy"
+        )
+
+
+@pytree
+class Cold(Smearing):
+    """Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296."""
+
+    name: ClassVar = "cold"
+    order: ClassVar = 3
+    turning_points: ClassVar = (-math.sqrt(2),)
+
+    def occupation(self, x: Array) -> Array:
+        u = x + math.sqrt(0.5)
+        return erfc(u) / 2 + jnp.exp(-(u**2)) / math.sqrt(2 * math.pi)
+
+    def entropy(self, x: Array) -> Array:
+        u = x + math.sqrt(0.5)
+        return u * jnp.exp(-(u**2)) / math.sqrt(2 * math.pi)
+
+
+@pytree
+class MethfesselPaxton(Smearing):
+    """The first order of Phys. Rev. B 40, 3616."""
+
+    name: ClassVar = "methfessel-paxton"
+    order: ClassVar = 4
+    turning_points: ClassVar = (-math.sqrt(1.5), math.sqrt(1.5))
+    goes_negative: ClassVar = True
+
+    def occupation(self, x: Array) -> Array:
+        return erfc(x) / 2 - x * jnp.exp(-(x**2)) / (2 * math.sqrt(math.pi))
+
+    def entropy(self, x: Array) -> Array:
+        return (1 - 2 * x**2) * jnp.exp(-(x**2)) / (4 * math.sqrt(math.pi))
+
+
+SMEARINGS = {kind.name: kind() for kind in (Cold, MethfesselPaxton)}
+
+
+def zero_width_energy(entropy: Any, energy: Any, free_energy: Any) -> Any:
+    """Extrapolate to no smearing. If A = E₀ + c Tᵖ, then E = A − T dA/dT = E₀ + (1 − p) c Tᵖ."""
+    order = entropy.order if isinstance(entropy, Smearing) else 2
+    return free_energy + (energy - free_energy) / order
+
+
+def scaled_levels(f: Array) -> Array:
+    """Return the x at which the Gaussian has these occupations."""
+    margin = jnp.finfo(f.dtype).eps
+    return lax.erf_inv(1 - 2 * jnp.clip(f, margin, 1 - margin))
+
+
+def true_occupations(smearing: Any, f: Array, gapless: Array | None) -> Array:
+    """Return the occupations that the energy sees."""
+    if gapless is None:
+        return f
+    return jnp.where(gapless & (f > 0) & (f < 1), smearing.occupation(scaled_levels(f)), f)
+
+
+def with_slope(smearing: Any, f: Array, gapless: Array | None) -> tuple[Array, Array]:
+    """Return `true_occupations` and their derivatives by f."""
+    return jax.jvp(lambda f: true_occupations(smearing, f, gapless), (f,), (jnp.ones_like(f),))
+
+
+def gaussian_occupations(
+    smearing: Any, temperature: Array, occupations: Array, levels: Array, fermi_level: Array
+) -> tuple[Array, Array | None]:
+    """Undo `true_occupations`, and return f and `gapless`. The levels tell which branch holds."""
+    if not isinstance(smearing, Smearing):
+        return occupations, None
+    shared = tuple(range(fermi_level.ndim, levels.ndim))
+    x = (levels - jnp.expand_dims(fermi_level, shared)) / jnp.where(temperature > 0, temperature, 1)
+    x = x.clip(-FURTHEST, FURTHEST)
+
+    def misfit(expected: Array) -> Array:
+        return abs(expected - occupations).sum(shared, keepdims=True)
+
+    gapless = (misfit(smearing.occupation(x)) < misfit(erfc(x) / 2)) & (temperature > 0)
+    ends = jnp.array([-FURTHEST, *smearing.turning_points, FURTHEST], x.dtype)
+    branch = jnp.sum(x[..., None] > ends[1:-1], -1)
+    # The occupation rises on the first branch, and each turning point reverses that.
+    sign = 1 - 2 * (branch % 2)
+    x = bisect(
+        lambda x: sign * (smearing.occupation(x) - occupations), ends[branch], ends[branch + 1]
+    )
+    is_whole = (occupations == 0) | (occupations == 1)
+    return jnp.where(gapless & ~is_whole, erfc(x) / 2, occupations.clip(0, 1)), gapless
+
+
+def has_gap(problem: Constraints, x: Array, least: Array | float) -> Array:
+    """Tell for each electron count whether it fills the lowest levels, up to a gap this wide."""
+    wanted = wanted_count(problem)
+    weights = jnp.broadcast_to(problem.weights[..., None], x.shape)
+    x, weights = lax.sort_key_val(x.reshape(wanted.size, -1), weights.reshape(wanted.size, -1))
+    below = jnp.pad(jnp.cumsum(weights, 1), ((0, 0), (1, 0)))
+    is_whole = abs(below - wanted.reshape(-1, 1)) <= WHOLE_COUNT * wanted.reshape(-1, 1)
+    gaps = jnp.diff(x, prepend=-np.inf, append=np.inf)
+    return jnp.max(gaps, 1, where=is_whole, initial=0).reshape(wanted.shape) > least

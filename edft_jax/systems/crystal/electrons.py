@@ -1,0 +1,64 @@
+"""How many electrons a cell has, given its charge, and how many of each spin."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from edft_jax.files.text import FILE_PRECISION
+from edft_jax.support import checks
+from edft_jax.support.arrays import numpy_for
+from edft_jax.support.pytree import is_traced
+
+
+class Filling(NamedTuple):
+    """The electrons for a `Problem`, and plain numbers for its sizes and its start."""
+
+    electrons: Any  # One count, or with a fixed moment one for each spin.
+    total: float
+    moment: float | None
+    is_known: bool  # Under `jit` the two numbers may be those of a neutral cell with no moment.
+
+    @property
+    def majority(self) -> float:
+        """The electrons of the fuller spin, at the least."""
+        return (self.total + abs(self.moment or 0)) / 2
+
+
+def count_electrons(valence: float, charge: Any, magnetization: Any) -> Filling:
+    """Take the charge away from the atoms' valence, and split the rest by the moment."""
+    charge = checks.scalar("charge", charge)
+    electrons, known_charge, moment = valence - charge, known_value(charge), None
+    total, is_known = valence - (known_charge or 0), known_charge is not None
+    if total <= 0:
+        raise ValueError(
+            f"charge={known_charge:g} leaves none of the {valence:g} valence electrons"
+        )
+    if magnetization is not None:
+        fixed = checks.scalar("magnetization", magnetization)
+        electrons = numpy_for(electrons, fixed).stack([electrons + fixed, electrons - fixed]) / 2
+        is_known &= known_value(fixed) is not None
+        moment = known_value(fixed) or 0.0
+        if is_known and abs(moment) > total:
+            raise ValueError(f"magnetization={moment:g} is more than the {total:g} electrons have")
+    return Filling(electrons, total, moment, is_known)
+
+
+def warn_of_initial_charges(atoms: Any, charge: Any) -> None:
+    """ASE's initial charges do not set the cell's, though they may seem to."""
+    given, charge = atoms.get_initial_charges().sum(), known_value(charge)
+    if charge is not None and min(abs(given), abs(given - charge)) > FILE_PRECISION:
+        taken = f"to have the charge {charge:g}" if charge else "as neutral"
+        warnings.warn(
+            f"the initial charges sum to {given:g}, but the cell is taken {taken}; "
+            f"pass charge={given:g} (or --charge) to follow them",
+            stacklevel=4,
+        )
+
+
+def known_value(number: Any) -> float | None:
+    """Return a number's value, which `grad` shows but `jit` and `vmap` do not."""
+    if is_traced(number) and is_traced(number := jax.lax.stop_gradient(number)):
+        return None
+    return float(np.asarray(number))

@@ -1,0 +1,69 @@
+"""PseudoDojo 0.4.1, scalar-relativistic and of standard accuracy: fetch each element once.
+
+van Setten et al., Comput. Phys. Commun. 226, 39; CC BY 4.0. `dojo.csv` lists each file's SHA-256,
+and the cutoffs in hartree that its authors recommend.
+"""
+
+import csv
+import functools
+import os
+from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
+
+from edft_jax.support.extras import require
+
+TABLES = "dojo-pbe", "dojo-pbesol", "dojo-lda"
+HINTS = "low", "normal", "high"
+ADDRESS = (
+    "https://raw.githubusercontent.com/JuliaMolSim/PseudoLibrary/"
+    "bbb183ebbb1577ba0806fb2260b0bed3a3721d7b/pseudos"
+)
+
+
+class Entry(NamedTuple):
+    checksum: str
+    cutoffs: dict[str, float]
+
+
+def fetch(table: str, symbol: str) -> Path:
+    """Return an element's file in the user's cache, which is downloaded unless it is there."""
+    if (entry := entries().get((table, symbol))) is None:
+        raise ValueError(
+            f"{table} has no pseudopotential for {symbol}; pass a file for it, as "
+            f"pseudopotential={{{symbol!r}: ...}}"
+        )
+    pooch, path = require("pooch"), folder() / table / f"{symbol}.upf"
+    url = f"{ADDRESS}/dojo.nc.sr.{table.removeprefix('dojo-')}.v0_4_1.standard.upf/{path.name}"
+    try:
+        pooch.retrieve(url, f"sha256:{entry.checksum}", path.name, path.parent)
+    except (OSError, ValueError) as error:  # The second is for a wrong checksum.
+        state = "has the wrong checksum" if path.exists() else "is not in the cache"
+        raise OSError(
+            f"{table}'s file for {symbol} {state}, and fetching it failed. Download {url} "
+            f"and save it as {path} (the cause: {error})"
+        ) from None
+    return path
+
+
+def folder() -> Path:
+    """Return where the tables are kept."""
+    if chosen := os.environ.get("EDFT_JAX_PSEUDOPOTENTIALS"):
+        return Path(chosen).expanduser()
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(home) / "edft-jax" / "pseudopotentials"
+
+
+def recommended_cutoffs(checksum: str) -> dict[str, float]:
+    """Return the hints for a file of these tables, wherever it was found."""
+    return next((entry.cutoffs for entry in entries().values() if entry.checksum == checksum), {})
+
+
+@functools.cache
+def entries() -> dict[tuple[str, str], Entry]:
+    """Return the list of files, by table and element."""
+    lines = resources.files(__package__).joinpath("dojo.csv").read_text("ascii").splitlines()
+    return {
+        (row["table"], row["element"]): Entry(row["sha256"], {h: float(row[h]) for h in HINTS})
+        for row in csv.DictReader(lines)
+    }

@@ -1,0 +1,175 @@
+"""A norm-conserving pseudopotential on a radial mesh, as a UPF file gives it."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from edft_jax.files.gth import MAX_MOMENTUM
+from edft_jax.files.upf import Orbital, UPFData
+from edft_jax.support.extras import require
+from edft_jax.systems.crystal.pseudopotentials.atom import Ion, solve_atom, valence_shells
+from edft_jax.systems.crystal.pseudopotentials.interface import (
+    Atom,
+    Projectors,
+    Pseudopotential,
+    Radial,
+    ShortRange,
+)
+from edft_jax.systems.crystal.pseudopotentials.radial import (
+    Mesh,
+    Spline,
+    intervals_for,
+    simpson_mesh,
+    spline,
+)
+
+# In bohr. Beyond this, as in pw.x, the local potential is −Z/r and the core density is zero.
+REACH = 10.0
+# ONCVPSP's potentials are built and tested with −Z/r from here on. Its files run further, with
+# noise that would add 2% to copper's volume.
+ONCVPSP_REACH = 5.995
+# The Coulomb tail is taken out as −Z erf(r) / r.
+SCREENING_RADIUS = 0.5**0.5
+# The density holds waves of up to this many times the cutoff.
+DENSITY_CUTOFF = 4
+
+_cached = functools.lru_cache(maxsize=128)
+
+
+@dataclass(frozen=True, eq=False)
+class Numerical(Pseudopotential):
+    data: UPFData
+    recommended: dict[str, float]
+
+    @property
+    def shells(self) -> tuple[float, ...]:
+        if not self._has_orbitals:
+            return valence_shells(
+                require("ase.data").atomic_numbers[self.data.element], self.charge
+            )
+        momenta, held, _ = zip(*self._orbitals, strict=True)
+        return tuple(np.bincount(momenta, held).tolist())
+
+    @property
+    def charge(self) -> float:
+        return self.data.charge
+
+    @property
+    def functional(self) -> str:
+        return self.data.functional
+
+    @property
+    def cutoffs(self) -> dict[str, float]:
+        return self.recommended
+
+    @property
+    def projector_momenta(self) -> list[int]:
+        return sorted(projector.momentum for projector in self.data.projectors)
+
+    def short_range(self, cutoff: float) -> Radial:
+        rest = _local_rest(self, intervals_for(DENSITY_CUTOFF * cutoff))
+        return ShortRange(np.float64(self.charge), np.float64(SCREENING_RADIUS), rest)
+
+    def projectors(self, cutoff: float) -> Projectors:
+        return _projectors(self, intervals_for(cutoff))
+
+    def core(self, cutoff: float) -> Radial | None:
+        has_core = self.data.core is not None
+        return _core(self, intervals_for(DENSITY_CUTOFF * cutoff)) if has_core else None
+
+    def atom(self, cutoff: float | None = None) -> Atom:
+        return _atom(self, None if self._has_orbitals else cutoff)
+
+    def ion_at(self, r: np.ndarray) -> Ion:
+        """Return the pseudopotential at other radii."""
+        data = self.data
+
+        def at(values: np.ndarray) -> np.ndarray:
+            return np.interp(r, data.r, values, right=0)
+
+        local = -self.charge / r
+        if data.local is not None:
+            local = np.where(r < min(self._reach, data.r[-1]), at(data.local), local)
+        channels = {ell: (np.array([*map(at, p)]), D) for ell, (p, D) in self._channels.items()}
+        return Ion(local, channels, 0.0 if data.core is None else at(data.core))
+
+    @functools.cached_property
+    def _mesh(self) -> Mesh:
+        return simpson_mesh(self.data.r, self.data.dr)
+
+    @property
+    def _reach(self) -> float:
+        return ONCVPSP_REACH if self.data.by_oncvpsp else REACH
+
+    @functools.cached_property
+    def _orbitals(self) -> list[Orbital]:
+        """The file's bound orbitals, normalised. A negative occupation marks one that is not."""
+        return [
+            Orbital(ell, held, u / math.sqrt(norm))
+            for ell, held, u in self.data.orbitals
+            if held >= 0 and ell <= MAX_MOMENTUM and (norm := self._mesh.weights @ u**2) > 0
+        ]
+
+    @property
+    def _has_orbitals(self) -> bool:
+        return any(orbital.occupation for orbital in self._orbitals)
+
+    @functools.cached_property
+    def _channels(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        momenta = np.array([projector.momentum for projector in self.data.projectors])
+        values = np.array([projector.values for projector in self.data.projectors])
+        return {
+            ell: (values[momenta == ell], self.data.D[np.ix_(momenta == ell, momenta == ell)])
+            for ell in np.unique(momenta).tolist()
+        }
+
+
+@_cached
+def _local_rest(potential: Numerical, intervals: int) -> Spline:
+    from scipy.special import erf
+
+    r, local = potential.data.r, potential.data.local
+    r_times_V = -potential.charge if local is None else r * local
+    rest = r_times_V + potential.charge * erf(r / (2**0.5 * SCREENING_RADIUS))
+    return spline(potential._mesh.within(potential._reach), [0], [rest], intervals)
+
+
+@_cached
+def _core(potential: Numerical, intervals: int) -> Spline:
+    assert potential.data.core is not None
+    core = potential.data.r * potential.data.core
+    return spline(potential._mesh.within(REACH), [0], [core], intervals)
+
+
+@_cached
+def _projectors(potential: Numerical, intervals: int) -> Projectors:
+    strengths: list[float] = []
+    functions: list[np.ndarray] = []
+    for p, D in potential._channels.values():
+        values, vectors = np.linalg.eigh(D)
+        strengths.extend(values)
+        functions.extend(vectors.T @ p)
+    momenta = potential.projector_momenta
+    radials = spline(potential._mesh, momenta, functions, intervals)
+    return Projectors(momenta, np.array(strengths), radials)
+
+
+@_cached
+def _atom(potential: Numerical, cutoff: float | None) -> Atom:
+    """Take what the file has, and solve for the rest."""
+    data, mesh = potential.data, potential._mesh
+    atom = (
+        Atom(
+            mesh,
+            np.sum([held * u**2 for _, held, u in potential._orbitals], 0),
+            potential._orbitals,
+        )
+        if potential._has_orbitals
+        else solve_atom(potential.shells, potential.ion_at, cutoff)
+    )
+    density = np.interp(atom.mesh.r, data.r, data.density, right=0)
+    density = density if atom.mesh.weights @ density > 0 else atom.density
+    # A file's atom may be an ion.
+    return Atom(atom.mesh, density * data.charge / (atom.mesh.weights @ density), atom.orbitals)
