@@ -37,6 +37,8 @@ LAST_NEWTON_STEP = 0.6
 GAPPED_ULPS = 1e4
 # Each pass limits the orbitals' shares in μ by the μ of the pass before.
 FERMI_PASSES = 3
+# A gap may be wrong by this many times the residual.
+LEVEL_ERROR = 3
 
 
 def depth_below_mu(problem: Problem, f: Array, width: Array) -> Array:
@@ -107,12 +109,15 @@ def feasible_start(problem: Problem, f: Array) -> tuple[Array, Array | None]:
     return jnp.where(gapless, shifted, restore_count(problem, f)), gapless
 
 
-def next_gapless(problem: Problem, levels: Array, gapless: Array | None) -> Array | None:
-    """Decide anew from the levels of a point."""
+def next_gapless(
+    problem: Problem, levels: Array, residual: Array, gapless: Array | None
+) -> Array | None:
+    """Decide anew from the levels of a point, if they leave no doubt."""
     if gapless is None:
         return None
-    least = problem.temperature * jnp.where(gapless, OPEN_GAP, CLOSED_GAP)
-    return (problem.temperature > 0) & ~has_gap(problem, levels, least)
+    T, doubt = problem.temperature, LEVEL_ERROR * residual
+    least = jnp.where(gapless, OPEN_GAP * T + doubt, CLOSED_GAP * T - doubt)
+    return (T > 0) & ~has_gap(problem, levels, least)
 
 
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:

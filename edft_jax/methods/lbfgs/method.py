@@ -95,7 +95,7 @@ class LBFGS(Method):
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
         # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
-        gapless = next_gapless(problem, point.levels, point.gapless)
+        gapless = next_gapless(problem, point.levels, point.residual, point.gapless)
         step, X, f, e, U = retract(problem, point, iterate, step, gapless)
         is_jump = is_noise if gapless is None else is_noise | jnp.any(gapless != point.gapless)
 
