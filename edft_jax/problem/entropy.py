@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.problem.smearing import SMEARINGS, Smearing
+from edft_jax.problem.smearing import SMEARINGS, STEEPNESS, Smearing
 
 Entropy = Callable[[Array], Array]
 
@@ -57,9 +57,14 @@ def find_entropy(entropy: str | Entropy) -> Entropy:
     return ENTROPIES[name]
 
 
+def proxy(f: Array) -> Array:
+    """The entropy that fills levels as the proxy of `smearing.py` does."""
+    return fermi_dirac(f) / STEEPNESS
+
+
 def concave(entropy: Entropy) -> Entropy:
     """Return the entropy by which the solver fills its levels; see `smearing.py`."""
-    return gaussian if isinstance(entropy, Smearing) else entropy
+    return proxy if isinstance(entropy, Smearing) else entropy
 
 
 def slope(entropy: Entropy, f: Array) -> Array:

@@ -15,15 +15,7 @@ from edft_jax.geometry.occupations import (
 )
 from edft_jax.problem.entropy import interior, slope, slope_and_curvature
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import (
-    CLOSED_GAP,
-    OPEN_GAP,
-    Smearing,
-    has_gap,
-    scaled_levels,
-    with_slope,
-)
-from edft_jax.support.checks import COUNT_TOLERANCE
+from edft_jax.problem.smearing import with_slope
 from edft_jax.support.rounding import FACTORISATION_ULPS, FEW_ULPS, TINY, eps
 
 # Both searches fall back on bisection, which exhausts a double well within this.
@@ -37,8 +29,6 @@ LAST_NEWTON_STEP = 0.6
 GAPPED_ULPS = 1e4
 # Each pass limits the orbitals' shares in μ by the μ of the pass before.
 FERMI_PASSES = 3
-# A gap may be wrong by this many times the residual.
-LEVEL_ERROR = 3
 
 
 def depth_below_mu(problem: Problem, f: Array, width: Array) -> Array:
@@ -95,29 +85,6 @@ def fill(
     _, f, mu, *_ = lax.while_loop(unfinished, newton, start)
     exact = restore_count(problem, f)
     return exact if gapless is None else jnp.where(gapless, f, exact), mu
-
-
-def feasible_start(problem: Problem, f: Array) -> tuple[Array, Array | None]:
-    """Bring a start's occupations to the electron count. Return `gapless` too."""
-    if not isinstance(problem.entropy, Smearing):
-        return restore_count(problem, f), None
-    T, wanted, f = problem.temperature, wanted_count(problem), f.clip(0, 1)
-    is_gaussian = abs(count(problem, f) - wanted) <= COUNT_TOLERANCE * wanted
-    gapless = (T > 0) & ~(is_gaussian & has_gap(problem, scaled_levels(f), CLOSED_GAP))
-    width = jnp.where(T > 0, T, 1)
-    shifted, _ = fill(problem, -depth_below_mu(problem, f, width), width, f, 0, gapless)
-    return jnp.where(gapless, shifted, restore_count(problem, f)), gapless
-
-
-def next_gapless(
-    problem: Problem, levels: Array, residual: Array, gapless: Array | None
-) -> Array | None:
-    """Decide anew from the levels of a point, if they leave no doubt."""
-    if gapless is None:
-        return None
-    T, doubt = problem.temperature, LEVEL_ERROR * residual
-    least = jnp.where(gapless, OPEN_GAP * T + doubt, CLOSED_GAP * T - doubt)
-    return (T > 0) & ~has_gap(problem, levels, least)
 
 
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:

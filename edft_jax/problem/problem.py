@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.problem.energy import Energy, SystemEnergy, Traits
-from edft_jax.problem.entropy import Entropy, find_entropy, gaussian, interior
+from edft_jax.problem.entropy import Entropy, find_entropy, interior, proxy
 from edft_jax.problem.padding import crop
 from edft_jax.problem.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.problem.smearing import scaled_levels
@@ -211,7 +211,7 @@ def total_entropy(problem: Problem, f: Array, gapless: Array | None = None) -> A
         s = entropy(interior(f))
     else:
         is_smeared = gapless & (f > 0) & (f < 1)
-        s = jnp.where(is_smeared, entropy.entropy(scaled_levels(f)), gaussian(interior(f)))
+        s = jnp.where(is_smeared, entropy.entropy(scaled_levels(f)), proxy(interior(f)))
     return jnp.sum(problem.weights[..., None] * s)
 
 

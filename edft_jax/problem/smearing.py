@@ -1,11 +1,11 @@
 """Cold and Methfessel-Paxton smearing, whose occupations leave [0, 1].
 
 Their entropy is no function of the occupation, and their solution is no minimum. But each is a
-function of x = (level − μ) / T, and so of the Gaussian's occupation f = erfc(x) / 2. The solver
-keeps to that f, and the energy and the electron count see the true occupations in its place.
+function of x = (level − μ) / T, and so of a proxy, f = 1 / (1 + exp(STEEPNESS · x)). The solver
+varies that f, and the energy and the electron count see the true occupations in its place.
 
 In a gap their count has its root at a band's edge. So each electron count is either `gapless`, or
-takes the Gaussian's occupations as they are. For any other entropy, `gapless` is None.
+takes the proxy's occupations as they are. For any other entropy, `gapless` is None.
 """
 
 import math
@@ -13,20 +13,16 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.scipy.special import erfc
+from jax import Array
+from jax.scipy.special import erfc, expit, logit
 
-from edft_jax.geometry.occupations import Constraints, bisect, wanted_count
+from edft_jax.geometry.occupations import bisect
 from edft_jax.support.pytree import pytree
 
-# In widths: a gap opens at the first, just past where Methfessel and Paxton's count gets three
-# roots. It closes at the second, so that a solve cannot go back and forth for ever.
-OPEN_GAP, CLOSED_GAP = 2.5, 2.25
-# Beyond this x, a Gaussian occupation is whole to rounding.
-FURTHEST = 6.0
-# Levels hold a whole count if their weights sum to it within this share.
-WHOLE_COUNT = 1e-6
+# The proxy then falls about as steeply as the true occupations, and so responds like them.
+STEEPNESS = 3.4
+# Beyond this x, the proxy is whole to rounding.
+FURTHEST = 10.0
 
 
 class Smearing:
@@ -94,9 +90,9 @@ def zero_width_energy(entropy: Any, energy: Any, free_energy: Any) -> Any:
 
 
 def scaled_levels(f: Array) -> Array:
-    """Return the x at which the Gaussian has these occupations."""
+    """Return the x at which the proxy has these occupations."""
     margin = jnp.finfo(f.dtype).eps
-    return lax.erf_inv(1 - 2 * jnp.clip(f, margin, 1 - margin))
+    return -logit(jnp.clip(f, margin, 1 - margin)) / STEEPNESS
 
 
 def true_occupations(smearing: Any, f: Array, gapless: Array | None) -> Array:
@@ -111,7 +107,7 @@ def with_slope(smearing: Any, f: Array, gapless: Array | None) -> tuple[Array, A
     return jax.jvp(lambda f: true_occupations(smearing, f, gapless), (f,), (jnp.ones_like(f),))
 
 
-def gaussian_occupations(
+def proxy_occupations(
     smearing: Any, temperature: Array, occupations: Array, levels: Array, fermi_level: Array
 ) -> tuple[Array, Array | None]:
     """Undo `true_occupations`, and return f and `gapless`. The levels tell which branch holds."""
@@ -124,7 +120,7 @@ def gaussian_occupations(
     def misfit(expected: Array) -> Array:
         return abs(expected - occupations).sum(shared, keepdims=True)
 
-    gapless = (misfit(smearing.occupation(x)) < misfit(erfc(x) / 2)) & (temperature > 0)
+    gapless = (misfit(smearing.occupation(x)) < misfit(expit(-STEEPNESS * x))) & (temperature > 0)
     ends = jnp.array([-FURTHEST, *smearing.turning_points, FURTHEST], x.dtype)
     branch = jnp.sum(x[..., None] > ends[1:-1], -1)
     # The occupation rises on the first branch, and each turning point reverses that.
@@ -133,15 +129,4 @@ def gaussian_occupations(
         lambda x: sign * (smearing.occupation(x) - occupations), ends[branch], ends[branch + 1]
     )
     is_whole = (occupations == 0) | (occupations == 1)
-    return jnp.where(gapless & ~is_whole, erfc(x) / 2, occupations.clip(0, 1)), gapless
-
-
-def has_gap(problem: Constraints, x: Array, least: Array | float) -> Array:
-    """Tell for each electron count whether it fills the lowest levels, up to a gap this wide."""
-    wanted = wanted_count(problem)
-    weights = jnp.broadcast_to(problem.weights[..., None], x.shape)
-    x, weights = lax.sort_key_val(x.reshape(wanted.size, -1), weights.reshape(wanted.size, -1))
-    below = jnp.pad(jnp.cumsum(weights, 1), ((0, 0), (1, 0)))
-    is_whole = abs(below - wanted.reshape(-1, 1)) <= WHOLE_COUNT * wanted.reshape(-1, 1)
-    gaps = jnp.diff(x, prepend=-np.inf, append=np.inf)
-    return jnp.max(gaps, 1, where=is_whole, initial=0).reshape(wanted.shape) > least
+    return jnp.where(gapless & ~is_whole, expit(-STEEPNESS * x), occupations.clip(0, 1)), gapless

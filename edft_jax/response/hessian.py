@@ -21,7 +21,7 @@ from edft_jax.geometry.stiefel import (
 from edft_jax.problem.entropy import slope_and_curvature
 from edft_jax.problem.point import differentiate, level_spread, level_width
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import gaussian_occupations, true_occupations, with_slope
+from edft_jax.problem.smearing import proxy_occupations, true_occupations, with_slope
 from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.result import Result
 from edft_jax.support.rounding import eps
@@ -51,8 +51,8 @@ class Hessian:
     X: Array
     R: Array  # HX − X diag(levels), which only the nearly empty orbitals still have.
     f: Array
-    # The Gaussian's occupations, as in `smearing.py`. For other entropies, f and None.
-    gaussian: Array
+    # The proxy's occupations, as in `smearing.py`. For other entropies, f and None.
+    proxy: Array
     gapless: Array | None
     levels: Array
     width: Array
@@ -127,8 +127,8 @@ def hessian_at(
     X, f, levels = result.orbitals, result.occupations, result.levels
     # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
     # are split a little.
-    gaussian, gapless = as_solved(problem, result)
-    apart = f + splitting_of(problem, gaussian, gapless, eps(f) ** SPLITTING)
+    proxy, gapless = as_solved(problem, result)
+    apart = f + splitting_of(problem, proxy, gapless, eps(f) ** SPLITTING)
     HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
 
     def apply_response(Z: Array, dF: Array) -> Array:
@@ -138,18 +138,18 @@ def hessian_at(
     R = HX - X * levels[..., None, :]
     errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
-    stiffness = _stiffness(problem, gaussian, gapless, levels)
+    stiffness = _stiffness(problem, proxy, gapless, levels)
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
     curvatures = width, stiffness, scaling, abs(f) > least_charge, apply_response
-    return Hessian(problem, X, R, f, gaussian, gapless, levels, *curvatures)
+    return Hessian(problem, X, R, f, proxy, gapless, levels, *curvatures)
 
 
 def as_solved(problem: Problem, result: Result) -> tuple[Array, Array | None]:
     """Return the occupations in [0, 1] that the solver varied, and `gapless`."""
     arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
-    return gaussian_occupations(problem.entropy, *arrays)
+    return proxy_occupations(problem.entropy, *arrays)
 
 
 def splitting_of(problem: Problem, f: Array, gapless: Array | None, gap: float) -> Array:

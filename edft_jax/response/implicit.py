@@ -151,11 +151,11 @@ def _respond(
     """Return the tangents of `RESPONDING`; NaN unless the response is valid."""
     hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, damped_response))
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
-    gaussian, gapless = hessian.gaussian, hessian.gapless
+    proxy, gapless = hessian.proxy, hessian.gapless
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
         missing = wanted_count(problem) - count(problem, f)
-        return differentiate(problem, X, f)[1], depth_below_mu(problem, gaussian, w), missing
+        return differentiate(problem, X, f)[1], depth_below_mu(problem, proxy, w), missing
 
     _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
     df = _occupations_per_electron(hessian) * d_count
@@ -172,10 +172,8 @@ def _respond(
         mu = implied_fermi_level(problem, levels - w * (f - 0.5), f, w)
         return total_entropy(problem, f, gapless), fermi_level(problem, f, levels, mu)
 
-    d_gaussian = df * inverse_or_zero(with_slope(problem.entropy, gaussian, gapless)[1])
-    _, (d_entropy, d_mu) = _jvp(
-        derived, problem, varying, (gaussian, levels), (d_gaussian, d_levels)
-    )
+    d_proxy = df * inverse_or_zero(with_slope(problem.entropy, proxy, gapless)[1])
+    _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (proxy, levels), (d_proxy, d_levels))
     moved = Z + X @ _rotation(hessian, f + splitting, dF, dh), df, d_levels, d_entropy, d_mu
     factor = jnp.where(valid, 1, jnp.nan)
     return {name: factor * tangent for name, tangent in zip(RESPONDING, moved, strict=True)}
@@ -231,13 +229,13 @@ def _free_energy_jvp(primals: Any, tangents: Any) -> Any:
 @full_precision
 def _envelope(problem: Problem, result: Result, varying: Tangents) -> tuple[Array, Array]:
     X, f = result.orbitals, result.occupations
-    gaussian, gapless = as_solved(*lax.stop_gradient((problem, result)))
+    proxy, gapless = as_solved(*lax.stop_gradient((problem, result)))
 
     def entropy(problem: Problem) -> Array:
         if gapless is None:
             return total_entropy(problem, f)
         # This S is no function of f, so its response comes with the result's own.
-        explicit = total_entropy(problem, gaussian, gapless)
+        explicit = total_entropy(problem, proxy, gapless)
         return result.entropy + (explicit - lax.stop_gradient(explicit))
 
     def lagrangian(problem: Problem) -> tuple[Array, Array]:

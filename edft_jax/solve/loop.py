@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.methods.method import Method
-from edft_jax.problem.filling import feasible_start
+from edft_jax.problem.counting import feasible_start
 from edft_jax.problem.point import Point, blank_point, energy_scale, evaluate
 from edft_jax.problem.problem import Problem, is_feasible
 from edft_jax.programs.program import program

@@ -12,7 +12,7 @@ from jax import Array, lax
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.problem import Problem, with_nudge
-from edft_jax.problem.smearing import Smearing, gaussian_occupations
+from edft_jax.problem.smearing import Smearing, proxy_occupations
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
 from edft_jax.programs.program import program
@@ -46,12 +46,12 @@ def solver_occupations(problem: Problem, result: Result) -> Any:
     if not isinstance(problem.entropy, Smearing):
         return result.occupations
     arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
-    return _gaussian_occupations(problem.entropy, *jax.device_get(arrays))
+    return _proxy_occupations(problem.entropy, *jax.device_get(arrays))
 
 
 @program()
-def _gaussian_occupations(smearing: Smearing, *arrays: Array) -> Array:
-    return gaussian_occupations(smearing, *arrays)[0]
+def _proxy_occupations(smearing: Smearing, *arrays: Array) -> Array:
+    return proxy_occupations(smearing, *arrays)[0]
 
 
 def with_checksum_compared(problem: Problem) -> Problem:

@@ -25,7 +25,8 @@ from edft_jax.geometry.stiefel import (
     squared_lengths,
     with_diagonal,
 )
-from edft_jax.problem.filling import depth_below_mu, fill
+from edft_jax.problem.counting import refill
+from edft_jax.problem.filling import depth_below_mu
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.spectral import at_fixed_count, divided_differences
@@ -117,7 +118,7 @@ def retract(
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
     e, U = eigh(_unrotate(at.U, diagonal_matrix(at.e)) + step.s.eta)
-    f, _ = fill(problem, e, point.width, point.occupations, point.fermi_level, gapless)
+    f, e = refill(problem, e, point, gapless)
     X += step.s.X
     return step, X @ (inverse_root(overlap(X, X)) @ U), f, e, U
 

@@ -1,15 +1,17 @@
 """What the search lowers. For most problems it is the free energy, with empty levels added.
 
-Cold and Methfessel-Paxton smearing have a saddle where the Gaussian has a minimum. So the gradient
-is taken as if the Gaussian's occupations alone moved, under the true Hamiltonian. It vanishes at
-the same points, and its integral along a step stands in for the change of the free energy.
+Cold and Methfessel-Paxton smearing have a saddle where their proxy has a minimum. So the gradient
+is taken as if the proxy's occupations alone moved, under the true Hamiltonian. It vanishes at the
+same points, and its integral along a step stands in for the change of the free energy.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
+from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import dagger, hermitian_part, inner, overlap
 from edft_jax.methods.lbfgs.coordinates import EMPTY_WEIGHT, Iterate, Step
+from edft_jax.problem.entropy import slope
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem, total_entropy
 from edft_jax.problem.smearing import true_occupations
@@ -24,7 +26,7 @@ def merit_change(
     change = trial.free_energy - current.free_energy + EMPTY_WEIGHT[levels.dtype.name] * levels
     if trial.gapless is None:
         return change
-    # The excess δ is the true occupation matrix less the Gaussian's. Moving it has cost
+    # The excess δ is the true occupation matrix less the proxy's. Moving it has cost
     # ∫ tr (H − μ) d(X δ X†), which the trapezoid rule gives exactly if E is quadratic in it.
     (delta0, h0, R0, S0), (delta1, h1, R1, S1) = (_end(problem, step, *end) for end in (old, new))
     work = (inner(h0 + h1, delta1 - delta0) + inner(R0 + R1, delta0 + delta1)) / 2
@@ -35,7 +37,10 @@ def _end(problem: Problem, step: Step, point: Point, at: Iterate) -> tuple[Array
     """Return the weighted δ, h − μ and s†R, all unrotated, and the entropy's excess."""
     f, U = point.occupations, at.U
     excess = problem.weights[..., None] * (true_occupations(problem.entropy, f, point.gapless) - f)
-    h = hermitian_part(point.h) - point.fermi_level[..., None] * jnp.eye(f.shape[-1], dtype=f.dtype)
+    # With this μ, the rigid shift in `refill` does no work, so the gradient is the merit's slope.
+    implied = point.levels - problem.temperature * slope(problem.entropy, f)
+    mu = weighted_mean(problem, implied, f * (1 - f))
+    h = hermitian_part(point.h) - mu[..., None] * jnp.eye(f.shape[-1], dtype=f.dtype)
     return (
         U * excess[..., None, :] @ dagger(U),
         U @ h @ dagger(U),

@@ -20,7 +20,8 @@ from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
-from edft_jax.problem.filling import fill, next_gapless
+from edft_jax.problem.counting import next_gapless
+from edft_jax.problem.filling import fill
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Nudge
@@ -95,7 +96,7 @@ class LBFGS(Method):
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
         # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
-        gapless = next_gapless(problem, point.levels, point.residual, point.gapless)
+        gapless = next_gapless(problem, point)
         step, X, f, e, U = retract(problem, point, iterate, step, gapless)
         is_jump = is_noise if gapless is None else is_noise | jnp.any(gapless != point.gapless)
 

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.entropy import ENTROPIES, concave
+from edft_jax.problem.entropy import ENTROPIES
 from edft_jax.problem.padding import pad_start
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.start import Recipe, State
 from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import run_on_mesh_of
@@ -118,8 +119,8 @@ class CrystalEnergy(SystemEnergy):
             return problem
         # Spare orbitals must start empty, each on a row of its own, and stay so.
         has_occupations = isinstance(start, Recipe) or start.occupations is not None
-        entropy = concave(problem.entropy)
-        has_builtin_entropy = getattr(entropy, "func", entropy) in ENTROPIES.values()
+        has_builtin_entropy = getattr(problem.entropy, "func", None) in ENTROPIES.values()
+        has_builtin_entropy |= isinstance(problem.entropy, Smearing)
         is_cold = has_builtin_entropy and problem.temperature < WARMEST_WITH_SPARE_BANDS
         has_room = n < capacity.bands <= n + capacity.rows - m
         spare = spare_orbitals and has_occupations and is_cold and has_room
