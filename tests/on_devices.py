@@ -4,7 +4,9 @@ import json
 import math
 import re
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -25,6 +27,8 @@ def make(name):
         return hubbard(blocks=(2, 5), complex_=True)
     from ase.build import bulk
 
+    if name == "settings":
+        return with_every_setting(bulk("Ti"))
     atoms = bulk("Al", cubic=name == "gamma")
     atoms.rattle(0.1, seed=1)
     if name == "spin":
@@ -34,6 +38,32 @@ def make(name):
     return edft.crystal(
         atoms, 8.0, kpts=(kpts,) * 3, xc="lda", temperature=0.01, bands=bands, symmetry=False
     )
+
+
+def with_every_setting(atoms):
+    from tests.systems.crystal.upf_files import write_folder
+
+    with tempfile.TemporaryDirectory() as folder:
+        return edft.crystal(
+            atoms,
+            5.0,
+            kpts=(3, 3, 1),
+            xc="lda",
+            temperature=0.04,
+            smearing="methfessel-paxton",
+            bands=14,
+            pseudopotential=write_folder(Path(folder), ["Ti"], table="gth-pade-q4", core=0.4),
+            charge=0.3,
+            magnetization=0.6,
+            hubbard={"Ti": 0.05},
+            hubbard_projectors="ortho-atomic",
+        )
+
+
+def on_all(name):
+    problem = make(name)
+    result = edft.minimize(problem, tolerance=1e-8, devices=jax.devices())
+    return [float(result.free_energy), *observe(problem, result).tolist()]
 
 
 def compiled_loop(problem, devices):

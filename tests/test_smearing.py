@@ -41,7 +41,12 @@ def by_mixing(kind, width):
     density = np.zeros(SITES)
     for _ in range(150):
         levels, X = np.linalg.eigh(HOPPING + 2 * np.diag(density))
-        mu = brentq(lambda mu, e=levels: by_formula(kind, (e - mu) / width)[0].sum() - ELECTRONS, -5, 5, xtol=1e-14)
+        mu = brentq(
+            lambda mu, e=levels: by_formula(kind, (e - mu) / width)[0].sum() - ELECTRONS,
+            -5,
+            5,
+            xtol=1e-14,
+        )
         f, s = by_formula(kind, (levels - mu) / width)
         density += 0.4 * (X**2 @ f - density)
     return levels @ f - density @ density - width * s.sum(), f[:20], mu

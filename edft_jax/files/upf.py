@@ -146,6 +146,9 @@ def _nonlocal(text: str, count: int, size: int, is_old: bool) -> tuple[list[Proj
     momenta = np.array([projector.momentum for projector in projectors])
     if not np.allclose(D, D.T * (momenta[:, None] == momenta)):
         raise ValueError("PP_DIJ is not symmetric, or couples different angular momenta")
+    for index, (projector, row) in enumerate(zip(projectors, D, strict=True), 1):
+        if row.any() and not projector.values.any():
+            raise ValueError(f"it is damaged: projector {index} has a strength, but is all zeros")
     return projectors, D
 
 

@@ -109,7 +109,6 @@ def test_every_setting_that_is_not_used_is_named(read):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"system": f"{CUBE}, tot_charge=2"}, "tot_charge = 2"),
         ({"system": f"{CUBE}, noncolin=.true."}, "noncolin"),
         ({"system": f"{CUBE}, space_group=229"}, "space_group"),
         ({"system": f"{CUBE}, A=3"}, "both celldm"),

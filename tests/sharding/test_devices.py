@@ -64,6 +64,12 @@ def test_four_devices_agree_with_one_and_resume_on_three(name, tmp_path):
 
 
 @slow
+def test_u_a_core_a_fixed_moment_and_a_smearing_on_eight_devices():
+    (many, _), (one, _) = (answer(launch("on_all", "settings", devices=n)) for n in (8, 1))
+    np.testing.assert_allclose(many, one, atol=1e-7)
+
+
+@slow
 def test_a_start_that_is_put_off_serves_like_any_other():
     found, _ = answer(launch("put_off", "grid", devices=2))
     problem = make("grid")

@@ -4,15 +4,24 @@ import numpy as np
 import pytest
 from pyscf.dft import libxc
 
-from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation
-from edft_jax.systems.xc.exchange import pbe_exchange, slater_exchange
-from edft_jax.systems.xc.functional import find_functional, lda, pbe
+from edft_jax.systems.xc.correlation import (
+    PZ_JOIN,
+    pbe_correlation,
+    pbesol_correlation,
+    pw92_correlation,
+    pz_correlation,
+)
+from edft_jax.systems.xc.exchange import pbe_exchange, pbesol_exchange, slater_exchange
+from edft_jax.systems.xc.functional import find_functional, lda, pbe, pbesol, pz
 
 LIBXC = {
     slater_exchange: "1,",
     pw92_correlation: ",12",
     pbe_exchange: "101,",
     pbe_correlation: ",130",
+    pz_correlation: ",9",
+    pbesol_exchange: "116,",
+    pbesol_correlation: ",133",
 }
 
 
@@ -36,6 +45,14 @@ def test_energy_and_potential_match_libxc(function):
     np.testing.assert_allclose(by_sigma, potentials[1] if gga else 0, rtol=1e-8)
 
 
+def test_perdew_and_zungers_two_formulas_are_joined_without_a_step():
+    density = 3 / (4 * np.pi * np.linspace(1 - 2 * PZ_JOIN, 1 + 2 * PZ_JOIN, 400) ** 3)
+    expected = libxc.eval_xc("1,9", density)[0]
+    found = np.asarray(jax.jit(find_functional("pz").__call__)(density[None])) / density
+    np.testing.assert_allclose(found, expected, atol=2e-5)
+    assert abs(np.diff(found, 2)).max() < abs(np.diff(expected, 2)).max() / 100
+
+
 def test_one_channel_is_the_total_density():
     density, gradient = random_points()
     expected = libxc.eval_xc("101,130", np.vstack([density[0], gradient[0]]))[0] * density[0]
@@ -43,7 +60,7 @@ def test_one_channel_is_the_total_density():
     np.testing.assert_allclose(energy, expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("function", [lda, pbe])
+@pytest.mark.parametrize("function", [lda, pz, pbe, pbesol])
 def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(function):
     values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
     points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]

@@ -27,6 +27,7 @@ from edft_jax.systems.crystal.keywords import (
     known_temperature,
     symmetry_tolerance,
     three_counts,
+    warn_of_large_u,
 )
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
@@ -152,6 +153,7 @@ def assemble(
     by_atom = [potentials[kind] for kind in structure.species]
     filling = count_electrons(sum(atom.charge for atom in by_atom), charge, magnetization)
     warn_of_initial_charges(atoms, charge)
+    warn_of_large_u(hubbard)
     columns = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
     projectors = sum(columns[kind] for kind in structure.species)
     chosen_bands = bands

@@ -20,6 +20,8 @@ from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 from edft_jax.systems.xc.functional import find_functional
 
 OPTIONAL = "smearing", "bands", "pseudopotential", "fft_grid", "magnetization", "hubbard"
+# In hartree: more than a shell's unscreened repulsion.
+LARGEST_U = 1.0
 
 
 def check_keyword(name: str, value: Any) -> None:
@@ -81,6 +83,12 @@ def checked_hubbard(hubbard: Any) -> dict[str, Any]:
     for key in hubbard.keys() - set(require("ase.data").chemical_symbols):
         raise ValueError(f"hubbard has the key {key!r}; use element symbols such as 'Ni'")
     return {key: checks.scalar(f"hubbard[{key!r}]", U) for key, U in hubbard.items()}
+
+
+def warn_of_large_u(hubbard: Mapping[str, Any]) -> None:
+    for element, U in hubbard.items():
+        if abs(value := known_value(U) or 0) > LARGEST_U:
+            warnings.warn(f"{element}'s U is {value:g} hartree; was it meant in eV?", stacklevel=4)
 
 
 def checked_projectors(projectors: Any) -> str:

@@ -1,3 +1,5 @@
+import warnings
+
 import ase
 import jax
 import numpy as np
@@ -6,6 +8,8 @@ from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.systems.crystal import sizes
+from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.electrons import count_electrons
 from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.xc.functional import find_functional, lda, pbe
@@ -50,7 +54,18 @@ def test_bad_structures_are_refused(atoms, message):
         ({"bands": 3}, "above zero temperature; pass at least 4"),
         ({"bands": 7.5}, "whole number"),
         ({"xc": "scan"}, "not offered"),
-        ({"smearing": "methfessel-paxton"}, "not offered"),
+        ({"smearing": "lorentzian"}, "not offered"),
+        ({"cutoff": "medium"}, "one of low, normal, high"),
+        ({"cutoff": "normal"}, "Al's pseudopotential is from none"),
+        ({"charge": 6}, "leaves none of the 6"),
+        ({"charge": [1, 0]}, "one number"),
+        ({"charge": -10}, "too few for 16 electrons"),
+        ({"magnetization": -7}, "more than the 6 electrons"),
+        ({"magnetization": 4, "bands": 5}, "with the moment 4 .* at least 6"),
+        ({"hubbard": {"Al": 0.1}}, "no electrons in either"),
+        ({"hubbard": {"ni": 0.1}}, "element symbols"),
+        ({"hubbard": {"Ni": np.nan}}, "NaN"),
+        ({"hubbard_projectors": "wannier"}, "atomic, ortho-atomic"),
         ({"smearing": None}, "not offered"),
         ({"temperature": -0.1}, "negative"),
         ({"kpts": 4}, "three whole numbers"),
@@ -101,7 +116,8 @@ def test_another_cell_of_the_same_lattice_gives_the_same_answer(change, outside)
 def test_default_bands_cover_open_shells_and_grow_with_temperature():
     def bands(atoms, tail):
         potentials = find_pseudopotentials(atoms.symbols, "gth-pade-q4", "")
-        return sizes.default_bands(from_atoms(atoms), potentials, tail)
+        filling = count_electrons(4 * len(atoms), 0, None)
+        return sizes.default_bands(from_atoms(atoms), potentials, filling, tail)
 
     assert bands(bulk("Ti") * 2, 0) >= 6 * 16
     assert 4 < bands(bulk("Si"), 0) < bands(bulk("Si"), 0.1) < bands(bulk("Si"), 1)
@@ -110,8 +126,16 @@ def test_default_bands_cover_open_shells_and_grow_with_temperature():
 def test_a_net_initial_charge_is_not_silently_ignored():
     atoms = bulk("Al")
     atoms.set_initial_charges([1])
-    with pytest.warns(UserWarning, match="neutral"):
-        from_atoms(atoms)
+    keywords = edft.crystal.__kwdefaults__ | SMALL
+    with pytest.warns(UserWarning, match="neutral; pass charge=1"):
+        assemble(atoms, **keywords)
+    with warnings.catch_warnings(action="error"):
+        assert assemble(atoms, **keywords | {"charge": 1}).electrons == 2
+
+
+def test_a_u_in_electronvolts_draws_a_warning():
+    with pytest.warns(UserWarning, match="6 hartree; was it meant in eV"):
+        assemble(bulk("Ni"), 10.0, **edft.crystal.__kwdefaults__ | {"hubbard": {"Ni": 6}})
 
 
 @pytest.mark.parametrize("wrap", [lambda xc: xc, jax.jit, jax.checkpoint])

@@ -1,0 +1,134 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edft_jax.files import upf
+from edft_jax.files.text import decode, read_text
+from tests.systems.crystal.upf_files import upf_text
+
+TEXTS = {version: upf_text("Si", version=version, core=0.3) for version in (1, 2)}
+VERSIONS = pytest.mark.parametrize("version", TEXTS)
+DEBIAN = Path("/usr/share/espresso/pseudo")
+
+
+def numbers(data):
+    functions = [item.values for item in data.projectors + data.orbitals]
+    labels = [item[:-1] for item in data.projectors + data.orbitals]
+    return np.hstack(
+        [
+            data.charge,
+            *labels,
+            data.D.ravel(),
+            data.r,
+            data.dr,
+            data.local,
+            data.core,
+            data.density,
+            *functions,
+        ]
+    )
+
+
+EXPECTED = numbers(upf.parse(TEXTS[2]))
+
+
+def test_both_versions_hold_the_same_pseudopotential():
+    old, new = map(upf.parse, TEXTS.values())
+    np.testing.assert_array_equal(numbers(old), EXPECTED)
+    assert (old.element, old.functional) == (new.element, new.functional) == ("Si", "lda")
+    assert [projector.momentum for projector in new.projectors] == [0, 0, 1]
+    assert new.local[-1] * new.r[-1] == pytest.approx(-4)
+
+
+RESPELLINGS = [
+    lambda text: text.replace("\n", "\r\n"),
+    lambda text: text.replace(" ", "\t"),
+    lambda text: text.replace("SLA  PW", "SLA\xa0 PW"),
+    lambda text: text.replace("\n", " \n\n"),
+    lambda text: text.replace("E-", "D-").replace("E+", "d+"),
+    lambda text: re.sub(r"E([+-])(\d\d\s)", r"\g<1>0\2", text),
+    lambda text: text.lower(),
+    lambda text: text.replace('"', "'"),
+    lambda text: text.replace('="F"', '=".false."').replace('="T"', ' = " true"'),
+    lambda text: text.replace("From", "Müller's &input <PP_LOCAL> From"),
+    lambda text: text.replace("<PP_MESH>", "<!-- <PP_R> 1 </PP_R> -->\n<PP_MESH>"),
+    lambda text: text.replace("element=", 'comment="a > b & c" element='),
+]
+
+
+@VERSIONS
+@settings(max_examples=25, deadline=None)
+@given(
+    st.lists(st.sampled_from(RESPELLINGS), max_size=4, unique=True),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "latin-1"]),
+)
+def test_spelling_and_encoding_change_nothing(version, respellings, encoding):
+    text = TEXTS[version]
+    for respell in respellings:
+        text = respell(text)
+    data = upf.parse(decode(text.encode(encoding)))
+    np.testing.assert_array_equal(numbers(data), EXPECTED)
+    assert (data.element, data.functional) == ("Si", "lda")
+
+
+@VERSIONS
+@settings(max_examples=50, deadline=None)
+@given(st.floats(0, 1))
+def test_a_file_cut_anywhere_is_refused(version, share):
+    text = TEXTS[version]
+    with pytest.raises(ValueError, match=r"truncated|not a UPF file"):
+        upf.parse(text[: int(share * (len(text.rstrip()) - 1))])
+
+
+@VERSIONS
+@settings(max_examples=60, deadline=None)
+@given(st.data())
+def test_a_lost_or_repeated_line_is_refused_or_harmless(version, data):
+    lines = TEXTS[version].splitlines()
+    structural = [i for i, line in enumerate(lines) if re.search("[A-DF-Za-z]", line)]
+    i = data.draw(st.sampled_from(structural) | st.integers(0, len(lines) - 1))
+    lines[i : i + 1] = [lines[i]] * data.draw(st.sampled_from([0, 2]))
+    try:
+        found = numbers(upf.parse("\n".join(lines)))
+    except ValueError as error:
+        assert re.search(r"PP_|[iI]ts? ", str(error))
+    else:
+        np.testing.assert_array_equal(found, EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("version", "pattern", "replacement", "message"),
+    [
+        (2, 'has_so="F"', 'has_so="T"', "fully relativistic"),
+        (1, "$", "<PP_ADDINFO>\n</PP_ADDINFO>", "fully relativistic"),
+        (2, '"NC"', '"USPP"', "ultrasoft"),
+        (1, "NC Norm", "US Norm", "ultrasoft"),
+        (2, 'is_paw="F"', 'is_paw="T"', "PAW"),
+        (2, 'number_of_proj="3"', 'number_of_proj="2"', "promises 2 of PP_BETA, but it has 3"),
+        (2, 'angular_momentum="1"', 'angular_momentum="4"', "s to f"),
+        (2, 'angular_momentum="0"', 'angular_momentum="2"', "different angular momenta"),
+        (2, 'z_valence="4"', 'z_valence="four"', "z_valence, 'four', is not a number"),
+        (2, r"(?<=<PP_LOCAL>\n)\S+", "NaN", "PP_LOCAL holds NaN"),
+        (2, r"(?<=<PP_LOCAL>\n)\S+", "******", "PP_LOCAL is damaged"),
+        (2, r"(<PP_BETA.2[^>]*>)[^<]*", r"\1" + " 0" * 1201, "projector 2 has a strength"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_the_cause_is_named(version, pattern, replacement, message):
+    with pytest.raises(ValueError, match=message):
+        upf.parse(re.sub(pattern, replacement, TEXTS[version], count=1))
+
+
+@pytest.mark.skipif(not DEBIAN.is_dir(), reason="needs Debian's quantum-espresso-data")
+def test_each_of_debians_files_is_read_or_refused_for_its_kind():
+    read = []
+    for path in DEBIAN.glob("*.[Uu][Pp][Ff]"):
+        try:
+            read.append(upf.parse(read_text(path)))
+        except ValueError as error:
+            assert re.match("it is (ultrasoft|a PAW|fully relativistic)", str(error)), path
+    assert len(read) > 10

@@ -1,0 +1,80 @@
+"""Fetching, from a loopback server that stands in for the repository."""
+
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+import edft_jax as edft
+from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.pseudopotentials import dojo
+from tests.systems.crystal.cases import pair
+from tests.systems.crystal.upf_files import upf_text
+
+CONTENT = upf_text("Al", "gth-pbe", "pbe").encode()
+PATH = "/dojo.nc.sr.pbe.v0_4_1.standard.upf/Al.upf"
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.asked.append(self.path)
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(self.server.content)
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    entry = dojo.Entry(hashlib.sha256(CONTENT).hexdigest(), {"low": 3.0, "normal": 4.0})
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.asked, server.content = [], CONTENT
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(dojo, "ADDRESS", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(dojo, "entries", lambda: {("dojo-pbe", "Al"): entry})
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        monkeypatch.delenv("EDFT_JAX_PSEUDOPOTENTIALS", raising=False)
+        yield server
+        server.shutdown()
+
+
+def cutoff_of(hint, source="dojo-pbe"):
+    keywords = edft.crystal.__kwdefaults__ | {"pseudopotential": source}
+    return assemble(pair(), hint, **keywords).energy.model.cutoff
+
+
+def test_each_element_is_fetched_once_and_brings_its_cutoffs(server, tmp_path):
+    assert (cutoff_of("normal"), cutoff_of("LOW")) == (4, 3)
+    assert server.asked == [PATH]
+    assert cutoff_of("normal", tmp_path / "edft-jax/pseudopotentials/dojo-pbe") == 4
+
+
+def test_a_download_with_the_wrong_checksum_is_not_kept(server, tmp_path):
+    server.content = CONTENT.replace(b"From", b"from")
+    with pytest.raises(OSError, match="SHA256"):
+        cutoff_of("normal")
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_offline_the_message_says_which_file_to_put_where(server, tmp_path, monkeypatch):
+    server.shutdown()
+    server.server_close()
+    monkeypatch.setenv("EDFT_JAX_PSEUDOPOTENTIALS", str(tmp_path))
+    place = tmp_path / "dojo-pbe" / "Al.upf"
+    with pytest.raises(OSError, match="not in the cache") as refusal:
+        cutoff_of("normal")
+    assert f"Download {dojo.ADDRESS}{PATH} and save it as {place}" in str(refusal.value)
+    place.write_bytes(CONTENT[:-100])
+    with pytest.raises(OSError, match="wrong checksum"):
+        cutoff_of("normal")
+    place.write_bytes(CONTENT)
+    assert cutoff_of("normal") == 4
+
+
+def test_the_list_covers_the_three_tables():
+    tables = [table for table, _ in dojo.entries()]
+    assert [tables.count(table) for table in dojo.TABLES] == [72, 72, 70]
+    assert len({entry.checksum for entry in dojo.entries().values()}) == len(tables)
+    with pytest.raises(ValueError, match="dojo-pbe has no pseudopotential for U"):
+        dojo.fetch("dojo-pbe", "U")
