@@ -2,10 +2,11 @@
 
 speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
 cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
-accuracy  differences from ABINIT's stored results, and evaluations
+accuracy  differences from the peers' stored results, and evaluations
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
 
-The cases are those in tests/reference, and al108: al32_rattled's settings on 108 atoms.
+The cases are those in tests/reference; al108, which is al32_rattled's settings on 108 atoms; and
+PseudoDojo's cu, fe, nb and ti at its normal cutoffs.
 """
 
 import argparse
@@ -24,12 +25,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ase.build import bulk
+from ase.units import Bohr
 
 import edft_jax as edft
 from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.problem.point import differentiate
+from edft_jax.systems.crystal.basis import default_grid
+from edft_jax.systems.crystal.pseudopotentials import dojo
 from edft_jax.systems.crystal.transforms import hartley
 from tests.models import evaluations_to
 from tests.systems.crystal import by_hand
@@ -39,6 +44,7 @@ from tests.systems.crystal.cases import (
     atoms_of,
     errors,
     problem_of,
+    read_cases,
     supercell,
 )
 
@@ -46,6 +52,25 @@ Case = dict[str, Any]
 Rows = Iterator[list[Any]]
 # Products of the size of X†X in a step of the default method, outside the energy.
 PRODUCTS_IN_A_STEP = 9
+
+
+def dojo_metal(symbol: str) -> Case:
+    """An element's own crystal, with cold smearing and k-points about 0.35 Å⁻¹ apart."""
+    atoms, cutoff = bulk(symbol), dojo.entries()["dojo-pbe", symbol].cutoffs["normal"]
+    cell, moments = atoms.cell.array / Bohr, atoms.get_initial_magnetic_moments().tolist()
+    return ({"magmoms": moments} if any(moments) else {}) | {
+        "name": symbol.lower(),
+        "symbols": atoms.get_chemical_symbols(),
+        "cell": cell.tolist(),
+        "scaled_positions": atoms.get_scaled_positions().tolist(),
+        "cutoff": cutoff,
+        "fft_grid": default_grid(cell, cutoff),
+        "kpts": np.rint(2 * np.pi * atoms.cell.reciprocal().lengths() / 0.35).astype(int).tolist(),
+        "xc": "pbe",
+        "smearing": "cold",
+        "temperature": 0.01,
+        "pseudopotential": {"name": "dojo-pbe"},
+    }
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
@@ -63,9 +88,9 @@ def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> flo
     """Time a peer with one rank a core, and check that it solved the same problem."""
     with tempfile.TemporaryDirectory() as folder:
         found = run(case, Path(folder), len(os.sched_getaffinity(0)), tight=False)
-    near = found["converged"] and abs(found["free_energy"] - free_energy) < 2e-6 * len(
-        case["symbols"]
-    )
+    near = found["converged"] and abs(found["free_energy"] - free_energy) < (
+        2e-5 if peers.is_upf(case) else 2e-6
+    ) * len(case["symbols"])
     require(near, f"on {case['name']}, we found {free_energy} and the peer {found}")
     return found["wall_seconds"]
 
@@ -191,7 +216,8 @@ def bare_step(energy: Any, X: jax.Array) -> float:
 
 def main() -> None:
     tables = {table.__name__: table for table in (speed, cold, accuracy, kernel)}
-    cases = CASES | {"al108": supercell(3)}
+    cases = CASES | read_cases("upf.json", "dojo.json") | {"al108": supercell(3)}
+    cases |= {symbol.lower(): dojo_metal(symbol) for symbol in ("Cu", "Fe", "Nb", "Ti")}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -127,3 +127,15 @@ def test_what_needs_a_minimum_says_so():
         edft.stability(problem, result)
     with pytest.raises(ValueError, match="not a function of the occupations"):
         problem.free_energy(result.orbitals, result.occupations)
+
+
+@pytest.mark.slow
+def test_each_spin_has_its_own_gap_even_with_no_electrons():
+    def energy(X, f):
+        return jnp.sum(X * (HOPPING @ X) * f[:, None])
+
+    start = np.broadcast_to(np.eye(SITES), (2, SITES, SITES))
+    result = edft.minimize(edft.Problem(energy, start, [ELECTRONS, 0], 0.3, entropy="cold"))
+    assert result.converged
+    np.testing.assert_allclose(result.occupations.sum(1), [ELECTRONS, 0], atol=1e-12)
+    assert result.occupations[0].max() > 1.02

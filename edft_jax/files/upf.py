@@ -26,6 +26,8 @@ FUNCTIONALS = {
 # The first word of each line of a version 1 header, under its name in version 2.
 HEADER_LINES = ["version", "element", "pseudo_type", "core_correction", "functional", "z_valence"]
 MESH_LINE, COUNTS_LINE = 9, 10
+# A version 1 projector may end in two radii and a label.
+EXTRA_WORDS = 3
 _ATTRIBUTES = r"""(?:"[^"]*"|'[^']*'|[^>"'])*"""
 
 
@@ -86,6 +88,7 @@ def parse(text: str) -> UPFData:
         raise ValueError("PP_R and PP_RAB are not a radial mesh that ascends")
     if not (charge := _number(header, "z_valence")) > 0:
         raise ValueError(f"its z_valence, {charge:g}, is not positive")
+    header.setdefault("core_correction", str(bool(_sections(text, "NLCC"))))
     is_bare = _flag(header, "is_coulomb") or header.get("pseudo_type") == "1/r"
     projectors, D = _nonlocal(text, _count(header, "number_of_proj"), size, is_old)
     return UPFData(
@@ -153,9 +156,9 @@ def _nonlocal(text: str, count: int, size: int, is_old: bool) -> tuple[list[Proj
 
 
 def _projector(section: _Section, size: int) -> tuple[Projector, int]:
-    fields = {"cutoff_radius_index": "0"} | section.attributes
+    fields = {"cutoff_radius_index": "0", "size": str(size)} | section.attributes
     values, end = _numbers(section.body, "BETA"), _count(fields, "cutoff_radius_index") or size
-    if not min(end, size) <= len(values) <= size:
+    if len(values) > size or len(values) not in (size, end, _count(fields, "size")):
         raise ValueError(f"a PP_BETA has {len(values)} numbers, on a mesh of {size}")
     momentum = _momentum(_count(fields, "angular_momentum"))
     return Projector(momentum, np.pad(values, (0, size - len(values)))), end
@@ -166,7 +169,9 @@ def _old_projector(section: _Section, size: int) -> tuple[Projector, int]:
     found = re.match(r"\s*\d+\s+(\d+).*\n\s*(\d+).*\n", section.body)
     if not found or (end := int(found[2])) > size:
         raise ValueError("a PP_BETA does not begin with its index, l and number of points")
-    values = _numbers(" ".join(section.body[found.end() :].split()[:end]), "BETA", end)
+    words = section.body[found.end() :].split()
+    has_extras = len(words) == size or end < len(words) <= end + EXTRA_WORDS
+    values = _numbers(" ".join(words[:end] if has_extras else words), "BETA", end)
     return Projector(_momentum(int(found[1])), np.pad(values, (0, size - end))), end
 
 

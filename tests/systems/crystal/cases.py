@@ -1,9 +1,9 @@
 """Crystals for the tests and benchmarks.
 
-Each reference is `python -m benchmarks.peers abinit FILE NAME --tight`, by ABINIT 9.6.2. They are
-checks of one code against another, not converged physics.
+The references are checks of one code against another, not converged physics; see their README.
 """
 
+import inspect
 import json
 import tempfile
 from pathlib import Path
@@ -18,11 +18,15 @@ import edft_jax as edft
 from tests.systems.crystal.upf_files import write_folder
 
 FOLDER = Path(__file__).parents[2] / "reference"
-CASES = {
-    case["name"]: case
-    for name in ("crystals.json", "more_crystals.json")
-    for case in json.loads((FOLDER / name).read_text())
-}
+
+
+def read_cases(*names):
+    return {
+        case["name"]: case for name in names for case in json.loads((FOLDER / name).read_text())
+    }
+
+
+CASES, UPF_CASES = read_cases("crystals.json", "more_crystals.json"), read_cases("upf.json")
 TOLERANCES = {
     "free_energy": 1e-7,  # For each atom.
     "forces": 5e-6,
@@ -31,19 +35,9 @@ TOLERANCES = {
     "fermi_above_lowest": 1e-5,
     "magnetization": 1e-4,
 }
-KEYWORDS = [
-    "cutoff",
-    "kpts",
-    "xc",
-    "temperature",
-    "smearing",
-    "bands",
-    "fft_grid",
-    "charge",
-    "magnetization",
-    "hubbard",
-    "hubbard_projectors",
-]
+# pw.x interpolates its tables, and has a PBE of its own. The first is for each atom.
+PW_TOLERANCES = {"free_energy": 2e-5, "forces": 5e-5, "stress": 5e-6, "magnetization": 1e-4}
+KEYWORDS = inspect.signature(edft.crystal).parameters.keys() - {"pseudopotential"}
 # Tests that solve `pair` with these settings share one compiled program.
 SMALL = {"cutoff": 4.0, "xc": "lda", "temperature": 0.02, "bands": 8}
 SMALL_IN_EV = SMALL | {"cutoff": 4.0 * Hartree, "temperature": 0.02 * Hartree}
@@ -79,8 +73,8 @@ def atoms_of(case):
     )
 
 
-def problem_of(case, **changes):
-    settings = {name: case[name] for name in KEYWORDS if name in case} | changes
+def problem_of(case):
+    settings = {name: case[name] for name in KEYWORDS if name in case}
     source = case["pseudopotential"]
     if "upf" not in source:
         return edft.crystal(atoms_of(case), pseudopotential=source["name"], **settings)

@@ -3,7 +3,14 @@ import pytest
 import edft_jax as edft
 from benchmarks import stress_crystals
 from tests.models import evaluations_to
-from tests.systems.crystal.cases import CASES, TOLERANCES, errors, problem_of
+from tests.systems.crystal.cases import (
+    CASES,
+    PW_TOLERANCES,
+    TOLERANCES,
+    UPF_CASES,
+    errors,
+    problem_of,
+)
 
 QUICK = ("al_fcc", "fe_bcc")
 MOST_EVALUATIONS = {"al_fcc": 12, "al32_rattled": 30, "al_slab": 50}
@@ -21,6 +28,20 @@ def test_default_settings_agree_with_abinit(name):
     found = errors(case, problem, result)
     assert {key: error for key, error in found.items() if not error <= TOLERANCES[key]} == {}
     assert evaluations_to(result, 1e-8) <= MOST_EVALUATIONS.get(name, 30)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a symmetry tolerance")
+@pytest.mark.parametrize("name", ["al_methfessel_paxton", "ti_u_atomic", "ti_u_ortho_atomic"])
+def test_upf_files_and_each_setting_agree_with_pw_x(name):
+    """Between them, these cases have every setting. The others are for the benchmarks."""
+    case = UPF_CASES[name]
+    problem = problem_of(case)
+    result = edft.minimize(problem)
+    assert result.converged
+    assert result.evaluations < 30
+    found = errors(case, problem, result)
+    assert {key: found[key] for key, most in PW_TOLERANCES.items() if not found[key] <= most} == {}
 
 
 @pytest.mark.slow

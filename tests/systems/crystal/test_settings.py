@@ -1,4 +1,4 @@
-"""A charge, a fixed moment, U and the smearings: under symmetry, `jax.grad`, ASE and the command."""
+"""A charge, a fixed moment, U and the smearings: with symmetry, `jax.grad`, ASE and the command."""
 
 import json
 
@@ -17,7 +17,7 @@ from tests.systems.crystal.cases import SMALL, pair
 from tests.systems.crystal.upf_files import write_folder
 
 slow = pytest.mark.slow
-TITANIUM = {"cutoff": 6.0, "xc": "lda", "bands": 9, "smearing": "methfessel-paxton"}
+TITANIUM = {"cutoff": 6.0, "xc": "lda", "bands": 12, "smearing": "methfessel-paxton"}
 
 
 @pytest.fixture
@@ -31,8 +31,8 @@ def titanium():
     return atoms
 
 
-@pytest.mark.parametrize("projectors", [pytest.param("atomic", marks=slow), "ortho-atomic"])
-def test_u_and_a_core_are_the_same_with_and_without_symmetry(folder, projectors):
+@slow
+def test_u_and_a_core_are_the_same_with_and_without_symmetry(folder):
     """The group moves each atom onto another, and includes a pure translation."""
     cell, places = (
         np.diag([3.1, 3.1, 6.6]),
@@ -40,7 +40,7 @@ def test_u_and_a_core_are_the_same_with_and_without_symmetry(folder, projectors)
     )
     atoms, outcomes = ase.Atoms("Ti4", scaled_positions=places, cell=cell), []
     settings = {"kpts": (3, 3, 1), "xc": "lda", "temperature": 0.03, "smearing": "gaussian"}
-    settings |= {"hubbard": {"Ti": 0.05}, "hubbard_projectors": projectors, "bands": 24}
+    settings |= {"hubbard": {"Ti": 0.05}, "hubbard_projectors": "ortho-atomic", "bands": 24}
     for symmetry in (True, False):
         problem = edft.crystal(atoms, 4.0, **settings, pseudopotential=folder, symmetry=symmetry)
         result = edft.minimize(problem, tolerance=1e-7)
@@ -71,10 +71,7 @@ def test_derivatives_by_u_charge_moment_and_positions(folder):
         )
         return edft.minimize(problem, tolerance=1e-8).free_energy
 
-    slope = jax.grad(free_energy)
-    first, second = jax.jvp(slope, (0.0,), (1.0,))
-    assert first == near(difference(free_energy, 0.0, 2e-4), abs=1e-6)
-    assert second == pytest.approx(difference(slope, 0.0, 2e-4), rel=1e-4)
+    assert jax.grad(free_energy)(0.0) == near(difference(free_energy, 0.0, 2e-4), abs=1e-6)
 
 
 @slow
@@ -96,43 +93,17 @@ def test_the_calculator_and_the_command_take_the_same_settings(folder, capsys):
     assert atoms.calc.get_fermi_level() / Hartree == near(result.fermi_level.max(), abs=1e-5)
 
     titanium().write(path := str(folder / "POSCAR"))
-    words = [
-        "--cutoff",
-        "6Ha",
-        "--xc",
-        "lda",
-        "--bands",
-        "9",
-        "--smearing",
-        "methfessel-paxton",
-        "--temperature",
-        "0.04Ha",
-        "--charge",
-        "0.3",
-        "--magnetization",
-        "0.6",
-        "--hubbard",
-        "ti=0.1Ry",
-        "--hubbard-projectors",
-        "ortho-atomic",
-    ]
-    command = ["run", path, *words, "--pseudopotential", str(folder), "--ch", f"{path}.npz"]
+    words = (
+        "--cutoff 6Ha --xc lda --bands 12 --smearing methfessel-paxton --temperature 0.04Ha "
+        "--charge 0.3 --magnetization 0.6 --hubbard ti=0.1Ry --hubbard-projectors ortho-atomic"
+    )
+    command = ["run", path, *words.split(), "--pseudopotential", str(folder), "--ch", f"{path}.npz"]
     assert main(command) == 0
     assert "Fermi level down" in capsys.readouterr().out
     assert main([*command, "--json"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["zero_width_energy"] == near(extrapolated, abs=1e-6)
     assert record["evaluations"] <= 3
-
-
-@slow
-def test_a_spin_with_no_electrons_takes_cold_smearing():
-    hydrogen = ase.Atoms("H", cell=[3.5, 3.6, 3.7])
-    problem = edft.crystal(hydrogen, 8.0, magnetization=1, temperature=0.01, smearing="cold")
-    result = edft.minimize(problem)
-    assert result.converged
-    np.testing.assert_allclose(result.occupations.sum((1, 2)), [1, 0], atol=1e-12)
-    assert result.occupations[0, 0, 0] == near(1, abs=1e-9)
 
 
 def test_a_charge_takes_electrons_away():

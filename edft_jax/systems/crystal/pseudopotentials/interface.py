@@ -19,6 +19,8 @@ from edft_jax.systems.crystal.pseudopotentials.radial import Mesh
 
 # A pytree that takes q² to some functions, along a new last axis. JAX differentiates it twice.
 Radial = Callable[[Array], Array]
+# Below this, (1 − exp(−x)) / x is its series, whose derivatives lose no digits.
+SMALL_X = 1e-4
 
 
 @pytree
@@ -30,9 +32,10 @@ class ShortRange:
     rest: Radial
 
     def __call__(self, q2: Array) -> Array:
-        r2, is_zero = self.radius**2, q2[..., None] == 0
-        x = jnp.where(is_zero, 1, q2[..., None] * r2 / 2)
-        screening = 2 * jnp.pi * r2 * jnp.where(is_zero, 1, -jnp.expm1(-x) / x)
+        x = q2[..., None] * self.radius**2 / 2
+        safe = jnp.where(x < SMALL_X, 1, x)
+        ratio = jnp.where(x < SMALL_X, 1 - x / 2 + x**2 / 6 - x**3 / 24, -jnp.expm1(-safe) / safe)
+        screening = 2 * jnp.pi * self.radius**2 * ratio
         return self.charge * screening + self.rest(q2)
 
 
