@@ -13,7 +13,7 @@ from tests.examples import agrees, run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICK = {"README.md", "start.ipynb"}
+QUICK = {"README.md"}
 
 
 def cases(paths):

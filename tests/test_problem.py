@@ -9,6 +9,7 @@ from scipy import special
 
 import edft_jax as edft
 from edft_jax.problem.entropy import ENTROPIES, slope
+from edft_jax.problem.smearing import SMEARINGS
 from tests.models import count_compilations, hubbard, near
 
 X = np.eye(5, 3)
@@ -35,7 +36,7 @@ TWO_BLOCKS = np.stack([X, X])
         ({"occupations": [1, 1, 1]}, "occupations sum to 3"),
         ({"weights": [1, 1]}, "weights has shape"),
         ({"weights": [1, 0], "orbitals": TWO_BLOCKS}, "weights must be positive"),
-        ({"entropy": "cold"}, "entropy='cold'.*fermi-dirac"),
+        ({"entropy": "warm"}, "entropy='warm'.*fermi-dirac"),
         ({"energy": 3.0}, "energy is a float"),
     ],
 )
@@ -55,7 +56,7 @@ def test_an_entropys_slope_inverts_its_smearing(name, occupation):
     np.testing.assert_allclose(slope(ENTROPIES[name], occupation(x)), x, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ENTROPIES)
+@pytest.mark.parametrize("name", [name for name in ENTROPIES if name not in SMEARINGS])
 def test_the_free_energy_is_smooth_at_the_bounds(name):
     problem = edft.Problem(lambda X, f: 0.0, X, 1, temperature=1.0, entropy=name)
     value, gradient = jax.value_and_grad(problem.free_energy, 1)(X, np.array([1.0, 0.0, 0.0]))

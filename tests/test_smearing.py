@@ -96,6 +96,7 @@ def test_the_zero_width_energy_removes_the_leading_error(kind, gain):
     assert abs(zero_width_energy(SMEARINGS[kind], E, A) + 1) < abs(A + 1) / gain
 
 
+@pytest.mark.slow
 @KINDS
 def test_derivatives_match_differences(kind):
     direction = np.array([0.3, 2.0, 1.0])

@@ -114,6 +114,7 @@ def test_a_program_that_jaxs_own_cache_loaded_is_not_stored(folder, tmp_path):
 def test_another_environment_compiles_anew(anew, monkeypatch, owner, name, value):
     assert [anew(), anew()] == ["compiling", "loaded"]
     monkeypatch.setattr(owner, name, value)
+    monkeypatch.setattr(identity, "_stamps", list)  # Any edit changes them.
     assert anew() == "compiling"
 
 

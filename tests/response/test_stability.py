@@ -83,6 +83,7 @@ def test_a_degenerate_grid_model_is_stable():
     assert edft.stability(problem, edft.minimize(problem)) > 0.01
 
 
+@pytest.mark.slow
 def test_an_orbital_dependent_energy_against_a_dense_hessian():
     problem = orbital_dependent()
     result = edft.minimize(problem, edft.ConjugateGradient())

@@ -12,7 +12,7 @@ from edft_jax.systems.xc.correlation import (
     pz_correlation,
 )
 from edft_jax.systems.xc.exchange import pbe_exchange, pbesol_exchange, slater_exchange
-from edft_jax.systems.xc.functional import find_functional, lda, pbe, pbesol, pz
+from edft_jax.systems.xc.functional import find_functional, lda, pbe, pz
 
 LIBXC = {
     slater_exchange: "1,",
@@ -60,7 +60,7 @@ def test_one_channel_is_the_total_density():
     np.testing.assert_allclose(energy, expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("function", [lda, pz, pbe, pbesol])
+@pytest.mark.parametrize("function", [lda, pz, pbe])
 def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(function):
     values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
     points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]

@@ -73,7 +73,7 @@ def test_bad_structures_are_refused(atoms, message):
         ({"kshift": (1, 1, 1)}, "fractions of a step"),
         ({"fft_grid": (4, 4, 4)}, "cannot hold"),
         ({"positions": np.eye(3)}, "positions has shape"),
-        ({"pseudopotential": "missing.gth"}, "neither a file nor a name"),
+        ({"pseudopotential": "missing.gth"}, "neither a file, a folder nor a name"),
         ({"pseudopotential": "gth-pbe-q99"}, "no pseudopotential"),
         ({"pseudopotential": {"al": "gth-pbe"}}, "element symbols"),
     ],

@@ -16,7 +16,8 @@ def cube(a, kpts):
     return edft.crystal(atoms, kpts=kpts, **SETTINGS)
 
 
-@pytest.mark.parametrize("kpts", [(1, 1, 1), pytest.param((2, 2, 1), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kpts", [(1, 1, 1), (2, 2, 1)])
 def test_cells_on_one_grid_share_programs_and_keep_their_own_shapes_and_answers(kpts):
     def solve(a):
         problem = cube(a, kpts)

@@ -12,7 +12,7 @@ from tests.systems.crystal.cases import (
     problem_of,
 )
 
-QUICK = ("al_fcc", "fe_bcc")
+QUICK = ("al_fcc",)
 MOST_EVALUATIONS = {"al_fcc": 12, "al32_rattled": 30, "al_slab": 50}
 
 

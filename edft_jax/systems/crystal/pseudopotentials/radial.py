@@ -12,7 +12,7 @@ from edft_jax.support.pytree import pytree
 
 # Knots lie this far apart in √(q² + OFFSET²), per bohr. That variable is smooth in q², and follows
 # the transform's oscillations as q does.
-SPACING, OFFSET = 1 / 32, 0.1
+SPACING, OFFSET = 1 / 32, 0.5
 # With four continuous derivatives, so that forces, stress and their slopes are all smooth.
 DEGREE = 5
 # A table reaches this many times as far as the cutoff asks, to allow for a compressed cell.
