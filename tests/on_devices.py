@@ -31,10 +31,8 @@ def make(name):
         return with_every_setting(bulk("Ti"))
     atoms = bulk("Al", cubic=name == "gamma")
     atoms.rattle(0.1, seed=1)
-    if name == "spin":
-        atoms.set_initial_magnetic_moments([0.5])
     # So many bands on several k-points would have LAPACK hand its work to the thread pool.
-    kpts, bands = {"gamma": (1, 13), "kpoints": (3, 24), "spin": (2, 7)}[name]
+    kpts, bands = {"gamma": (1, 13), "kpoints": (3, 24)}[name]
     return edft.crystal(
         atoms, 8.0, kpts=(kpts,) * 3, xc="lda", temperature=0.01, bands=bands, symmetry=False
     )

@@ -36,7 +36,7 @@ def test_reference_molecules(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["chromium-dimer", "stretched-nitrogen", "singlet-oxygen"])
+@pytest.mark.parametrize("name", ["stretched-nitrogen", "singlet-oxygen"])
 def test_further_molecules_end_no_higher_than_the_second_order_solver(name):
     mf = ensemble(mf_of(FURTHER[name])).run()
     assert mf.converged

@@ -84,7 +84,7 @@ def test_processes_fill_a_cache_together_and_the_next_loads_it_quietly(folder, t
 def test_a_change_of_source_is_never_served_from_the_cache(folder, tmp_path):
     shutil.copytree(identity.PACKAGE, tmp_path / "edft_jax")
     before = outcome(launch(tmp_path))
-    source = tmp_path / "edft_jax" / "systems" / "grid.py"
+    source = tmp_path / "edft_jax" / "systems" / "grid" / "energy.py"
     source.write_text(source.read_text("utf-8").replace("ALPHA = 0.05", "ALPHA = 0.060"), "utf-8")
     after = outcome(launch(tmp_path))
     assert after[2] == {"compiling"}

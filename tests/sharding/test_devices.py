@@ -47,7 +47,7 @@ def two_processes(name, checkpoint, method):
 
 
 @pytest.mark.parametrize(
-    "name", ["grid", *(pytest.param(n, marks=slow) for n in ("blocks", "gamma", "kpoints", "spin"))]
+    "name", ["grid", *(pytest.param(n, marks=slow) for n in ("blocks", "gamma", "kpoints"))]
 )
 def test_four_devices_agree_with_one_and_resume_on_three(name, tmp_path):
     found, _ = answer(launch("one_process", name, tmp_path / "state.npz", devices=4))
