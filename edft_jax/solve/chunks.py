@@ -20,7 +20,8 @@ from edft_jax.status import Status
 from edft_jax.support.pytree import replace
 
 # XLA allocates its workspace anew for each chunk, which costs about a third of an evaluation.
-CHUNK_SECONDS = 1
+# So chunks are short only while someone watches the progress line.
+WATCHED_CHUNK_SECONDS, CHUNK_SECONDS = 1, 5
 # In evaluations. The log is a ring that must hold a chunk.
 LONGEST_CHUNK = 32
 LOG_SIZE = 2 * LONGEST_CHUNK
@@ -87,7 +88,8 @@ def run_in_chunks(
             show_step(line, steps, *rows[-1][:2])
             if status != Status.RUNNING:
                 break
-            chunk = int(min(max(chunk * CHUNK_SECONDS / (now - started), 1), LONGEST_CHUNK))
+            seconds = CHUNK_SECONDS if line is None else WATCHED_CHUNK_SECONDS
+            chunk = int(min(max(chunk * seconds / (now - started), 1), LONGEST_CHUNK))
             chunk, stop, save = placement.max_over_processes(
                 chunk, interrupt.is_set(), now >= next_save
             )
