@@ -73,6 +73,12 @@ def dojo_metal(symbol: str) -> Case:
     }
 
 
+def with_pw_bands(case: Case) -> Case:
+    """Give both codes pw.x's default for a metal: a fifth more than are full, or four more."""
+    full = float(np.sum(problem_of(case).electrons)) / 2
+    return case | {"bands": max(int(1.2 * full + 0.5), int(full + 0.5) + 4)}
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return partial(jax.jit(function), *jax.device_put(arguments))
 
@@ -227,6 +233,7 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=1, help="also the peers' MPI ranks")
     parser.add_argument("--one-device", action="store_true", help="instead of one for each core")
     parser.add_argument("--rounds", type=int, default=3, help="each code is given its best time")
+    parser.add_argument("--pw-bands", action="store_true", help="as few bands as pw.x takes")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if not 1 <= arguments.cores <= len(cores):
@@ -236,7 +243,10 @@ def main() -> None:
         os.sched_setaffinity(0, cores[: arguments.cores])
         os.execv(sys.executable, sys.orig_argv)
     jax.config.update("jax_num_cpu_devices", 1 if arguments.one_device else arguments.cores)
-    rows = tables[arguments.table]([cases[name] for name in arguments.cases], arguments)
+    chosen = [cases[name] for name in arguments.cases]
+    if arguments.pw_bands:
+        chosen = list(map(with_pw_bands, chosen))
+    rows = tables[arguments.table](chosen, arguments)
     try:
         print_table(rows)
     except ValueError as error:

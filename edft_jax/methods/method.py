@@ -48,9 +48,9 @@ class Method(ABC):
     def __init_subclass__(cls) -> None:
         register_static(cls)  # So that a method can be an argument of a jitted function.
 
-    def storage_size(self, shape: tuple[int, ...]) -> int:
-        """Return a lower bound on the numbers that a solve holds, for X of this shape."""
-        return LEAST_COPIES * math.prod(shape)
+    def storage_bytes(self, problem: Problem) -> int:
+        """Return a lower bound on the memory that a solve holds."""
+        return LEAST_COPIES * math.prod(problem.shape) * problem.dtype.itemsize
 
     def first_occupations(self, problem: Problem) -> Array:
         """Choose the occupations for a start that has none."""

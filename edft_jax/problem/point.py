@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.occupations import wanted_count
-from edft_jax.geometry.stiefel import dagger, overlap, squared_lengths
+from edft_jax.geometry.stiefel import dagger, diagonal, overlap, squared_lengths
 from edft_jax.problem.entropy import slope
 from edft_jax.problem.filling import implied_fermi_level, occupation_residuals
 from edft_jax.problem.problem import Problem, total_entropy
@@ -62,6 +62,8 @@ def evaluate(problem: Problem, X: Array, f: Array, gapless: Array | None = None)
     # Or XLA would copy the end of the backward pass into each kernel that reads HX.
     HX = jax.lax.optimization_barrier(HX)
     h = overlap(X, HX)
+    if problem.traits.density_matrix_only:  # The same numbers, without their passes over X.
+        levels = diagonal(h).real
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
     R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
     squared_residuals = squared_lengths(R)

@@ -1,6 +1,7 @@
 """What a system may tell the solver about its curvature. None of it moves a minimum."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 from jax import Array
 
@@ -13,6 +14,9 @@ EMPTY_ACCURACY = 1e-2
 @pytree
 class Preconditioner:
     """The identity. A system derives a `@pytree` class and overrides what it knows."""
+
+    # Whether gradients and steps are worth rounding to single precision, and fit its range.
+    allows_single_precision: ClassVar[bool] = False
 
     def width(self) -> Array | float | None:
         """Return w, the solver's level shift: by how much a level rises as it fills, if known."""

@@ -79,8 +79,10 @@ class Program:
         if entry.executable is None or (entry.uses > OFTEN and not entry.optimised):
             size = sum(kind.size for kind in types)
             optimise = entry.uses > OFTEN or work * size >= self._large
-            # Pairwise sums matter where there are many terms or few digits.
-            is_short = size < LARGE and not any(str(kind.dtype) in SINGLE for kind in types)
+            # Pairwise sums matter where there are many terms or few digits. Matrices may be
+            # merely stored in single precision; a solve in it has such scalars too.
+            is_single = any(kind.ndim < 2 and str(kind.dtype) in SINGLE for kind in types)
+            is_short = size < LARGE and not is_single
             chosen = options(devices[0].platform, optimise, plain_sums=is_short)
             lower = functools.partial(self.lower, *arguments)
             with variant(platform), collector_paused():

@@ -58,7 +58,7 @@ class Placement:
 
     def require_memory(self, problem: Problem, method: Method) -> None:
         """Refuse a solve that cannot fit on the devices that it will use."""
-        needed = method.storage_size(problem.shape) * problem.dtype.itemsize
+        needed = method.storage_bytes(problem)
         if needed >= memory.NEGLIGIBLE:
             devices = jax.local_devices()[:1] if self.mesh is None else list(self.mesh.devices.flat)
             remedy = (

@@ -25,3 +25,8 @@ def energy_rounding(size: Any) -> Any:
 def half_precision(like: Any) -> Any:
     """Return √eps. A relative difference below it has lost half of its digits to cancellation."""
     return eps(like) ** 0.5
+
+
+def single_precision(dtype: np.dtype) -> np.dtype:
+    """Return the 32-bit type that is real or complex as this one is."""
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)

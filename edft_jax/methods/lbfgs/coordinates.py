@@ -6,12 +6,16 @@ so the memory needs no transport.
 The width w is a level shift that makes f(e) continuous even at T = 0; see `filling.fill`. With
 h = X†HX and R = HX − Xh, the residual r = h − diag(e + w (f − ½)) vanishes at self-consistency.
 K is the problem's preconditioner.
+
+The orbital part of a gradient or a step may be in single precision. It tends to zero, and its
+rounding with it, so the minimum is as accurate as ever. X itself and all sums keep every digit.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from edft_jax.geometry.stiefel import (
@@ -22,6 +26,7 @@ from edft_jax.geometry.stiefel import (
     hermitian_part,
     inverse_root,
     overlap,
+    pair_inner,
     squared_lengths,
     with_diagonal,
 )
@@ -33,6 +38,7 @@ from edft_jax.problem.spectral import at_fixed_count, divided_differences
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
+from edft_jax.support.rounding import single_precision
 
 # Empty orbitals weigh this much in the objective, so that they converge once the rest has.
 EMPTY_WEIGHT = {"float64": 1e-12, "float32": 1e-5}
@@ -48,6 +54,16 @@ class Vector(NamedTuple):
 
     X: Orbitals
     eta: Matrices
+
+    def widened(self) -> "Vector":
+        """Return this in full precision, to be summed."""
+        return Vector(self.X.astype(self.eta.dtype), self.eta)
+
+    def rounded_like(self, other: "Vector") -> "Vector":
+        return Vector(self.X.astype(other.X.dtype), self.eta)
+
+    def dot(self, other: "Vector") -> Array:
+        return pair_inner(self.widened(), other.widened())
 
 
 @pytree
@@ -71,7 +87,13 @@ class Step:
     length: Array
 
     def scaled(self, factor: Array) -> "Step":
-        return jax.tree.map(lambda leaf: factor * leaf, self)
+        return jax.tree.map(lambda leaf: (factor * leaf).astype(leaf.dtype), self)
+
+
+def tangent_dtype(problem: Problem) -> np.dtype:
+    """Return the type of a `Vector`'s orbital part."""
+    dtype = np.dtype(problem.dtype)
+    return single_precision(dtype) if problem.preconditioner.allows_single_precision else dtype
 
 
 def first_eigenvalues(problem: Problem, point: Point) -> Array:
@@ -89,8 +111,9 @@ def iterate_at(problem: Problem, point: Point, e: Array, U: Array) -> Iterate:
     X, f, K = point.orbitals, point.occupations, problem.preconditioner
     weights, D = problem.weights[..., None], divided_differences(problem, e, f, point.width)
     r = with_diagonal(hermitian_part(point.h), point.levels - point.width * (f - 0.5) - e)
-    g_X = point.R @ ((2 * weights * (f + EMPTY_WEIGHT[f.dtype.name]))[..., None] * dagger(U))
-    Kg_X = K.orbitals(point.R, X, point.levels) @ dagger(U)
+    scale = 2 * weights * (f + EMPTY_WEIGHT[f.dtype.name])
+    g_X = _tangent_product(problem, point.R, scale[..., None] * dagger(U))
+    Kg_X = _tangent_product(problem, K.orbitals(point.R, X, point.levels), dagger(U))
     screened = K.screen(at_fixed_count(problem, D, r), X, weights[..., None] * D)
     g, Kg = Vector(g_X, _eta_gradient(problem, U, D, r)), Vector(Kg_X, -_unrotate(U, screened))
     shapes.assert_trees_all_equal_shapes(g, Kg, Vector(X, U))
@@ -113,14 +136,18 @@ def retract(
     problem: Problem, point: Point, at: Iterate, step: Step, gapless: Array | None
 ) -> tuple[Step, Array, Array, Array, Array]:
     """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
-    X = point.orbitals @ dagger(at.U)
-    dX = complement(X, step.s.X)
+    dX = complement(point.orbitals.astype(step.s.X.dtype), step.s.X)
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
     e, U = eigh(_unrotate(at.U, diagonal_matrix(at.e)) + step.s.eta)
     f, e = refill(problem, e, point, gapless)
-    X += step.s.X
-    return step, X @ (inverse_root(overlap(X, X)) @ U), f, e, U
+    X = point.orbitals + _tangent_product(problem, step.s.X, at.U)
+    return step, X @ (inverse_root(overlap(X, X)) @ (dagger(at.U) @ U)), f, e, U
+
+
+def _tangent_product(problem: Problem, Z: Array, A: Array) -> Array:
+    dtype = tangent_dtype(problem)
+    return Z.astype(dtype) @ A.astype(dtype)
 
 
 def _eta_gradient(problem: Problem, U: Array, D: Array, r: Array) -> Array:

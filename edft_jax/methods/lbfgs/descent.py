@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.geometry.stiefel import inner, pair_inner
+from edft_jax.geometry.stiefel import inner
 from edft_jax.methods.lbfgs.coordinates import (
     Iterate,
     Step,
@@ -62,18 +62,18 @@ class QuasiNewtonDescent:
         """If `learn` holds, remember the step s from `old` to `new`, and its change y of g."""
         # D changes abruptly as levels cross μ, so both ends are measured with the new one.
         g_old = gradient_in_new_metric(problem, old, new)
-        slope = pair_inner(step.s, g_old)
+        slope = step.s.dot(g_old)
         ratio = self.stale_ratio
         is_valid = (slope <= step.slope / ratio) & (slope >= step.slope * ratio)
         memory = forget(state.memory, learn & ~is_valid)
 
         # Powell's y = θ (g − g_old) + (1 − θ) Bs, where Bs = −length · g_old.
-        sBs, sy = -step.length * slope, pair_inner(step.s, new.g) - slope
+        sBs, sy = -step.length * slope, step.s.dot(new.g) - slope
         is_damped = (sBs > 0) & (sy < self.least_curvature * sBs)
         theta = jnp.where(is_damped, (1 - self.least_curvature) * sBs / (sBs - sy), 1)
         theta_old = theta + (1 - theta) * step.length
         ends = (new.g, new.Kg), (g_old, old.Kg)
-        y, Ky = jax.tree.map(lambda a, b: theta * a - theta_old * b, *ends)
+        y, Ky = jax.tree.map(lambda a, b: (theta * a - theta_old * b).astype(a.dtype), *ends)
         memory, pairs_dot_g, fitted = remember(memory, step.s, y, Ky, new.g, learn & is_valid)
 
         gamma = jnp.clip(fitted, state.gamma / self.most_fall, state.gamma * self.most_rise)

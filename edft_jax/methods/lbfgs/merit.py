@@ -44,6 +44,6 @@ def _end(problem: Problem, step: Step, point: Point, at: Iterate) -> tuple[Array
     return (
         U * excess[..., None, :] @ dagger(U),
         U @ h @ dagger(U),
-        overlap(step.s.X, point.R) @ dagger(U),
+        overlap(step.s.X, point.R.astype(step.s.X.dtype)) @ dagger(U),
         point.entropy - total_entropy(problem, f, jnp.array(False)),
     )

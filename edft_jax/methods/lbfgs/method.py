@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.stiefel import diagonal_matrix, pair_inner, squared_lengths
+from edft_jax.geometry.stiefel import diagonal_matrix, squared_lengths
 from edft_jax.methods.lbfgs.coordinates import (
     Iterate,
     Step,
@@ -14,6 +14,7 @@ from edft_jax.methods.lbfgs.coordinates import (
     first_eigenvalues,
     iterate_at,
     retract,
+    tangent_dtype,
 )
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.merit import merit_change
@@ -28,7 +29,6 @@ from edft_jax.problem.start import Nudge
 from edft_jax.sharding.axes import ByBand, Matrices
 from edft_jax.support import checks
 from edft_jax.support.pytree import pytree, replace, select
-from edft_jax.support.shapes import Shape
 
 # Vectors besides the memory: g and Kg at two iterates, their changes, and two steps.
 WORKING_VECTORS = 8
@@ -53,7 +53,7 @@ class LBFGS(Method):
     """The default method, for energies that depend on X diag(f) X† alone.
 
     Args:
-        history: How many steps to remember. Each costs two copies of X.
+        history: How many steps to remember. Each costs two copies of X, or one for a crystal.
     """
 
     history: int = 8
@@ -74,7 +74,7 @@ class LBFGS(Method):
         trial_iterate = iterate_at(problem, trial, e, state.U)
 
         # 2. The search accepts the trial point, or stays at the current one.
-        end_slope = pair_inner(state.step.s, trial_iterate.g)
+        end_slope = state.step.s.dot(trial_iterate.g)
         change = merit_change(problem, state.step, (current, state.iterate), (trial, trial_iterate))
         verdict = search.judge(
             problem, trial, state.step, change, end_slope, state.rejections, is_exempt
@@ -105,11 +105,12 @@ class LBFGS(Method):
 
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
-        e, zero, null = jnp.zeros_like(f), jnp.zeros((), f.dtype), Vector(jnp.zeros_like(X), 0 * U)
+        e, zero = jnp.zeros_like(f), jnp.zeros((), f.dtype)
+        null = Vector(jnp.zeros_like(X, tangent_dtype(problem)), 0 * U)
         noise = null if problem.start.nudge is None else Vector(*random_rotations(problem, X))
         return _State(
             iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null),
-            step=Step(noise, zero, zero),
+            step=Step(noise.rounded_like(null), zero, zero),
             e=e,
             U=U,
             descent=QuasiNewtonDescent(self.history).init(null),
@@ -124,10 +125,12 @@ class LBFGS(Method):
             return f
         return fill(problem, problem.start.levels, jnp.asarray(width), guess=f)[0]
 
-    def storage_size(self, shape: Shape) -> int:
-        *blocks, m, n = shape
-        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * (m + n) * n
-        return super().storage_size(shape) + vectors + 4 * self.history**2
+    def storage_bytes(self, problem: Problem) -> int:
+        *blocks, m, n = problem.shape
+        column = m * tangent_dtype(problem).itemsize + n * problem.dtype.itemsize
+        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * n * column
+        products = 4 * self.history**2 * problem.dtype.itemsize
+        return super().storage_bytes(problem) + vectors + products
 
 
 def _trial_eigenvalues(
@@ -157,4 +160,4 @@ def _nudged(
     # δηᵢⱼ rotates orbitals i and j by δηᵢⱼ / (eᵢ − eⱼ).
     gaps = abs(at.e[..., None] - at.e[..., None, :]) + point.width
     noisy = Vector(s.X + angle * noise.X, s.eta + angle * gaps * noise.eta)
-    return replace(step, s=select(is_first, noisy, s)), dominates
+    return replace(step, s=select(is_first, noisy.rounded_like(s), s)), dominates

@@ -28,7 +28,7 @@ class Secants:
 def no_secants(like: Vector, k: int) -> Secants:
     """Return an empty memory for vectors like this one."""
     pairs = Vector._make(jnp.zeros((2 * k, *part.shape), part.dtype) for part in like)
-    products = jnp.zeros((k, k, 2, len(like)), like[0].real.dtype)
+    products = jnp.zeros((k, k, 2, len(like)), like.eta.real.dtype)
     return Secants(pairs, products, jnp.int32(0), jnp.int32(0))
 
 
@@ -79,7 +79,9 @@ def newton_step(
     yKy += jnp.tril(yKy, -1).T
     sg = jnp.where(held, pairs_dot_g[:, 0].sum(-1), 0)
     yKg = jnp.where(held, jnp.sum(gamma * pairs_dot_g[:, 1], -1), 0)
-    gKg = sum(scale * inner(a, b) for scale, a, b in zip(gamma, g, Kg, strict=True))
+    gKg = sum(
+        scale * inner(a, b) for scale, a, b in zip(gamma, g.widened(), Kg.widened(), strict=True)
+    )
 
     alpha = solve_triangular(sy, sg, lower=True)
     beta = solve_triangular(sy.T, (sy * jnp.eye(len(sy), dtype=bool) + yKy) @ alpha - yKg)
@@ -88,13 +90,18 @@ def newton_step(
 
     def add_pair(age: Array, step: Vector) -> Vector:
         return Vector._make(
-            part - beta[age] * s + scale * alpha[age] * Ky
+            part - _scaled(beta[age], s) + _scaled(scale * alpha[age], Ky)
             for part, scale, (s, Ky) in zip(step, gamma, _pair(memory, age), strict=True)
         )
 
-    plain = Vector._make(-scale * part for scale, part in zip(gamma, Kg, strict=True))
+    plain = Vector._make(map(_scaled, -gamma, Kg))
     step = lax.fori_loop(0, forget(memory, uphill).count, add_pair, plain)
     return step, jnp.where(uphill, -gKg, slope), uphill
+
+
+def _scaled(factor: Array, part: Array) -> Array:
+    """Multiply in the part's own precision."""
+    return factor.astype(jnp.finfo(part.dtype).dtype) * part
 
 
 def _pair(memory: Secants, age: Array) -> list[Array]:
@@ -112,7 +119,7 @@ def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:
     def of_pair(age: Array, found: Array) -> Array:
         both = [
             lax.complex((rows.conj() * a).real, (rows.conj() * b).real).sum(range(1, rows.ndim))
-            for rows, a, b in zip(_pair(memory, age), y, g, strict=True)
+            for rows, a, b in zip(_pair(memory, age), y.widened(), g.widened(), strict=True)
         ]
         return lax.dynamic_update_index_in_dim(found, jnp.stack(both, 1), age, 0)
 

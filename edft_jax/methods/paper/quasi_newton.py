@@ -12,6 +12,7 @@ from edft_jax.methods.paper.descent import Descent, Search, require_range
 from edft_jax.methods.paper.geodesic import transport
 from edft_jax.methods.paper.tangent import Tangent
 from edft_jax.problem.point import Point
+from edft_jax.problem.problem import Problem
 from edft_jax.sharding.axes import Orbitals
 from edft_jax.sharding.kernels import each_block
 from edft_jax.support import checks
@@ -56,9 +57,11 @@ class QuasiNewton(Descent):
         checks.whole_number("history", self.history)
         require_range(self, "scale")
 
-    def storage_size(self, shape: tuple[int, ...]) -> int:
-        gram = math.prod(shape[:-2]) * (self.history * shape[-1]) ** 2
-        return super().storage_size(shape) + 2 * self.history * math.prod(shape) + gram
+    def storage_bytes(self, problem: Problem) -> int:
+        *blocks, m, n = problem.shape
+        columns = self.history * n
+        numbers = math.prod(blocks) * (2 * m + columns) * columns  # The pairs and their products.
+        return super().storage_bytes(problem) + numbers * problem.dtype.itemsize
 
     def blank_memory(self, X: Array) -> _History:
         unused = jnp.zeros((*X.shape[:-1], self.history * X.shape[-1]), X.dtype)

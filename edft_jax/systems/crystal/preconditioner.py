@@ -1,6 +1,6 @@
 """A crystal's two stiff directions: high plane waves, and charge that sloshes a long way."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from edft_jax.problem.preconditioner import Preconditioner
 from edft_jax.sharding.axes import ByWave
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree
-from edft_jax.support.rounding import TINY
+from edft_jax.support.rounding import TINY, single_precision
 from edft_jax.systems.crystal.basis import (
     SHELL_DECIMALS,
     Basis,
@@ -62,7 +62,7 @@ class LongWaves:
 
     def matrices(self, X: Array) -> Array:
         """Return ⟨ψᵢ| wave |ψⱼ⟩, `(waves, blocks..., n, n)`, in single precision for speed."""
-        single = jnp.complex64 if jnp.iscomplexobj(X) else jnp.float32
+        single = single_precision(X.dtype)
         X = X[..., : self.sources.shape[-1], :].astype(single)
         padded = jnp.concatenate([X, jnp.zeros_like(X[..., :1, :])], -2)
         blocks = jnp.arange(X.shape[-3])[:, None]
@@ -76,6 +76,8 @@ class LongWaves:
 
 @pytree
 class PlaneWavePreconditioner(Preconditioner):
+    allows_single_precision: ClassVar = True
+
     kinetic: ByWave
     waves: LongWaves
     bands: Any = np.inf  # Orbitals after these are spare ones, which must not move.

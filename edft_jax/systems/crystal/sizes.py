@@ -13,8 +13,8 @@ from edft_jax.systems.crystal.structure import Structure
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
-# Arrays that a solve holds at its peak, counted in orbitals, projectors and real grids.
-ORBITAL_COPIES, PROJECTOR_COPIES, GRID_COPIES = 40, 6, 60
+# Arrays that a solve holds at its peak: orbitals, n×n matrices, projectors and real grids.
+ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES, GRID_COPIES = 31, 80, 6, 60
 # Larger numbers are cut to this, which no memory holds, so that estimates do not overflow.
 HUGE = 1e50
 
@@ -50,7 +50,7 @@ def memory_needed(
     k, n, points = (min(size, HUGE) for size in (kpoints, bands, math.prod(grid)))
     plane_waves = structure.volume * (2 * min(cutoff, HUGE)) ** 1.5 / (6 * math.pi**2)
     columns = ORBITAL_COPIES * structure.spins * n + PROJECTOR_COPIES * projectors
-    matrices = 2 * ORBITAL_COPIES * structure.spins * n**2
+    matrices = MATRIX_COPIES * structure.spins * n**2
     orbitals = (8 if k == 1 else 16 * k) * (plane_waves * columns + matrices)
     return orbitals + 8 * GRID_COPIES * structure.spins * points
 
