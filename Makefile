@@ -5,7 +5,7 @@ READY = $(VENV)/.ready
 # One worker a core, each on a single thread.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint format bench bench-molecules bench-workflows bench-crystals stress
+.PHONY: demo test test-slow lint format bench bench-molecules bench-workflows bench-crystals bench-acwf stress
 
 demo: $(READY)
 	$(BIN)/edft-jax paper
@@ -52,6 +52,11 @@ bench-crystals: $(READY)
 	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc --cores 2
 	$(BIN)/python -m benchmarks.crystals cold
 	$(BIN)/python -m benchmarks.crystals kernel
+
+# Downloads PseudoDojo, and takes about two hours.
+bench-acwf: $(READY)
+	$(BIN)/python -m benchmarks.acwf elements
+	$(BIN)/python -m benchmarks.acwf curves --figure docs/acwf.png
 
 stress: $(READY)
 	$(BIN)/python -m benchmarks.stress_grids

@@ -35,6 +35,8 @@ TOLERANCE = 2e-5 * Hartree
 # Between k-points, per Å with 2π: that of the curve, and another to check it by.
 SPACINGS = {"metal": (0.12, 0.15), "oxide": (0.4, 0.3)}
 EXCELLENT, GOOD = 0.06, 0.2
+# While the two meshes differ by more than an excellent ε, both spacings shrink by this factor.
+REFINEMENT = 0.75
 Rows = Iterator[list[Any]]
 
 
@@ -59,14 +61,14 @@ def epsilon(a: list[float], b: list[float]) -> float:
     return math.sqrt(np.mean((first - second) ** 2) / (first.std() * second.std()))
 
 
-def equation_of_state(name: str) -> dict[str, Any]:
+def equation_of_state(name: str, scale: float) -> dict[str, Any]:
     """Return the fit, and the one that another mesh's pressure at the middle volume implies."""
     entry = DATA["crystals"][name]
     cell, symbols = np.array(entry["cell"]), entry["symbols"]
     atoms = ase.Atoms(symbols, scaled_positions=entry["scaled_positions"], cell=cell, pbc=True)
     lengths = 2 * np.pi * atoms.cell.reciprocal().lengths() / VOLUMES[0] ** (1 / 3)
     meshes = [
-        np.ceil(lengths / step).astype(int)
+        np.ceil(lengths / (scale * step)).astype(int)
         for step in SPACINGS["oxide" if "O" in symbols else "metal"]
     ]
     # One grid for all volumes, so that they share their programs.
@@ -95,6 +97,17 @@ def equation_of_state(name: str) -> dict[str, Any]:
     return {"meshes": [int(mesh[0]) for mesh in meshes], "fit": [V0, B0, B1], "other_mesh": other}
 
 
+def converged_curve(name: str, results: Path) -> dict[str, Any]:
+    """Take the file's last curve, and add finer ones until the two meshes agree."""
+    lines = results.read_text().splitlines() if results.exists() else []
+    known = [found for key, found in map(json.loads, lines) if key == name]
+    while not known or epsilon(known[-1]["fit"], known[-1]["other_mesh"]) > EXCELLENT:
+        known.append(equation_of_state(name, REFINEMENT ** len(known)))
+        with results.open("a") as file:
+            print(json.dumps([name, known[-1]]), file=file)
+    return known[-1]
+
+
 def curves(options: argparse.Namespace) -> Rows:
     yield [
         "crystal",
@@ -107,11 +120,7 @@ def curves(options: argparse.Namespace) -> Rows:
     ]
     errors = {}
     for name in options.names or DATA["crystals"]:
-        lines = options.results.read_text().splitlines() if options.results.exists() else []
-        if (found := dict(map(json.loads, lines)).get(name)) is None:
-            found = equation_of_state(name)
-            with options.results.open("a") as file:
-                print(json.dumps([name, found]), file=file)
+        found = converged_curve(name, options.results)
         entry, (mesh, other) = DATA["crystals"][name], found["meshes"]
         fits = entry["abinit_dojo"], entry["all_electron"], found["other_mesh"]
         *pair, by_mesh = (epsilon(found["fit"], fit) for fit in fits)

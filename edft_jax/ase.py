@@ -50,13 +50,13 @@ WHOLE_OCCUPATION = 1e-12
 _CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
 _DEFAULTS = crystal.__kwdefaults__ or {}
 _SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
-_ENERGIES = {"cutoff", "temperature", "tolerance"}
+_ENERGIES = {"cutoff", "density_cutoff", "temperature", "tolerance"}
 
 
 class EnsembleDFT(GetOutputsMixin, Calculator):
     """Plane-wave ensemble DFT, with the keywords of `crystal` and of `minimize`.
 
-    `cutoff`, `temperature` (as k_B T), `hubbard` and `tolerance` are in eV, and a number for
+    Both cutoffs, `temperature` (as k_B T), `hubbard` and `tolerance` are in eV, and a number for
     `symmetry` is in Å. Forces and stress belong to `free_energy`; `energy` is extrapolated to zero
     smearing. An unconverged solve raises ASE's `SCFError`.
 
@@ -233,10 +233,12 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
 def _fermi_level(result: Result) -> float:
     """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
     mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
-    if f.min() > 0.5 or (f * (1 - f)).max() > WHOLE_OCCUPATION:
-        # With a fixed moment each spin has its own, unless it has no electrons.
-        return float(mu[f.reshape(2, -1).any(1)].max() if np.ndim(mu) else mu)
-    return float(levels[f > 0.5].max() + levels[f < 0.5].min()) / 2
+    full, empty = levels[f > 0.5].max(initial=-np.inf), levels[f <= 0.5].min(initial=np.inf)
+    # With a fixed moment each spin has its own, which may lie outside the gap that they share.
+    is_gap = full < empty if np.ndim(mu) else (f * (1 - f)).max() <= WHOLE_OCCUPATION
+    if is_gap and np.isfinite(empty - full):
+        return float(full + empty) / 2
+    return float(mu[f.reshape(2, -1).any(1)].max() if np.ndim(mu) else mu)
 
 
 def _outputs(problem: Problem, result: Result) -> dict[str, Any]:

@@ -140,3 +140,11 @@ def test_each_spin_has_its_own_gap_even_with_no_electrons():
     assert result.converged
     np.testing.assert_allclose(result.occupations.sum(1), [ELECTRONS, 0], atol=1e-12)
     assert result.occupations[0].max() > 1.02
+
+
+@pytest.mark.filterwarnings("ignore::edft_jax.TooFewOrbitalsWarning")
+def test_a_gap_near_the_change_of_rule_draws_a_warning():
+    levels = np.linalg.eigvalsh(HOPPING + STAGGER)
+    problem = chain("cold", (levels[12] - levels[11]) / 2.6, 0.0, electrons=12, stagger=1.0)
+    with pytest.warns(UserWarning, match="the gap is 2.60 times the width"):
+        edft.minimize(problem)

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 
 from edft_jax import __version__
-from edft_jax.cli import paper, run
-from edft_jax.cli.run import INTERRUPTED
+from edft_jax.cli import paper, pw, run
+from edft_jax.cli.solving import INTERRUPTED
 
-COMMANDS = {"paper": paper, "run": run}
+COMMANDS = {"paper": paper, "pw": pw, "run": run}
 BAD_INPUT = 2
 
 

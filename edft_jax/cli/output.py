@@ -1,4 +1,4 @@
-"""What `edft-jax run` prints and writes."""
+"""What the commands print and write of a crystal."""
 
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,8 @@ from edft_jax.support.extras import require
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
-def make_record(atoms: Any, problem: Problem, result: Result) -> dict[str, Any]:
-    """Return what `--json` prints, but for what `derived` adds."""
+def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool) -> dict[str, Any]:
+    """Return what `--json` prints."""
     energy, f = jax.device_get((problem.energy, result.occupations))
     record = {
         "formula": atoms.get_chemical_formula(),
@@ -39,10 +39,11 @@ def make_record(atoms: Any, problem: Problem, result: Result) -> dict[str, Any]:
     }
     names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
-    return {name: _plain(np.asarray(value)) for name, value in record.items()}
+    record = {name: _plain(np.asarray(value)) for name, value in record.items()}
+    return record | _derived(problem.energy, result, with_forces)
 
 
-def derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
+def _derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
     """Return the rest of the record: the terms of the energy, the forces and the stress."""
     state = result.orbitals, result.occupations
     if not with_forces:
@@ -74,7 +75,8 @@ def report(record: dict[str, Any]) -> str:
     )
     lines = [
         f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
-        f"{len(record['kpoints'])} k-point(s), grid {' x '.join(map(str, record['fft_grid']))}",
+        f"{len(record['kpoints'])} k-point(s), cutoff {record['cutoff']:.6g} Ha, "
+        f"grid {' x '.join(map(str, record['fft_grid']))}",
         f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
         f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),

@@ -1,7 +1,6 @@
 """Solve a crystal from a structure file, in plane waves."""
 
 import argparse
-import json
 import re
 import warnings
 from pathlib import Path
@@ -9,19 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.cli import output
-from edft_jax.cli.devices import split_cpu
+from edft_jax.cli import output, solving
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
-from edft_jax.files import result_file
 from edft_jax.files.settings import CHARGE
 from edft_jax.files.structure import read_structure
-from edft_jax.solve.minimize import MAX_STEPS, minimize
-from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
-
-NOT_CONVERGED, INTERRUPTED = 1, 130
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="with its unit (400eV, 15Ha), or PseudoDojo's low, normal or high",
     )
+    add("--density-cutoff", help="with its unit (default: 4 cutoffs, or 8 if ultrasoft or PAW)")
     add("--kpts", type=int, default=(1, 1, 1), help="Gamma-centred k-mesh (default 1 1 1)", **three)
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
     add("--xc", default="pbe", help="lda, pz, pbe (default) or pbesol")
@@ -71,47 +64,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--symmetry", help="symmetrise to this tolerance, with its unit: 1e-3bohr or 0.001A")
     add("--no-symmetry", action="store_true", help="reduce the k-mesh by time reversal alone")
 
-    add = parser.add_argument_group("solver and output").add_argument
-    add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
-    add(
-        "--max-steps",
-        type=int,
-        default=MAX_STEPS,
-        help="give up after this many (default %(default)s)",
-    )
-    add("--devices", type=int, metavar="N", help="spread the work over N GPUs, or else CPU cores")
-    add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
-    add("--no-forces", action="store_true", help="leave out the forces and the stress")
-    add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
-    add("--json", action="store_true", help="print the results as JSON, in hartree and bohr")
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show each step on standard error (default: in a terminal)",
-    )
+    solving.add_arguments(parser)
     # Scripts may rely on these abbreviations, which later options would make ambiguous.
     add("--ch", dest="checkpoint", type=Path, help=argparse.SUPPRESS)
     add("--mag", dest="magmoms", type=float, nargs="+", help=argparse.SUPPRESS)
+    add("--d", "--de", dest="devices", type=int, help=argparse.SUPPRESS)
     add("--h", action="help", help=argparse.SUPPRESS)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
-    cutoff = arguments.cutoff
+    cutoff, density_cutoff = arguments.cutoff, arguments.density_cutoff
+    if cutoff.isalpha() and cutoff.lower() not in HINTS:
+        raise ValueError(f"--cutoff {cutoff}: write an energy such as 400eV, or {', '.join(HINTS)}")
     if cutoff.lower() not in HINTS:
         cutoff = in_atomic_units("--cutoff", cutoff, ENERGY_UNITS)
+    if density_cutoff is not None:
+        density_cutoff = in_atomic_units("--density-cutoff", density_cutoff, ENERGY_UNITS)
     hubbard = _hubbard(arguments.hubbard)
     temperature = in_atomic_units(
         "--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN}
     )
-    tolerance = arguments.tolerance
-    tolerance = (
-        None if tolerance is None else in_atomic_units("--tolerance", tolerance, ENERGY_UNITS)
-    )
     symmetry = _symmetry(arguments)
-    _check_outputs(arguments)
-    if arguments.devices is not None:
-        split_cpu(checks.whole_number("--devices", arguments.devices))
+    solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     _set_moments(atoms, arguments.magmoms)
     problem = crystal(
@@ -130,27 +105,11 @@ def run(arguments: argparse.Namespace) -> int:
         magnetization=arguments.magnetization,
         hubbard=hubbard,
         hubbard_projectors=arguments.hubbard_projectors,
+        density_cutoff=density_cutoff,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The report says so.
-        result = minimize(
-            problem,
-            tolerance=tolerance,
-            max_steps=arguments.max_steps,
-            progress=arguments.progress,
-            checkpoint=arguments.checkpoint,
-            devices=arguments.devices,
-        )
-    record = output.make_record(atoms, problem, result)
-    record |= output.derived(problem.energy, result, with_forces=not arguments.no_forces)
-    print(json.dumps(record) if arguments.json else output.report(record))
-    if arguments.cube:
-        density = problem.density(result.orbitals, result.occupations)
-        output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
-    if result.converged:
-        return 0
-    warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
-    return INTERRUPTED if result.status == Status.INTERRUPTED else NOT_CONVERGED
+    result = solving.solve(problem, solver)
+    record = output.make_record(atoms, problem, result, with_forces=not arguments.no_forces)
+    return solving.finish(arguments, atoms, problem, result, record)
 
 
 def _symmetry(arguments: argparse.Namespace) -> bool | float:
@@ -179,16 +138,6 @@ def _charge(atoms: Any, charge: float | None) -> float:
             f"the file gives the cell a charge; pass --charge {stated:g}, or --charge 0"
         )
     return charge or 0
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse now what could not be written after the solve."""
-    outputs = [path for path in (arguments.cube, arguments.checkpoint) if path is not None]
-    paths = [path.resolve() for path in (arguments.structure, *outputs)]
-    if len(set(paths)) < len(paths):
-        raise ValueError("the structure, --cube and --checkpoint must be different files")
-    for path in outputs:
-        result_file.require_writable(path)
 
 
 def _set_moments(atoms: Any, moments: list[float] | None) -> None:

@@ -63,10 +63,14 @@ def refill(problem: Problem, e: Array, point: Point, gapless: Array | None) -> t
 
 def _has_gap(problem: Problem, x: Array, least: Array | float) -> Array:
     """Tell for each electron count whether it fills the lowest levels, up to a gap this wide."""
-    wanted = wanted_count(problem)
-    weights = jnp.broadcast_to(problem.weights[..., None], x.shape)
+    return whole_gap(problem.weights, wanted_count(problem), x) > least
+
+
+def whole_gap(weights: Array, wanted: Array, x: Array) -> Array:
+    """Return the gap above the levels that each count fills, or 0 if it fills one in part."""
+    weights = jnp.broadcast_to(weights[..., None], x.shape)
     x, weights = lax.sort_key_val(x.reshape(wanted.size, -1), weights.reshape(wanted.size, -1))
     below = jnp.pad(jnp.cumsum(weights, 1), ((0, 0), (1, 0)))
     is_whole = abs(below - wanted.reshape(-1, 1)) <= WHOLE_COUNT * wanted.reshape(-1, 1)
     gaps = jnp.diff(x, prepend=-jnp.inf, append=jnp.inf)
-    return jnp.max(gaps, 1, where=is_whole, initial=0).reshape(wanted.shape) > least
+    return jnp.max(gaps, 1, where=is_whole, initial=0).reshape(wanted.shape)

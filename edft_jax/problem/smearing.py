@@ -4,8 +4,9 @@ Their entropy is no function of the occupation, and their solution is no minimum
 function of x = (level − μ) / T, and so of a proxy, f = 1 / (1 + exp(STEEPNESS · x)). The solver
 varies that f, and the energy and the electron count see the true occupations in its place.
 
-In a gap their count has its root at a band's edge. So each electron count is either `gapless`, or
-takes the proxy's occupations as they are. For any other entropy, `gapless` is None.
+Across a gap, the true occupations sum to the electron count only with μ at a band's edge, or at
+several μ. There the proxy's occupations are used as they are, which puts μ in the gap. `gapless`
+says for each electron count whether the true ones are in use. For any other entropy it is None.
 """
 
 import math

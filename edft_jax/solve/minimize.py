@@ -1,37 +1,32 @@
 """`minimize`: check the request, run the loop, and say so if it fell short."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
 from edft_jax.files import result_file
 from edft_jax.methods.density_model import DensityModel
 from edft_jax.methods.lbfgs.method import LBFGS
 from edft_jax.methods.method import Method
-from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem, prepared
 from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
+from edft_jax.solve.doubts import warn_of_doubts
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
 from edft_jax.solve.placement import choose_placement
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
-from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced
 
 Path = str | os.PathLike[str]
 
-# The charge in a block's highest orbital, averaged over blocks, that draws a warning.
-TOP_OCCUPATION = 1e-5
 # Enough for the paper's simultaneous methods on its own systems.
 MAX_STEPS = 3000
 # An evaluation count that is not reached.
@@ -103,7 +98,7 @@ def minimize(
             problem, method, tolerance, max_steps, progress, checkpoint, placement
         )
         if placement.is_first_process:
-            _warn(problem, result)
+            warn_of_doubts(problem, result)
         return result
 
     if is_traced((problem, target)):
@@ -154,28 +149,3 @@ def _checked_tolerance(tolerance: Any, problem: Problem) -> Any:
     if is_traced(tolerance):
         return tolerance
     return checks.tolerance(tolerance, problem.dtype)
-
-
-def _warn(problem: Problem, result: Result) -> None:
-    if not result.converged:
-        warnings.warn(
-            f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
-            + Status(int(result.status)).message,
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-        return
-    m, n = result.orbitals.shape[-2:]
-    f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
-    # Methfessel and Paxton's tail is negative.
-    least = np.where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
-    top = np.average(least, weights=weights if weights.ndim else None)
-    # Filling every orbital at T = 0 is how one asks for an insulator.
-    insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
-    if top > TOP_OCCUPATION and n < m and not insulator:
-        warnings.warn(
-            f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
-            "so more orbitals (bands) would change the answer",
-            TooFewOrbitalsWarning,
-            stacklevel=4,
-        )

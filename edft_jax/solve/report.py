@@ -26,13 +26,11 @@ def report(problem: Problem, run: Run) -> Result:
     """Describe a run, finished or not. Its history is right while the log has not wrapped."""
     point = run.point
     X, f, levels = _canonical(point)
-    evaluations, held = (
-        run.evaluations,
-        partial(true_occupations, problem.entropy, gapless=point.gapless),
-    )
+    evaluations = run.evaluations
+    true = partial(true_occupations, problem.entropy, gapless=point.gapless)
     if not problem.traits.density_matrix_only:  # Then rotating the orbitals may change it.
         rounding = free_energy_rounding(problem, point)
-        unchanged = abs(problem.energy(X, held(f)) - point.energy) <= rounding
+        unchanged = abs(problem.energy(X, true(f)) - point.energy) <= rounding
         as_found = (point.orbitals, point.occupations, point.levels)
         X, f, levels = select(unchanged, (X, f, levels), as_found)
         evaluations += 1
@@ -43,7 +41,7 @@ def report(problem: Problem, run: Run) -> Result:
         energy=point.energy,
         entropy=point.entropy,
         orbitals=X,
-        occupations=held(f),
+        occupations=true(f),
         levels=levels,
         fermi_level=fermi_level(problem, f, levels, point.fermi_level),
         residual=point.residual,

@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,11 +7,10 @@ from hypothesis import strategies as st
 
 from edft_jax.files import upf
 from edft_jax.files.text import decode, read_text
-from tests.systems.crystal.upf_files import upf_text
+from tests.systems.crystal.upf_files import DEBIAN, needs_debian, upf_text
 
 TEXTS = {version: upf_text("Si", version=version, core=0.3) for version in (1, 2)}
 VERSIONS = pytest.mark.parametrize("version", TEXTS)
-DEBIAN = Path("/usr/share/espresso/pseudo")
 
 
 def numbers(data):
@@ -105,9 +103,9 @@ def test_a_lost_or_repeated_line_is_refused_or_harmless(version, data):
     [
         (2, 'has_so="F"', 'has_so="T"', "fully relativistic"),
         (1, "$", "<PP_ADDINFO>\n</PP_ADDINFO>", "fully relativistic"),
-        (2, '"NC"', '"USPP"', "ultrasoft"),
-        (1, "NC Norm", "US Norm", "ultrasoft"),
-        (2, 'is_paw="F"', 'is_paw="T"', "PAW"),
+        (2, '"NC"', '"USPP"', "no PP_AUGMENTATION"),
+        (1, "NC Norm", "US Norm", "no PP_QIJ"),
+        (2, 'is_paw="F"', 'is_paw="T"', "no PP_FULL_WFC"),
         (2, 'number_of_proj="3"', 'number_of_proj="2"', "promises 2 of PP_BETA, but it has 3"),
         (2, 'angular_momentum="1"', 'angular_momentum="4"', "s to f"),
         (2, 'angular_momentum="0"', 'angular_momentum="2"', "different angular momenta"),
@@ -123,12 +121,44 @@ def test_the_cause_is_named(version, pattern, replacement, message):
         upf.parse(re.sub(pattern, replacement, TEXTS[version], count=1))
 
 
-@pytest.mark.skipif(not DEBIAN.is_dir(), reason="needs Debian's quantum-espresso-data")
+@needs_debian
 def test_each_of_debians_files_is_read_or_refused_for_its_kind():
     read = []
     for path in DEBIAN.glob("*.[Uu][Pp][Ff]"):
         try:
             read.append(upf.parse(read_text(path)))
         except ValueError as error:
-            assert re.match("it is (ultrasoft|a PAW|fully relativistic)", str(error)), path
-    assert len(read) > 10
+            assert re.match("it is fully relativistic", str(error)), path
+    assert sum(data.Q is None for data in read) > 10
+    assert sum(data.partial_waves is not None for data in read) > 10
+
+
+@needs_debian
+@pytest.mark.parametrize(
+    "name", ["Rh.pbe-rrkjus_lb", "O.pz-van_ak", "Cu.pz-d-rrkjus", "Cu.pbe-kjpaw"]
+)
+def test_augmentation_charges_have_the_integrals_that_the_file_states(name):
+    text = read_text(DEBIAN / f"{name}.UPF")
+    data = upf.parse(text)
+    found = data.Q[0] @ data.dr
+    if stated := re.findall(r"(\S+)\s+Q_int", text):
+        found = found[np.triu_indices(len(found))]
+    else:
+        stated = re.search(r"<PP_Q\b[^>]*>([^<]*)", text)[1].split()
+    np.testing.assert_allclose(found.ravel(), np.array(stated, float), atol=1e-5)
+
+
+@needs_debian
+@pytest.mark.parametrize(
+    ("name", "pattern", "message"),
+    [
+        ("O.pbe-kjpaw", r"(?s)<PP_QIJL.3.4.2 .*</PP_QIJL.3.4.2>", "no PP_QIJL.3.4.2"),
+        ("O.pbe-kjpaw", r"(?s)<PP_AEWFC.2 .*</PP_AEWFC.2>", "promises 4 of PP_AEWFC"),
+        ("O.pz-van_ak", r"(?s)<PP_QFCOEF.*</PP_QFCOEF>", "no PP_QFCOEF"),
+        ("Rh.pbe-rrkjus_lb", r"(?s)3 +3 +2 +i  j.*(?=</PP_QIJ>)", r"lacks the pair \(3, 3\)"),
+    ],
+    ids=["charge", "partial wave", "series", "version 1"],
+)
+def test_a_missing_part_of_the_augmentation_is_named(name, pattern, message):
+    with pytest.raises(ValueError, match=message):
+        upf.parse(re.sub(pattern, "", read_text(DEBIAN / f"{name}.UPF")))

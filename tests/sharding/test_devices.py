@@ -12,6 +12,7 @@ import pytest
 import edft_jax as edft
 from tests.models import hubbard, near
 from tests.on_devices import make, observe
+from tests.systems.crystal.upf_files import needs_debian
 
 slow = pytest.mark.slow
 
@@ -66,6 +67,13 @@ def test_four_devices_agree_with_one_and_resume_on_three(name, tmp_path):
 @slow
 def test_u_a_core_a_fixed_moment_and_a_smearing_on_eight_devices():
     (many, _), (one, _) = (answer(launch("on_all", "settings", devices=n)) for n in (8, 1))
+    np.testing.assert_allclose(many, one, atol=1e-7)
+
+
+@slow
+@needs_debian
+def test_ultrasoft_and_paw_atoms_on_eight_devices():
+    (many, _), (one, _) = (answer(launch("on_all", "augmented", devices=n)) for n in (8, 1))
     np.testing.assert_allclose(many, one, atol=1e-7)
 
 

@@ -1,7 +1,7 @@
 """The atoms of a pw.x input, and a list of all else in it that bears on the physics."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
 from edft_jax.files.pw.syntax import PwInput, parse
 from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
+from edft_jax.files.upf import UPFData
 from edft_jax.support.extras import require
 
 STRUCTURE = re.compile(r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)")
@@ -21,9 +22,6 @@ NOBLE_GASES = np.array([0, 2, 10, 18, 36, 54, 86])
 def frames(text: str, path: str) -> list[Any]:
     """Read the one structure."""
     pw = parse(text)
-    system = pw.namelists.get("system", {})
-    if system.get("noncolin") or pw.number("nspin", 1) == 4:
-        raise ValueError(f"it sets noncolin; {COLLINEAR}")
     atoms = atoms_of(pw)
     if charge := pw.number("tot_charge", 0):
         atoms.info[CHARGE] = charge
@@ -31,33 +29,43 @@ def frames(text: str, path: str) -> list[Any]:
     return [atoms]
 
 
-def atoms_of(pw: PwInput) -> Any:
-    """Return `ase.Atoms`, with each atom's species as its tag, counted from 1."""
+def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
+    """Return `ase.Atoms`, with each atom's species as its tag, counted from 1.
+
+    Without each species' pseudopotential, its element and valence are told from the names.
+    """
+    if pw.namelists.get("system", {}).get("noncolin") or pw.number("nspin", 1) == 4:
+        raise ValueError(f"it sets noncolin; {COLLINEAR}")
     if pw.number("space_group", 0) or pw.card("atomic_positions").option == "crystal_sg":
         raise ValueError("space_group and crystal_sg are not offered; list every atom")
     cell, alat = lattice.lattice(pw)
-    species = _counted(pw, "atomic_species", "ntyp", 3)
+    species = counted_rows(pw, "atomic_species", "ntyp", 3)
     labels = [row[0].lower() for row in species]
     if len(set(labels)) < len(labels):
         raise ValueError("ATOMIC_SPECIES has one label twice")
-    rows = _counted(pw, "atomic_positions", "nat", 4)
+    rows = counted_rows(pw, "atomic_positions", "nat", 4)
     if unknown := [row[0] for row in rows if row[0].lower() not in labels]:
         raise ValueError(f"atom {unknown[0]} is not in ATOMIC_SPECIES")
     kinds = np.array([labels.index(row[0].lower()) for row in rows])
-    numbers = np.array([_element(row[0], row[2]) for row in species])
+    if potentials:
+        numbers = np.array([require("ase.data").atomic_numbers[own.element] for own in potentials])
+        valence = np.array([own.charge for own in potentials])
+    else:
+        numbers = np.array([_element(row[0], row[2]) for row in species])
+        valence = _valence(numbers)
     positions = np.array([[number(word) for word in row[1:4]] for row in rows])
     bohr = require("ase.units").Bohr
     return require("ase").Atoms(
         numbers[kinds],
         positions @ _axes(pw.card("atomic_positions").option, cell, alat) * bohr,
         tags=kinds + 1,
-        magmoms=_moments(pw, numbers)[kinds],
+        magmoms=_moments(pw, valence)[kinds],
         cell=cell * bohr,
         pbc=True,
     )
 
 
-def _counted(pw: PwInput, name: str, keyword: str, width: int) -> list[list[str]]:
+def counted_rows(pw: PwInput, name: str, keyword: str, width: int) -> list[list[str]]:
     """Return a card's lines. pw.x would pass over any beyond the count without an error."""
     rows, count = pw.card(name).rows, pw.number(keyword)
     whole = [row for row in rows if len(row) >= width]
@@ -95,15 +103,15 @@ def _element(label: str, file: str) -> int:
     return require("ase.data").atomic_numbers[by_file if by_file in elements else by_label[0]]
 
 
-def _moments(pw: PwInput, numbers: np.ndarray) -> np.ndarray:
+def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray:
     """Return each species' moment in Bohr magnetons."""
     if (nspin := pw.number("nspin", 1)) not in (1, 2):
         raise ValueError(f"nspin = {nspin}; write 1 or 2")
     given = np.array(
-        [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(numbers))]
+        [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(valence))]
     )
     # Values within ±1 are shares of the valence charge. Since pw.x 7.3, larger ones are moments.
-    return (nspin - 1.0) * given * (_valence(numbers) if abs(given).max() <= 1 else 1)
+    return (nspin - 1.0) * given * (valence if abs(given).max() <= 1 else 1)
 
 
 def _valence(numbers: np.ndarray) -> np.ndarray:

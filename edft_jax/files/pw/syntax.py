@@ -41,11 +41,23 @@ class PwInput:
             raise ValueError(f"it has no {name.upper()} card")
         return self.cards[name]
 
-    def number(self, name: str, default: float | None = None) -> float:
-        """Return a keyword of &system, which is required if it has no default."""
-        value = self.namelists.get("system", {}).get(name, default)
+    def has(self, name: str, group: str = "system") -> bool:
+        return name in self.namelists.get(group, {})
+
+    def flag(self, name: str, group: str = "system") -> bool:
+        if not isinstance(value := self.namelists.get(group, {}).get(name, False), bool):
+            raise ValueError(f"{name} = {value!r} is neither .true. nor .false.")
+        return value
+
+    def word(self, name: str, default: str, group: str = "system") -> str:
+        """Return a keyword's text, in lower case."""
+        return str(self.namelists.get(group, {}).get(name, default)).strip().lower()
+
+    def number(self, name: str, default: float | None = None, group: str = "system") -> float:
+        """Return a keyword, which is required if it has no default."""
+        value = self.namelists.get(group, {}).get(name, default)
         if value is None:
-            raise ValueError(f"&system lacks {name}")
+            raise ValueError(f"&{group} lacks {name}")
         if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
             raise ValueError(f"{name} = {value!r} is not a number")
         return value

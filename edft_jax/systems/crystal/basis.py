@@ -18,6 +18,10 @@ from edft_jax.support.pytree import pytree, static
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.fft_sizes import quick_size
 
+# A product of two plane waves has up to this many times their kinetic energy.
+PRODUCT_CUTOFF = 4
+# The lattice point nearest to a place is looked for within this many steps.
+SEARCHED = 4
 # Rows come in multiples of this. Stored results depend on it.
 ROW_MULTIPLE = 16
 # In hartree: rows of padding lie at least this high.
@@ -44,7 +48,8 @@ class Basis:
     slots: ByKPoint  # (k, m): each row's place in the flattened box; past its end for padding.
     sources: ByKPoint  # (k, box points): the row at each place; m where there is none.
     box: Shape = static()  # Holds any one block's G. At Γ alone, it is centred on G = 0.
-    grid: Shape = static()
+    grid: Shape = static()  # The density's.
+    band_grid: Shape = static()  # Where the bands are multiplied. It may be coarser.
     real: bool = static()
 
     @property
@@ -57,9 +62,8 @@ class Basis:
         kpoints, shares, millers, used = jax.device_get(
             (self.kpoints, self.shares, self.millers, self.used)
         )
-        return boxed(
-            kpoints, shares, resize(millers, (rows, 3)), resize(used, (rows,)), box, self.grid
-        )
+        millers, used = resize(millers, (rows, 3)), resize(used, (rows,))
+        return boxed(kpoints, shares, millers, used, box, self.grid, self.band_grid)
 
     def wave_vectors(self, cell: Any) -> Any:
         """Return k + G, `(k, m, 3)`."""
@@ -76,8 +80,30 @@ class Basis:
         return xp.where(self.used, kinetic, PADDING_LEVEL + PADDING_FACTOR * highest)
 
 
+@pytree
+class DensityWaves:
+    """The waves that lie within the density's cutoff in the cell of the set-up.
+
+    The corners of the grid are left out, since the space group does not map them onto each other.
+    """
+
+    cell: Any
+    cutoff: Any
+
+    def inside(self, grid: Shape) -> Array:
+        """Mark them on a grid. The last wave of an even axis has no partner −G, and is left out."""
+        x, y, z = (2 * abs(n) < n.size for n in np.ix_(*frequencies(grid)))
+        kinetic = jnp.sum(grid_vectors(self.cell, grid) ** 2, 0) / 2
+        return (kinetic <= self.cutoff * (1 + TIE_BREAK)) & x & y & z
+
+
 def make_basis(
-    cell: np.ndarray, cutoff: float, kpoints: np.ndarray, shares: np.ndarray, grid: Shape
+    cell: np.ndarray,
+    cutoff: float,
+    kpoints: np.ndarray,
+    shares: np.ndarray,
+    grid: Shape,
+    band_grid: Shape | None = None,
 ) -> Basis:
     """List the plane waves, for scaled k-points within ½ of the origin."""
     candidates = lattice_points(np.floor(reach(cell, math.sqrt(2 * cutoff)) + 0.5 + TIE_BREAK))
@@ -100,7 +126,7 @@ def make_basis(
     millers = np.zeros((len(kpoints), len(rows), 3), np.int32)
     for k, sphere in enumerate(spheres):
         millers[k, : len(sphere)] = sphere
-    return boxed(kpoints, shares, millers, rows < counts[:, None], box, grid)
+    return boxed(kpoints, shares, millers, rows < counts[:, None], box, grid, band_grid or grid)
 
 
 def boxed(
@@ -110,6 +136,7 @@ def boxed(
     used: np.ndarray,
     box: Shape,
     grid: Shape,
+    band_grid: Shape,
 ) -> Basis:
     """Put each block's plane waves in the middle of the box."""
     # Padding stands in as a block's first wave, so that it does not stretch the block.
@@ -121,7 +148,7 @@ def boxed(
     sources[blocks, slots[used]] = rows
     slots = np.where(used, slots, math.prod(box)).astype(np.int32)
     real = len(kpoints) == 1 and not kpoints.any()
-    return Basis(kpoints, shares, millers, used, slots, sources, box, grid, real)
+    return Basis(kpoints, shares, millers, used, slots, sources, box, grid, band_grid, real)
 
 
 def rows_of(wanted: np.ndarray, G: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -136,6 +163,23 @@ def rows_of(wanted: np.ndarray, G: np.ndarray, used: np.ndarray) -> np.ndarray:
 def exact_grid(cell: np.ndarray, cutoff: float) -> Shape:
     """Return the fewest points that hold every product of two plane waves."""
     return tuple(2 * int(n) + 1 for n in reach(cell, 2 * math.sqrt(2 * cutoff)))
+
+
+def spanned_grid(cell: np.ndarray, cutoff: float) -> Shape:
+    """Lower `exact_grid` where the sphere's outermost planes hold no lattice point."""
+    vectors, sizes = reciprocal(cell), []
+    around = lattice_points(np.full(3, SEARCHED))
+    for axis, bound in enumerate(exact_grid(cell, cutoff)):
+        toward, in_plane = (
+            cell @ cell[axis] / (cell[axis] @ cell[axis]),
+            around[around[:, axis] == 0],
+        )
+        plane = bound // 2
+        for _ in range(SEARCHED):
+            G = (np.rint(float(plane) * toward) + in_plane) @ vectors
+            plane -= bool(np.sum(G**2, 1).min() / 2 > PRODUCT_CUTOFF * cutoff)
+        sizes.append(2 * plane + 1)
+    return tuple(sizes)
 
 
 def default_grid(cell: np.ndarray, cutoff: float) -> Shape:

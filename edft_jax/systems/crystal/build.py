@@ -13,22 +13,26 @@ from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced, replace
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import capacity, sizes
-from edft_jax.systems.crystal.basis import make_basis
+from edft_jax.systems.crystal.augmentation.charge import augmented_atoms
+from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, default_grid, make_basis
 from edft_jax.systems.crystal.electrons import count_electrons, warn_of_initial_charges
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.keywords import (
     checked_bands,
     checked_cutoff,
+    checked_density_cutoff,
     checked_grid,
     checked_hubbard,
+    checked_kpts,
     checked_projectors,
     checked_shift,
     checked_smearing,
     known_temperature,
     symmetry_tolerance,
-    three_counts,
-    warn_of_large_u,
+    warn_of_doubtful_u,
+    warn_of_no_width,
 )
+from edft_jax.systems.crystal.kpoints import KList, KPoints, Sampling
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
 from edft_jax.systems.crystal.pseudopotentials.library import (
@@ -38,9 +42,9 @@ from edft_jax.systems.crystal.pseudopotentials.library import (
     warn_of_other_functionals,
 )
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import from_atoms, unskewing
+from edft_jax.systems.crystal.structure import from_atoms, unskewing, with_labels
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
-from edft_jax.systems.crystal.symmetry import Sampling, reduce_mesh
+from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.crystal.terms import build_terms
 from edft_jax.systems.crystal.terms.term import Setup
 from edft_jax.systems.xc.functional import Pointwise, find_functional
@@ -73,6 +77,7 @@ def crystal(
     magnetization: ArrayLike | None = None,
     hubbard: Mapping[str, ArrayLike] | None = None,
     hubbard_projectors: str = "atomic",
+    density_cutoff: float | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a periodic structure, in hartree and bohr, per cell.
 
@@ -87,7 +92,7 @@ def crystal(
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.
         smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
         bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature.
-        pseudopotential: "dojo-pbe", "dojo-pbesol" or "dojo-lda"; a norm-conserving UPF file, or a
+        pseudopotential: "dojo-pbe", "dojo-pbesol" or "dojo-lda"; a UPF file of any kind, or a
             folder of them; a name in PySCF's GTH tables, a file in CP2K's format or "FILE:NAME"; or
             a dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
         fft_grid: Points along each cell vector; by default, enough to hold the density exactly.
@@ -99,6 +104,8 @@ def crystal(
         magnetization: Spin-up minus spin-down electrons, held fixed; by default it is free.
         hubbard: U by element, such as {"Ni": 0.2}, on the open d or f shell.
         hubbard_projectors: "atomic" orbitals, or "ortho-atomic" ones after Löwdin.
+        density_cutoff: The highest kinetic energy of the density's waves. By default it is four
+            times `cutoff`, or eight times with an ultrasoft or PAW file.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)
@@ -125,6 +132,7 @@ def assemble(
     magnetization: ArrayLike | None,
     hubbard: Mapping[str, ArrayLike] | None,
     hubbard_projectors: str,
+    density_cutoff: float | None,
     advise: bool = True,
 ) -> Problem:
     """Do what `crystal` does, but leave the start as a recipe: the caller may have a better one."""
@@ -137,34 +145,38 @@ def assemble(
         positions = structure.positions
     if np.shape(positions) != (len(atoms), 3):
         raise ValueError(f"positions has shape {np.shape(positions)}; pass ({len(atoms)}, 3)")
+    structure = with_labels(structure, pseudopotential)
     structure = replace(structure, has_fixed_moment=magnetization is not None)
     cutoff = checked_cutoff(cutoff)
     hubbard, hubbard_projectors = checked_hubbard(hubbard), checked_projectors(hubbard_projectors)
-    kpts, kshift = three_counts("kpts", kpts), checked_shift(kshift)
+    kpts, kshift = checked_kpts(kpts), checked_shift(kshift)
     temperature = checks.temperature(temperature)
     smearing = checked_smearing(smearing, temperature)
     functional = find_functional(xc)
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
-    potentials = find_pseudopotentials(structure.elements, pseudopotential, table)
+    potentials = find_pseudopotentials(structure.keys, pseudopotential, table)
     if isinstance(cutoff, str):
         cutoff = recommended_cutoff(cutoff, structure.elements, potentials)
+    is_augmented = any(potential.is_augmented for potential in potentials)
+    density_cutoff = checked_density_cutoff(density_cutoff, cutoff, is_augmented)
     if isinstance(xc, str):
         warn_of_other_functionals(xc.lower(), structure.elements, potentials)
     by_atom = [potentials[kind] for kind in structure.species]
-    filling = count_electrons(sum(atom.charge for atom in by_atom), charge, magnetization)
+    counts = count_electrons(sum(atom.charge for atom in by_atom), charge, magnetization)
     warn_of_initial_charges(atoms, charge)
-    warn_of_large_u(hubbard)
+    warn_of_doubtful_u(hubbard, structure.keys)
+    warn_of_no_width(smearing, temperature)
     columns = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
     projectors = sum(columns[kind] for kind in structure.species)
     chosen_bands = bands
 
     def bands_in(cell: np.ndarray) -> int:
         if chosen_bands is not None:
-            return checked_bands(chosen_bands, filling, temperature)
-        if not filling.is_known:
+            return checked_bands(chosen_bands, counts, temperature)
+        if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
         tail = sizes.TAILS[smearing] * known_temperature(temperature)
-        return sizes.default_bands(replace(structure, cell=cell), by_atom, filling, tail)
+        return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
 
     bands = bands_in(structure.cell)
 
@@ -178,23 +190,31 @@ def assemble(
 
     # Even choosing the grid, and then reducing the mesh, takes long if either is absurdly large.
     require_memory((1, 1, 1), 1, least=True)
-    grid = checked_grid(fft_grid, cell, cutoff)
-    require_memory(grid, -(-math.prod(kpts) // LARGEST_STAR), least=True)
-    setup = Setup(structure, potentials, functional, cutoff, hubbard, hubbard_projectors)
+    grid = checked_grid(fft_grid, cell, density_cutoff)
+    points = len(kpts.listed) if isinstance(kpts, KList) else math.prod(kpts)
+    require_memory(grid, -(-points // LARGEST_STAR), least=True)
+    setup = Setup(
+        structure, potentials, functional, cutoff, density_cutoff, hubbard, hubbard_projectors
+    )
     terms = build_terms(setup)
     symmetry = all(term.keeps_symmetry for term in terms) and symmetry
-    sampling = Sampling(kpts, kshift, change)
+    sampling = (
+        replace(kpts, change=change) if isinstance(kpts, KList) else Sampling(kpts, kshift, change)
+    )
     if symmetry and slack:
         structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
         cell, positions = structure.cell, structure.positions
-        terms = build_terms(replace(setup, structure=structure))
+        terms = build_terms(setup := replace(setup, structure=structure))
     mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
     shares = mesh.shares()
     is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
     if advise and symmetry and not slack and not is_cubic:
         _advise_tolerance(Fit(structure, grid, len(shares)), sampling, fft_grid is None)
     require_memory(grid, len(shares))
-    basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid)
+    band_grid = grid
+    if density_cutoff > PRODUCT_CUTOFF * cutoff:
+        band_grid = tuple(map(min, grid, default_grid(cell, cutoff)))
+    basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid, band_grid)
     if bands > (fewest := basis.used.sum(1).min()):
         raise ValueError(
             f"cutoff={cutoff:g} hartree gives {fewest} plane waves, too few for {bands} bands; "
@@ -207,6 +227,7 @@ def assemble(
     composition = structure.members.shape
     model = Model(
         terms,
+        augmented_atoms(setup),
         np.float64(cutoff),
         basis,
         mesh,
@@ -218,17 +239,17 @@ def assemble(
     )
     return Problem(
         CrystalEnergy(model, cell, positions),
-        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands), filling),
-        filling.electrons,
+        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands), counts),
+        counts.electrons,
         temperature,
         entropy=smearing,
         weights=model.weights,
         preconditioner=PlaneWavePreconditioner(kinetic, waves),
-        tolerance=max(TOLERANCE * math.sqrt(filling.total), LEAST_TOLERANCE),
+        tolerance=max(TOLERANCE * math.sqrt(counts.total), LEAST_TOLERANCE),
     )
 
 
-def _advise_tolerance(present: Fit, sampling: Sampling, may_refine: bool) -> None:
+def _advise_tolerance(present: Fit, sampling: KPoints, may_refine: bool) -> None:
     if present.kpoints == 1:
         return
     try:

@@ -77,11 +77,11 @@ def needed_and_ample(
     *_, ewald = ewald_split(cell)
     needed = Capacity(m, n, basis.box, ewald, len(waves.kernel), waves.sources.shape[-1])
     growth = _growth(spins * k * m * n)
-    large = _largest_cell(cell, cutoff, basis.grid, growth)
+    large = _largest_cell(cell, cutoff, basis.band_grid, growth)
     bands = bands_in(large)
     rows = _rounded(max(min(_most_rows(large, cutoff), growth * m), m + bands - n))
     count = most_waves(large)
-    box = _box(large, cutoff, basis.grid, basis.real)
+    box = _box(large, cutoff, basis.band_grid, basis.real)
     ample = Capacity(rows, bands, box, _ewald(ewald), count, count and smooth_rows(rows, bands))
     return np.stack([needed.flat(), ample.flat()])
 

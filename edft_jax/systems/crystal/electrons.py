@@ -12,7 +12,7 @@ from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import is_traced
 
 
-class Filling(NamedTuple):
+class Counts(NamedTuple):
     """The electrons for a `Problem`, and plain numbers for its sizes and its start."""
 
     electrons: Any  # One count, or with a fixed moment one for each spin.
@@ -26,7 +26,7 @@ class Filling(NamedTuple):
         return (self.total + abs(self.moment or 0)) / 2
 
 
-def count_electrons(valence: float, charge: Any, magnetization: Any) -> Filling:
+def count_electrons(valence: float, charge: Any, magnetization: Any) -> Counts:
     """Take the charge away from the atoms' valence, and split the rest by the moment."""
     charge = checks.scalar("charge", charge)
     electrons, known_charge, moment = valence - charge, known_value(charge), None
@@ -42,7 +42,7 @@ def count_electrons(valence: float, charge: Any, magnetization: Any) -> Filling:
         moment = known_value(fixed) or 0.0
         if is_known and abs(moment) > total:
             raise ValueError(f"magnetization={moment:g} is more than the {total:g} electrons have")
-    return Filling(electrons, total, moment, is_known)
+    return Counts(electrons, total, moment, is_known)
 
 
 def warn_of_initial_charges(atoms: Any, charge: Any) -> None:

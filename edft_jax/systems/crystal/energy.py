@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from edft_jax.sharding.kernels import replicate
 from edft_jax.support import shapes
 from edft_jax.support.arrays import numpy_for, resize
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace
+from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis import PADDING_LEVEL, volume
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
@@ -37,6 +38,7 @@ class Observables(NamedTuple):
 
     density: Array  # Electrons per bohr³, `(spins, grid...)`.
     expectations: tuple[Any, ...]  # One for each term.
+    occupancies: Sequence[Array] = ()  # One for each ultrasoft or PAW species.
 
 
 @pytree
@@ -47,6 +49,7 @@ class CrystalEnergy(SystemEnergy):
     cell: Any
     positions: Any
     tables: tuple[Any, ...] | None = None  # One for each term, once tabulated.
+    augmentation: charge.Table | None = None
 
     def __call__(self, X: Array, f: Array) -> Array:
         return total(_energies(self, X, f))
@@ -79,35 +82,48 @@ class CrystalEnergy(SystemEnergy):
 
     def observe(self, X: Array, f: Array) -> Observables:
         """Return the density and each term's expectation value. The energy must be tabulated."""
-        return Observables(self.spin_density(X, f), self.expectations(X, f))
+        model = self.model
+        if jnp.iscomplexobj(X) and model.basis.real:
+            raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
+        self._require_rows(X)
+        psi, occupancies = X, []
+        if (table := self.augmentation) is not None and model.augmented is not None:
+            psi, projections = table.overlap.orbitals(X)
+            occupations = model.weights[:, None] * f
+            occupancies = replicate(model.augmented.occupancies(table, projections, occupations))
+        density = self._density(psi, f, occupancies)
+        return Observables(density, self.expectations(psi, f), occupancies)
 
     def expectations(self, X: Array, f: Array) -> tuple[Any, ...]:
         occupations = self.model.weights[:, None] * f
         return tuple(term.expectation(table, X, occupations) for term, table in self._with_tables())
 
-    def spin_density(self, X: Array, f: Array) -> Array:
-        """Return electrons per bohr³, `(spins, grid...)`."""
+    def _density(self, psi: Array, f: Array, occupancies: Sequence[Array]) -> Array:
         model = self.model
-        if jnp.iscomplexobj(X) and model.basis.real:
-            raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
-        self._require_rows(X)
-        X = X.reshape(model.spins, *X.shape[-3:]).astype(model.basis.dtype)
+        X = psi.reshape(model.spins, *psi.shape[-3:]).astype(model.basis.dtype)
         occupations = (model.weights[:, None] * f).reshape(model.spins, -1, X.shape[-1])
         density = band_density(X, occupations, model.basis, model.signed)
         density = replicate(density) / volume(self.cell)
+        if self.augmentation is not None and model.augmented is not None:
+            density += replicate(
+                model.augmented.charge(self.augmentation, occupancies, model.basis.grid)
+            )
         return density if model.symmetry is None else model.symmetry.scalar_field(density)
 
     def energies(self, observed: Observables) -> dict[str, Array]:
         """Return each term's energy, by its name. The energy must be tabulated."""
         voxel_volume = volume(self.cell) / math.prod(self.model.basis.grid)
-        density = Density(replicate(observed.density), voxel_volume)
+        density = Density(replicate(observed.density), voxel_volume, observed.occupancies)
         pairs = zip(self._with_tables(), observed.expectations, strict=True)
         found = {term.name: term.energy(table, density, own) for (term, table), own in pairs}
         shapes.assert_shape(list(found.values()), ())
         return found
 
     def tabulated(self) -> "CrystalEnergy":
-        return self if self.tables is not None else replace(self, tables=_tables(self))
+        if self.tables is not None:
+            return self
+        tables, augmentation = _tables(self)
+        return replace(self, tables=tables, augmentation=augmentation)
 
     def with_negative_occupations(self) -> "CrystalEnergy":
         return self if self.model.signed else replace(self, model=replace(self.model, signed=True))
@@ -180,9 +196,13 @@ def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
 
 
 @program()
-def _tables(energy: CrystalEnergy) -> tuple[Any, ...]:
+def _tables(energy: CrystalEnergy) -> tuple[tuple[Any, ...], charge.Table | None]:
     geometry = Geometry(energy.model.basis, energy.cell, energy.positions, energy.model.symmetry)
-    return tuple(term.tabulate(geometry) for term in energy.model.terms)
+    augmentation = None
+    if energy.model.augmented is not None:
+        augmentation = energy.model.augmented.tabulate(geometry)
+        geometry = replace(geometry, overlap=augmentation.overlap)
+    return tuple(term.tabulate(geometry) for term in energy.model.terms), augmentation
 
 
 @program()
@@ -192,7 +212,7 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
 
 @program()
 def _density(energy: CrystalEnergy, state: State) -> Array:
-    density = energy.spin_density(state.orbitals, state.occupations)
+    density = energy.tabulated().observe(state.orbitals, state.occupations).density
     return density if energy.model.spins == 2 else density[0]
 
 

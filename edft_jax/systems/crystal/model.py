@@ -6,9 +6,11 @@ import jax
 
 from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.augmentation.charge import AugmentedAtoms
 from edft_jax.systems.crystal.basis import Basis
 from edft_jax.systems.crystal.capacity import Capacity, reserve
-from edft_jax.systems.crystal.symmetry import KMesh, Symmetry
+from edft_jax.systems.crystal.kpoints import KMesh
+from edft_jax.systems.crystal.symmetry import Symmetry
 from edft_jax.systems.crystal.terms.term import Term
 
 
@@ -17,6 +19,7 @@ class Model:
     """The terms of the energy, and how it is discretised."""
 
     terms: tuple[Term, ...]
+    augmented: AugmentedAtoms | None
     cutoff: Any
     basis: Basis
     mesh: KMesh
@@ -43,7 +46,14 @@ class Model:
         needed, ample = map(Capacity.from_flat, jax.device_get(self.capacities))
         blocks = self.spins * len(self.basis.kpoints)
         bands = None if self.bands_follow_cell else needed.bands
-        family = self.basis.grid, self.basis.real, blocks, self.composition, bands
+        family = (
+            self.basis.grid,
+            self.basis.band_grid,
+            self.basis.real,
+            blocks,
+            self.composition,
+            bands,
+        )
         return reserve(family, needed, ample, blocks)
 
     def padded(self, capacity: Capacity) -> "Model":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from edft_jax.support import memory
 from edft_jax.support.extras import require
-from edft_jax.systems.crystal.electrons import Filling
+from edft_jax.systems.crystal.electrons import Counts
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import Structure
 
@@ -20,10 +20,10 @@ HUGE = 1e50
 
 
 def default_bands(
-    structure: Structure, atoms: Sequence[Pseudopotential], filling: Filling, tail: float
+    structure: Structure, atoms: Sequence[Pseudopotential], counts: Counts, tail: float
 ) -> int:
     """Cover the majority spin, open d and f shells, and free electrons up to μ + tail."""
-    filled = filling.total / 2
+    filled = counts.total / 2
     fermi_energy = (6 * math.pi**2 * filled / structure.volume) ** (2 / 3) / 2
     thermal = filled * ((1 + min(tail / fermi_energy, HUGE)) ** 1.5 - 1)
     # The narrow bands of an open shell all lie near μ, however few electrons it has.
@@ -33,7 +33,8 @@ def default_bands(
         for ell, electrons in enumerate(atom.shells)
         if ell >= 2
     )
-    moment = structure.moments.sum() if filling.moment is None else filling.moment
+    holes += sum(2 * shell.momentum + 1 for atom in atoms for shell in atom.empty_shells)
+    moment = structure.moments.sum() if counts.moment is None else counts.moment
     spare = max(holes, abs(moment) / 2, SPARE_SHARE * filled)
     return math.ceil(filled + spare + thermal) + SPARE_BANDS
 

@@ -23,11 +23,11 @@ from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
 from edft_jax.systems.crystal.centred import AtomCentred, centre
-from edft_jax.systems.crystal.electrons import Filling
+from edft_jax.systems.crystal.electrons import Counts
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
-from edft_jax.systems.crystal.pseudopotentials.interface import Atom, Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.radial import transforms
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.terms.term import GRID_AXES
@@ -70,6 +70,8 @@ class Guess(Recipe):
         W = self.waves + jnp.pad(
             atomic, ((0, 0), (0, 0), (0, self.waves.shape[2] - atomic.shape[2]))
         )
+        if energy.augmentation is not None:
+            W = energy.augmentation.overlap.root(W)
         H = hamiltonian_at(energy, _overlapping_atoms(problem, self))
         HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
         ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
@@ -86,19 +88,19 @@ def make_guess(
     basis: Basis,
     cutoff: float,
     shape: tuple[int, ...],
-    filling: Filling,
+    counts: Counts,
 ) -> Guess:
     """Take each element's atom, polarised by each site's moment and scaled to the electrons."""
     densities, momenta, orbitals = zip(
-        *(_transformed(potential.atom(cutoff)) for potential in potentials), strict=True
+        *(_transformed(potential, cutoff) for potential in potentials), strict=True
     )
     valence = np.array([potential.charge for potential in potentials])[structure.species]
     zeta = structure.moments / valence
-    if filling.moment is not None:
-        zeta += (filling.moment - structure.moments.sum()) / valence.sum()
+    if counts.moment is not None:
+        zeta += (counts.moment - structure.moments.sum()) / valence.sum()
     zeta = zeta.clip(-1, 1)
     shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
-    shares *= filling.total / valence.sum()
+    shares *= counts.total / valence.sum()
     vectors = reciprocal(structure.cell)
     i, j, k = np.ix_(*frequencies(basis.grid))
     G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
@@ -124,9 +126,13 @@ def make_guess(
 
 
 @functools.lru_cache(maxsize=128)
-def _transformed(atom: Atom) -> tuple[np.ndarray, list[int], np.ndarray]:
-    """Return the transforms of the density, and of the occupied orbitals with their momenta."""
-    momenta, values = zip(*((ell, u) for ell, held, u in atom.orbitals if held), strict=True)
+def _transformed(
+    potential: Pseudopotential, cutoff: float
+) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """Return the transforms of the density, and of the trial orbitals with their momenta."""
+    atom = potential.atom(None if potential.empty_shells else cutoff)
+    occupied = [orbital for orbital in atom.orbitals if orbital.occupation]
+    momenta, _, values = zip(*occupied, *potential.empty_shells, strict=True)
     r = atom.mesh.r
     functions = [atom.density / (4 * np.pi * np.where(r > 0, r, 1)), *values]
     density, *orbitals = transforms(atom.mesh, [0, *momenta], functions, WAVE_NUMBERS).T
@@ -148,4 +154,6 @@ def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
     like = jax.eval_shape(lambda X: energy.expectations(X, X.real[..., 0, :]), X)
     pairs = zip(energy.model.terms, like, strict=True)
     expectations = tuple(term.free_expectation(own) for term, own in pairs)
-    return Observables(jnp.maximum(density, 0) + BACKGROUND, expectations)
+    augmented = energy.model.augmented
+    occupancies = [] if augmented is None else augmented.free_occupancies()
+    return Observables(jnp.maximum(density, 0) + BACKGROUND, expectations, occupancies)

@@ -1,8 +1,8 @@
 """Atoms in a periodic cell, checked and in bohr."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,20 @@ WORTH_UNSKEWING = 0.8
 NEIGHBOUR_CELLS = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=3)))
 
 
+@dataclass(frozen=True)
+class Label:
+    """Some of an element's atoms. As a key, it gives them their own pseudopotential or U."""
+
+    name: str
+    element: str
+    atoms: tuple[int, ...]
+    # The shell for U, if not the open one: its l, and its place among occupied shells of that l.
+    shell: tuple[int, int] | None = None
+
+    def __str__(self) -> str:
+        return self.name
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """The rows of `cell` are its vectors. Atom a is the element `elements[species[a]]`."""
@@ -34,6 +48,12 @@ class Structure:
     species: np.ndarray
     moments: np.ndarray
     has_fixed_moment: bool = False
+    labels: tuple[Label, ...] = ()  # One for each species, or none.
+
+    @property
+    def keys(self) -> tuple[str | Label, ...]:
+        """What each species goes by in a dict of settings."""
+        return self.labels or self.elements
 
     @property
     def volume(self) -> float:
@@ -75,6 +95,24 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     structure = Structure(cell, positions, tuple(elements.tolist()), species, moments)
     _require_distance(structure)
     return structure
+
+
+def with_labels(structure: Structure, settings: Any) -> Structure:
+    """Make a species of each `Label` among the keys of a dict. They must cover all the atoms."""
+    keys = settings if isinstance(settings, Mapping) else ()
+    if not (labels := tuple(key for key in keys if isinstance(key, Label))):
+        return structure
+    kinds = {atom: kind for kind, label in enumerate(labels) for atom in label.atoms}
+    species = np.array([kinds[atom] for atom in range(len(structure.species))])
+    elements = tuple(label.element for label in labels)
+    return replace(structure, elements=elements, species=species, labels=labels)
+
+
+def require_species(name: str, settings: Mapping[Any, Any]) -> None:
+    """Refuse a key that is no element."""
+    for key in settings.keys() - set(require("ase.data").chemical_symbols):
+        if not isinstance(key, Label):
+            raise ValueError(f"{name} has the key {key!r}; use element symbols such as 'Fe'")
 
 
 def reduction(cell: np.ndarray) -> np.ndarray:

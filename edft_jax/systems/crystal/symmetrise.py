@@ -8,10 +8,10 @@ import numpy as np
 
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.kpoints import KPoints
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.symmetry import (
     PRECISION,
-    Sampling,
     atoms_at,
     find_operations,
     fits_grid,
@@ -59,7 +59,7 @@ def symmetrised(structure: Structure, tolerance: float) -> Structure:
 
 
 def fit_grid(
-    structure: Structure, sampling: Sampling, grid: Shape, may_refine: bool, tolerance: float
+    structure: Structure, sampling: KPoints, grid: Shape, may_refine: bool, tolerance: float
 ) -> Fit:
     """Return the cheapest grid from this one up, with the atoms shifted to put their axes on it."""
     structure = symmetrised(structure, tolerance)

@@ -6,7 +6,6 @@ reduction is exact. An operation takes the scaled position x to W x + t.
 
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,13 +15,11 @@ from jax import Array
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import TIE_BREAK
+from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, is_whole
 from edft_jax.systems.crystal.structure import Structure
 
 # In bohr: atoms are taken to be symmetric if they are this near to it.
 PRECISION = 1e-5
-# A ratio of small integers is whole if it is this near to it.
-EXACT = 1e-8
 
 
 @pytree
@@ -55,50 +52,8 @@ class Symmetry:
         return bool(abs(averaged - displacements).max() < PRECISION)
 
 
-@pytree
-class KMesh:
-    """The whole k-mesh, scaled by the cell that it was asked for in."""
-
-    points: Any
-    blocks: Any  # For each point, the block of X that stands for it.
-
-    def irreducible(self, change: Any) -> np.ndarray:
-        """Return one point a block, scaled by the cell `change @ cell`, near the origin."""
-        points = np.asarray(self.points)[np.unique(self.blocks, return_index=True)[1]] @ change.T
-        return points - np.rint(points - TIE_BREAK)
-
-    def shares(self) -> np.ndarray:
-        """Return each block's part of the zone."""
-        return np.bincount(self.blocks) / len(self.blocks)
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """A k-mesh as it was asked for. The structure's cell is `change` @ the mesh's cell."""
-
-    sizes: Shape
-    shift: np.ndarray
-    change: np.ndarray
-
-    def points(self) -> np.ndarray:
-        """Return the whole mesh, scaled by its own cell."""
-        return (np.indices(self.sizes).reshape(3, -1).T + self.shift) / self.sizes
-
-    def first_equivalent(self, rotations: np.ndarray) -> tuple[np.ndarray, list[bool]]:
-        """Return the first point equivalent to each, and which rotations keep the mesh."""
-        points, to_mesh = self.points() @ self.change.T, np.linalg.inv(self.change).T * self.sizes
-        first, useful = np.arange(len(points)), []
-        for W in rotations:
-            mapped = [sign * points @ W @ to_mesh - self.shift for sign in (1, -1)]
-            whole = [np.rint(k).astype(int) for k in mapped if _is_whole(k, EXACT)]
-            for k in whole:
-                first = np.minimum(first, np.ravel_multi_index(k.T, self.sizes, mode="wrap"))
-            useful.append(bool(whole))
-        return first, useful
-
-
 def reduce_mesh(
-    structure: Structure, sampling: Sampling, grid: Shape, use_group: bool
+    structure: Structure, sampling: KPoints, grid: Shape, use_group: bool
 ) -> tuple[KMesh, Symmetry | None]:
     """Merge equivalent k-points."""
     first, symmetry = sampling.first_equivalent(np.eye(3)[None])[0], None
@@ -109,7 +64,8 @@ def reduce_mesh(
         fewer, useful = sampling.first_equivalent(W)
         if (fewer < first).any():
             first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
-    return KMesh(sampling.points(), np.unique(first, return_inverse=True)[1]), symmetry
+    blocks = np.unique(first, return_inverse=True)[1]
+    return KMesh(sampling.points(), sampling.weights(), blocks), symmetry
 
 
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +89,7 @@ def fits_grid(
     """Mark the operations that map the grid onto itself."""
     sizes = np.array(grid)
     slack = 2 * tolerance * sizes / np.linalg.norm(cell, axis=1)
-    return _is_whole(W * sizes[:, None] / sizes, EXACT, (1, 2)) & _is_whole(t * sizes, slack, 1)
+    return is_whole(W * sizes[:, None] / sizes, EXACT, (1, 2)) & is_whole(t * sizes, slack, 1)
 
 
 def split_operations(W: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -146,10 +102,6 @@ def atoms_at(scaled: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return the atom at each place, both in scaled coordinates."""
     offsets = places[:, None] - scaled
     return abs(offsets - np.rint(offsets)).sum(-1).argmin(1)
-
-
-def _is_whole(values: np.ndarray, tolerance: Any, axis: Any = None) -> Any:
-    return (abs(values - np.rint(values)) < tolerance).all(axis)
 
 
 def _tabulate(

@@ -40,7 +40,9 @@ def density_and_hamiltonian(energy, potential, X, f):
         local = jnp.concatenate([local.real, local.imag], 1)
     (_, kinetic), (term, (bras,)) = (tabulated(energy, name) for name in ("kinetic", "nonlocal"))
     nonlocal_ = bras.conj().mT @ (term.strengths[:, None] * (bras @ X))
-    return energy.spin_density(X, f), kinetic[..., None] * X + local[:, :n].mT + nonlocal_
+    return energy.tabulated().observe(X, f).density, kinetic[..., None] * X + local[
+        :, :n
+    ].mT + nonlocal_
 
 
 def tabulated(energy, name):

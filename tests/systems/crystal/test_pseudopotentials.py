@@ -1,11 +1,9 @@
-import jax
 import numpy as np
 import pytest
 from scipy.integrate import simpson
-from scipy.special import erfc, eval_legendre, spherical_jn
+from scipy.special import erfc, spherical_jn
 
 from edft_jax.files.gth import Channel, GTHParameters
-from edft_jax.systems.crystal.centred import solid_harmonics
 from edft_jax.systems.crystal.pseudopotentials.gth import GTH
 
 R = np.linspace(0, 12, 4001)
@@ -14,16 +12,6 @@ Q = np.array([0.3, 1.7, 4.0])
 
 def transform(ell, radial):
     return 4 * np.pi * simpson(spherical_jn(ell, np.outer(Q, R)) * radial * R**2, x=R)
-
-
-def test_harmonics_obey_the_addition_theorem():
-    vectors = np.random.default_rng(0).normal(size=(12, 3))
-    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    Y = np.asarray(jax.jit(solid_harmonics, static_argnums=1)(vectors, 3))
-    for ell in range(4):
-        shell = Y[:, ell**2 : (ell + 1) ** 2]
-        expected = (2 * ell + 1) / (4 * np.pi) * eval_legendre(ell, vectors @ vectors.T)
-        np.testing.assert_allclose(shell @ shell.T, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("ell", range(4))

@@ -1,6 +1,7 @@
 """A charge, a fixed moment, U and the smearings: with symmetry, `jax.grad`, ASE and the command."""
 
 import json
+import re
 
 import ase
 import jax
@@ -12,9 +13,13 @@ from ase.units import Hartree
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.cli import main
+from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.terms.xc import signed_energy
+from edft_jax.systems.xc.functional import find_functional
 from tests.models import difference, near
 from tests.systems.crystal.cases import SMALL, pair
-from tests.systems.crystal.upf_files import write_folder
+from tests.systems.crystal.upf_files import MESHES, columns, upf_text, write_folder
 
 slow = pytest.mark.slow
 TITANIUM = {"cutoff": 6.0, "xc": "lda", "bands": 12, "smearing": "methfessel-paxton"}
@@ -128,3 +133,40 @@ def test_the_command_does_not_drop_a_files_charge(tmp_path, capsys, name, text):
     (tmp_path / name).write_text(text)
     assert main(["run", str(tmp_path / name), "--cutoff", "4Ha"]) == 2
     assert "pass --charge 2, or --charge 0" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"hubbard": {"Ni": 0.1}}, "U is given for Ni, but the structure has only Al"),
+        ({"pseudopotential": {"As": "dojo-pbe"}}, "none for Al, so gth-pade is used"),
+        ({"smearing": "cold", "temperature": 0}, "cold smearing does nothing at temperature 0"),
+    ],
+    ids=["U", "pseudopotential", "smearing"],
+)
+def test_a_setting_that_does_nothing_draws_a_warning(keywords, message):
+    with pytest.warns(UserWarning, match=message):
+        assemble(pair(), **edft.crystal.__kwdefaults__ | SMALL | keywords)
+
+
+@pytest.mark.parametrize("xc", ["lda", "pbe"])
+def test_a_density_that_rings_below_zero_has_a_small_energy_and_potential(xc):
+    """A core that is cut off in reciprocal space does so in a vacuum, in either spin."""
+    ringing = np.array([[1e-4, 1e-4, 1e-4, -1e-4], [-9.9e-5, -2e-4, -1e-4, -1e-4]])
+    functional, gradient = find_functional(xc), np.full((2, 3, 4), 1e-5)
+    found, pull_back = jax.vjp(jax.jit(lambda n: signed_energy(functional, n, gradient)), ringing)
+    assert found[-1] == near(-find_functional("lda")(np.array([2e-4])))
+    assert abs(found).max() < 2e-5
+    assert abs(pull_back(np.ones(4))[0]).max() < 0.2
+
+
+def test_lanthanums_empty_f_shell_gets_bands_and_trial_orbitals(tmp_path):
+    """Its levels lie just above the Fermi level, and are too compact to be found by chance."""
+    atom = find_pseudopotentials(["La"], "gth-pade", "")[0].atom()
+    density = columns(np.interp(MESHES["linear"][0], atom.mesh.r, atom.density, right=0))
+    text = re.sub("(?<=<PP_RHOATOM>)[^<]*", density, upf_text("La"))
+    (path := tmp_path / "La.upf").write_text(text)
+    keywords = edft.crystal.__kwdefaults__ | {"xc": "lda", "pseudopotential": path}
+    problem = assemble(bulk("La", "fcc", a=5.3), 8.0, **keywords)
+    assert np.sum(problem.start.columns.momentum == 3) == 7
+    assert problem.shape[-1] >= 5 + 5 + 7  # Its s and p, d and f bands.

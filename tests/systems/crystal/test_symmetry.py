@@ -5,8 +5,9 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
+from edft_jax.systems.crystal.kpoints import Sampling
 from edft_jax.systems.crystal.structure import from_atoms
-from edft_jax.systems.crystal.symmetry import Sampling, reduce_mesh
+from edft_jax.systems.crystal.symmetry import reduce_mesh
 
 
 def reduced(atoms, kpts, shift=(0, 0, 0), grid=(12, 12, 12), use_group=True):

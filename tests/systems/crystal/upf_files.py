@@ -1,10 +1,18 @@
 """Write GTH pseudopotentials as UPF files, so that no test needs other people's files."""
 
+from pathlib import Path
+
 import numpy as np
+import pytest
 from scipy.linalg import block_diag
 
 from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 
+# Ultrasoft and PAW files cannot be written so simply.
+DEBIAN = Path("/usr/share/espresso/pseudo")
+needs_debian = pytest.mark.skipif(
+    not DEBIAN.is_dir(), reason="needs Debian's quantum-espresso-data"
+)
 # Each gives r and dr by the index.
 MESHES = {
     "linear": (0.01 * np.arange(1201), np.full(1201, 0.01)),

@@ -54,7 +54,7 @@ class GTH(Pseudopotential):
     def projector_momenta(self) -> list[int]:
         return [ell for ell, channel in enumerate(self.parameters.channels) for _ in channel.h]
 
-    def short_range(self, cutoff: float) -> ShortRange:
+    def short_range(self, density_cutoff: float) -> ShortRange:
         radius, C = self.parameters.radius, self.parameters.coefficients
         polynomial = (2 * math.pi) ** 1.5 * radius**3 * (C @ _transforms(0, len(C)))
         rest = Gaussians(np.array([radius]), polynomial[None])

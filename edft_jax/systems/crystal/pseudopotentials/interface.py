@@ -47,6 +47,34 @@ class Projectors(NamedTuple):
     radials: Radial
 
 
+class Augmentation(NamedTuple):
+    """An ultrasoft or PAW atom's projectors, and the charge that a pair of them adds.
+
+    Matrices are between columns, which are a radial function times a harmonic; see `by_column`.
+    """
+
+    momenta: list[int]
+    radials: Radial
+    D: np.ndarray  # V_nonlocal = Σ |p_i⟩ D_ij ⟨p_j|
+    q: np.ndarray  # S = 1 + Σ |p_i⟩ q_ij ⟨p_j|
+    free: np.ndarray  # The free atom's electrons in each column, if they are known.
+    # Q_ij(r) = Σ couplings[i, j, c] u_c(r) Y_c, where c runs over the columns of `charge_momenta`.
+    charge_momenta: list[int]
+    charge_radials: Radial
+    couplings: np.ndarray
+
+
+class OnSiteAtom(NamedTuple):
+    """The densities in a PAW sphere: first the all-electron one, then the smooth one."""
+
+    mesh: Mesh
+    # n(r) = Σ ρ_ij couplings[i, j, pair, LM] pairs[side, L, pair](r) Y_LM
+    couplings: np.ndarray
+    pairs: np.ndarray
+    cores: np.ndarray
+    repulsion: np.ndarray  # (L, pair, pair): the first side's Hartree integrals less the second's.
+
+
 @dataclass(frozen=True, eq=False)
 class Atom:
     """A free, neutral pseudo-atom."""
@@ -75,6 +103,16 @@ class Pseudopotential(ABC):
         return None
 
     @property
+    def empty_shells(self) -> tuple[Orbital, ...]:
+        """Narrow shells that hold nothing but lie near the Fermi level, on the mesh of `atom()`."""
+        return ()
+
+    @property
+    def is_augmented(self) -> bool:
+        """Whether it is ultrasoft or PAW."""
+        return False
+
+    @property
     def cutoffs(self) -> dict[str, float]:
         """The cutoffs that its table recommends, by name."""
         return {}
@@ -85,15 +123,23 @@ class Pseudopotential(ABC):
         """The angular momentum of each radial projector."""
 
     @abstractmethod
-    def short_range(self, cutoff: float) -> Radial:
+    def short_range(self, density_cutoff: float) -> Radial:
         """Return one function: the local potential less its Coulomb tail, V(q) + 4πZ / q²."""
 
     @abstractmethod
     def projectors(self, cutoff: float) -> Projectors:
-        """Return the nonlocal part, in combinations that make it diagonal."""
+        """Return the norm-conserving nonlocal part, in combinations that make it diagonal."""
 
-    def core(self, cutoff: float) -> Radial | None:
+    def core(self, density_cutoff: float) -> Radial | None:
         """Return one function: the core density that exchange and correlation see, if any."""
+        return None
+
+    def augmentation(self, cutoff: float, density_cutoff: float) -> Augmentation | None:
+        """Return the nonlocal part that does not conserve the norm, if any."""
+        return None
+
+    def on_site(self) -> OnSiteAtom | None:
+        """Return what PAW's one-centre energies need, if it has them."""
         return None
 
     @abstractmethod

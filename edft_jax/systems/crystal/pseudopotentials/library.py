@@ -5,8 +5,9 @@ import hashlib
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from edft_jax.files import cp2k, upf
 from edft_jax.files.gth import Channel, GTHParameters
@@ -16,20 +17,39 @@ from edft_jax.systems.crystal.pseudopotentials import dojo
 from edft_jax.systems.crystal.pseudopotentials.gth import GTH
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
+from edft_jax.systems.crystal.pseudopotentials.ultrasoft import Ultrasoft
+from edft_jax.systems.crystal.structure import Label, require_species
 
 Source = str | os.PathLike[str]
-Choice = Source | Mapping[str, Source] | None
+Choice = Source | Mapping[Any, Source] | None
+# Formats that are mistaken for the two that are read.
+OTHER_FORMATS = re.compile(r"(?i)\.(psp\d*|psml|xml|fhi|hgh|van|bhs|vbc|rrkj3|ncpp|gz|bz2|xz|zip)$")
 
 
 def find_pseudopotentials(
-    symbols: Iterable[str], choice: Choice, default: str
+    species: Sequence[str | Label], choice: Choice, default: str
 ) -> list[Pseudopotential]:
-    """Return one pseudopotential a symbol. Elements that a mapping leaves out get the default."""
+    """Return one pseudopotential a species. Those that a mapping leaves out get the default."""
+    check_choice(choice)
     if not isinstance(choice, Mapping):
-        return [_find(symbol, default if choice is None else choice) for symbol in symbols]
-    for key in choice.keys() - set(require("ase.data").chemical_symbols):
-        raise ValueError(f"pseudopotential has the key {key!r}; use element symbols such as 'Fe'")
-    return [_find(symbol, choice.get(symbol, default)) for symbol in symbols]
+        choice = dict.fromkeys(species, default if choice is None else choice)
+    left_out = [str(key) for key in species if key not in choice]
+    if left_out and (absent := [str(key) for key in choice if key not in species]):
+        warnings.warn(
+            f"a pseudopotential is given for {', '.join(absent)}, which the structure lacks, and "
+            f"none for {', '.join(left_out)}, so {default} is used",
+            stacklevel=4,
+        )
+    return [_find(getattr(key, "element", str(key)), choice.get(key, default)) for key in species]
+
+
+def check_choice(choice: Any) -> None:
+    """Raise unless it is of the right types. No file is looked for."""
+    if isinstance(choice, Mapping):
+        require_species("pseudopotential", choice)
+    for source in choice.values() if isinstance(choice, Mapping) else [choice or ""]:
+        if not isinstance(source, str | os.PathLike):
+            raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
 
 
 def recommended_cutoff(
@@ -39,8 +59,8 @@ def recommended_cutoff(
     for symbol, potential in zip(symbols, potentials, strict=True):
         if hint not in potential.cutoffs:
             raise ValueError(
-                f"cutoff={hint!r} needs a table that recommends cutoffs, and {symbol}'s "
-                "pseudopotential is from none; pass a number, or pseudopotential='dojo-pbe'"
+                f"the cutoff {hint!r} is one that PseudoDojo recommends, and {symbol}'s "
+                "pseudopotential is not from it; give a number, or the pseudopotential dojo-pbe"
             )
     return max(potential.cutoffs[hint] for potential in potentials)
 
@@ -63,8 +83,6 @@ def warn_of_other_functionals(
 
 
 def _find(symbol: str, source: Source) -> Pseudopotential:
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
     is_name, source = isinstance(source, str), os.fspath(source)
     path, name = (source, None) if os.path.isfile(source) else source.rpartition(":")[::2]
     if os.path.isfile(path):
@@ -90,7 +108,7 @@ def _in_folder(symbol: str, folder: Path) -> Path:
         names = ", ".join(path.name for path in found)
         raise ValueError(
             f"the folder {folder} has {len(found) or 'no'} UPF files for {symbol}"
-            f"{f' ({names})' if found else ''}; name one, as pseudopotential={{{symbol!r}: ...}}"
+            f"{f' ({names})' if found else ''}; name that element's file"
         )
     return found[0]
 
@@ -99,10 +117,12 @@ def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotent
     content = path.read_bytes()
     try:
         if path.suffix.lower() != ".upf" and not upf.SIGNATURE.search(text := decode(content)):
+            if OTHER_FORMATS.search(path.name) and not re.search(r"(?i)\bGTH-", text):
+                raise ValueError("it is neither an unpacked UPF file nor in CP2K's format")
             return GTH(cp2k.parse(text, symbol, name))
         if name is not None:
             raise ValueError(f"a UPF file has one entry, so leave :{name} out")
-        potential = _from_upf(content)
+        potential = from_upf(content)
         if potential.data.element != symbol:
             raise ValueError(
                 f"it is for {potential.data.element}, not {symbol}; pass a folder, or a dict with "
@@ -114,10 +134,11 @@ def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotent
 
 
 @functools.lru_cache(maxsize=32)
-def _from_upf(content: bytes) -> Numerical:
+def from_upf(content: bytes) -> Numerical:
     """Keyed by the content, so that an edited file is read again."""
     cutoffs = dojo.recommended_cutoffs(hashlib.sha256(content).hexdigest())
-    return Numerical(upf.parse(decode(content)), cutoffs)
+    data = upf.parse(decode(content))
+    return (Numerical if data.Q is None else Ultrasoft)(data, cutoffs)
 
 
 @functools.cache

@@ -9,7 +9,12 @@ import numpy as np
 from edft_jax.files.gth import MAX_MOMENTUM
 from edft_jax.files.upf import Orbital, UPFData
 from edft_jax.support.extras import require
-from edft_jax.systems.crystal.pseudopotentials.atom import Ion, solve_atom, valence_shells
+from edft_jax.systems.crystal.pseudopotentials.atom import (
+    Ion,
+    bound_orbital,
+    solve_atom,
+    valence_shells,
+)
 from edft_jax.systems.crystal.pseudopotentials.interface import (
     Atom,
     Projectors,
@@ -32,8 +37,7 @@ REACH = 10.0
 ONCVPSP_REACH = 5.995
 # The Coulomb tail is taken out as −Z erf(r) / r.
 SCREENING_RADIUS = 0.5**0.5
-# The density holds waves of up to this many times the cutoff.
-DENSITY_CUTOFF = 4
+F_SHELL = 3
 
 _cached = functools.lru_cache(maxsize=128)
 
@@ -64,20 +68,31 @@ class Numerical(Pseudopotential):
     def cutoffs(self) -> dict[str, float]:
         return self.recommended
 
+    @functools.cached_property
+    def empty_shells(self) -> tuple[Orbital, ...]:
+        """Lanthanum's 4f is one. An empty d shell makes wide bands, which need no such care."""
+        if F_SHELL not in self._channels or any(self.shells[F_SHELL:]):
+            return ()
+        listed = tuple(orbital for orbital in self._orbitals if orbital.momentum == F_SHELL)
+        if listed or self.is_augmented:
+            return listed[:1] * self._has_orbitals
+        found = bound_orbital(F_SHELL, self.atom(), self.ion_at)
+        return () if found is None else (found,)
+
     @property
     def projector_momenta(self) -> list[int]:
         return sorted(projector.momentum for projector in self.data.projectors)
 
-    def short_range(self, cutoff: float) -> Radial:
-        rest = _local_rest(self, intervals_for(DENSITY_CUTOFF * cutoff))
+    def short_range(self, density_cutoff: float) -> Radial:
+        rest = _local_rest(self, intervals_for(density_cutoff))
         return ShortRange(np.float64(self.charge), np.float64(SCREENING_RADIUS), rest)
 
     def projectors(self, cutoff: float) -> Projectors:
         return _projectors(self, intervals_for(cutoff))
 
-    def core(self, cutoff: float) -> Radial | None:
+    def core(self, density_cutoff: float) -> Radial | None:
         has_core = self.data.core is not None
-        return _core(self, intervals_for(DENSITY_CUTOFF * cutoff)) if has_core else None
+        return _core(self, intervals_for(density_cutoff)) if has_core else None
 
     def atom(self, cutoff: float | None = None) -> Atom:
         return _atom(self, None if self._has_orbitals else cutoff)
@@ -95,6 +110,9 @@ class Numerical(Pseudopotential):
         channels = {ell: (np.array([*map(at, p)]), D) for ell, (p, D) in self._channels.items()}
         return Ion(local, channels, 0.0 if data.core is None else at(data.core))
 
+    def _norm(self, ell: int, u: np.ndarray) -> float:
+        return float(self._mesh.weights @ u**2)
+
     @functools.cached_property
     def _mesh(self) -> Mesh:
         return simpson_mesh(self.data.r, self.data.dr)
@@ -109,7 +127,7 @@ class Numerical(Pseudopotential):
         return [
             Orbital(ell, held, u / math.sqrt(norm))
             for ell, held, u in self.data.orbitals
-            if held >= 0 and ell <= MAX_MOMENTUM and (norm := self._mesh.weights @ u**2) > 0
+            if held >= 0 and ell <= MAX_MOMENTUM and (norm := self._norm(ell, u)) > 0
         ]
 
     @property

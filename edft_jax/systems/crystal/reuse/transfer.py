@@ -13,6 +13,7 @@ import numpy as np
 from edft_jax.support.arrays import numpy_for
 from edft_jax.systems.crystal.basis import rows_of
 from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.kpoints import zone_labels
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ def find_transfer(old: CrystalEnergy, new: CrystalEnergy, change: np.ndarray) ->
     W, t = _operations(old)
     W, t, signs = np.concatenate([W, W]), np.concatenate([t, t]), np.repeat([1, -1], len(W))
     backward = signs[:, None, None] * (np.linalg.inv(change).T @ np.linalg.inv(W))
-    known = {label: block for block, label in enumerate(_labels(before.kpoints).tolist())}
+    known = {label: block for block, label in enumerate(zone_labels(before.kpoints).tolist())}
     matches = [
         next(((op, known[label]) for op, label in enumerate(images) if label in known), None)
-        for images in _labels(after.kpoints @ backward).T.tolist()
+        for images in zone_labels(after.kpoints @ backward).T.tolist()
     ]
     if None in matches:
         return None
@@ -73,9 +74,3 @@ def _operations(energy: CrystalEnergy) -> tuple[np.ndarray, np.ndarray]:
     rotations = np.rint(cell @ symmetry.rotations @ np.linalg.inv(cell)).mT
     steps = scaled[symmetry.images[:, 0]] - rotations @ scaled[0]
     return np.concatenate([W, rotations]), np.concatenate([t, steps])
-
-
-def _labels(kpoints: np.ndarray) -> np.ndarray:
-    """Number points of the zone. The offset keeps simple fractions away from the bins' edges."""
-    bins = 2**20
-    return np.floor(kpoints * bins + 0.318).astype(np.int64) % bins @ bins ** np.arange(3)

@@ -1,7 +1,7 @@
 """DFT+U after Dudarev et al., Phys. Rev. B 57, 1505: E = Σ (U/2) tr(n − n²) over sites and spins.
 
-n_mm′ = Σ w f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩ is the occupation matrix of a site's d or f shell. The φ are the free
-atom's orbitals, as they are or after Löwdin's orthogonalisation of all atoms' orbitals.
+n_mm′ = Σ w f ⟨φ_m|S|ψ⟩⟨ψ|S|φ_m′⟩ is the occupation matrix of a site's d or f shell. The φ are the
+free atom's orbitals, as they are or after Löwdin's orthogonalisation of all atoms' orbitals.
 """
 
 import functools
@@ -16,10 +16,12 @@ from edft_jax.geometry.stiefel import dagger, overlap, smooth_inverse_root
 from edft_jax.sharding.axes import Split
 from edft_jax.sharding.mesh import BLOCKS, ROWS
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.crystal.centred import AtomCentred, centre, harmonic_rotations
+from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.pseudopotentials.interface import Atom
 from edft_jax.systems.crystal.pseudopotentials.numerical import REACH
 from edft_jax.systems.crystal.pseudopotentials.radial import Spline, intervals_for, spline
+from edft_jax.systems.crystal.sites import SiteSymmetry, averaged, site_matrices, site_symmetry
+from edft_jax.systems.crystal.structure import Label
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 
 PROJECTORS = "atomic", "ortho-atomic"
@@ -27,7 +29,7 @@ PROJECTORS = "atomic", "ortho-atomic"
 
 @pytree
 class Shell:
-    """The shell that has a U, on every atom of one element."""
+    """The shell that has a U, on every atom of one species."""
 
     U: Any
     atoms: Any
@@ -37,10 +39,7 @@ class Shell:
 
 class Table(NamedTuple):
     bras: Annotated[Array, Split((BLOCKS, None, ROWS))]  # (k, atoms × (2l + 1), m)
-    # The space group, as in `Symmetry`, on these atoms and their harmonics.
-    translates: Array | None = None
-    images: Array | None = None
-    rotations: Array | None = None
+    group: SiteSymmetry | None
 
 
 @pytree
@@ -56,50 +55,44 @@ class Hubbard(Term):
     @classmethod
     def build(cls, setup: Setup) -> "Hubbard | None":
         structure, is_orthogonalised = setup.structure, setup.hubbard_projectors != "atomic"
-        if not setup.hubbard.keys() & set(structure.elements):
+        if not setup.hubbard.keys() & set(structure.keys):
             return None
         atoms = [
-            potential.atom() if is_orthogonalised or element in setup.hubbard else None
-            for element, potential in zip(structure.elements, setup.potentials, strict=True)
+            potential.atom() if is_orthogonalised or key in setup.hubbard else None
+            for key, potential in zip(structure.keys, setup.potentials, strict=True)
         ]
         momenta = [[ell for ell, _, _ in atom.orbitals] if atom else [] for atom in atoms]
         columns, shells = centre(momenta, structure.species), []
-        for kind, (element, atom) in enumerate(zip(structure.elements, atoms, strict=True)):
-            if atom is None or element not in setup.hubbard:
+        for kind, (key, atom) in enumerate(zip(structure.keys, atoms, strict=True)):
+            if atom is None or key not in setup.hubbard:
                 continue
-            index = _open_shell(element, atom.orbitals)
+            index = _shell(key, atom.orbitals)
             sites = np.flatnonzero(structure.species == kind)
             own = np.flatnonzero(columns.radial == sum(map(len, momenta[:kind])) + index)
             free = _free_filling(atom.orbitals[index], structure.moments[sites])[: structure.spins]
-            shells.append(Shell(setup.hubbard[element], sites, own.reshape(len(sites), -1), free))
+            shells.append(Shell(setup.hubbard[key], sites, own.reshape(len(sites), -1), free))
         radials = tuple(_radials(atom, intervals_for(setup.cutoff)) for atom in atoms if atom)
         return cls(tuple(shells), radials, columns, is_orthogonalised)
 
     def tabulate(self, geometry: Geometry) -> list[Table]:
         orbitals = geometry.functions(self.columns, self.radials)
+        duals = orbitals if geometry.overlap is None else geometry.overlap(orbitals)
         if self.is_orthogonalised:
-            orbitals = orbitals @ smooth_inverse_root(overlap(orbitals, orbitals))
-        tables = []
-        for shell in self.shells:
-            table = Table(dagger(orbitals[..., shell.columns.ravel()]))
-            if (group := geometry.symmetry) is not None:
-                table = table._replace(
-                    translates=jnp.asarray(group.translates)[shell.atoms][:, shell.atoms],
-                    images=jnp.searchsorted(shell.atoms, jnp.asarray(group.images)[:, shell.atoms]),
-                    rotations=harmonic_rotations(group.rotations, shell.columns.shape[1] // 2),
-                )
-            tables.append(table)
-        return tables
+            duals = duals @ smooth_inverse_root(overlap(orbitals, duals))
+        return [
+            Table(
+                dagger(duals[..., shell.columns.ravel()]),
+                site_symmetry(geometry.symmetry, shell.atoms, [shell.columns.shape[1] // 2]),
+            )
+            for shell in self.shells
+        ]
 
     def expectation(self, table: list[Table], X: Array, occupations: Array) -> list[Array]:
-        """Return n for one spin, `(spins, atoms, 2l + 1, 2l + 1)`. Time reversal makes it real."""
-        matrices = []
-        for shell, own in zip(self.shells, table, strict=True):
-            spins, (k, _, n) = len(shell.free), X.shape[-3:]
-            parts = (own.bras @ X).reshape(spins, k, *shell.columns.shape, n)
-            held = parts * occupations.reshape(spins, k, 1, 1, n) * (spins / 2)
-            matrices.append((held @ dagger(parts)).real.sum(1))
-        return matrices
+        """Return n for one spin, `(spins, atoms, 2l + 1, 2l + 1)`."""
+        return [
+            site_matrices(own.bras @ X, occupations, *shell.free.shape) * (len(shell.free) / 2)
+            for shell, own in zip(self.shells, table, strict=True)
+        ]
 
     def free_expectation(self, like: Any) -> list[Array]:
         return [
@@ -109,15 +102,18 @@ class Hubbard(Term):
     def energy(self, table: list[Table], density: Density, expectation: list[Array]) -> Array:
         energy = jnp.zeros(())
         for shell, own, n in zip(self.shells, table, expectation, strict=True):
-            if (D := own.rotations) is not None:
-                n = jnp.einsum("ab,sbij->saij", own.translates, n)[:, own.images]
-                n = (D[:, None] @ n @ D.mT[:, None]).mean(1)
+            n = averaged(own.group, n)
             energy += shell.U / len(n) * jnp.sum(n * (jnp.eye(n.shape[-1]) - n))
         return energy
 
 
-def _open_shell(element: str, orbitals: list[Orbital]) -> int:
+def _shell(element: str | Label, orbitals: list[Orbital]) -> int:
     """Prefer a partly filled shell, f before d; then a full one, d before f; then the outer."""
+    if isinstance(element, Label) and element.shell is not None:
+        momentum, place = element.shell
+        return [i for i, (ell, held, _) in enumerate(orbitals) if ell == momentum and held > 0][
+            place
+        ]
     ranks = [
         (is_open := held < 4 * ell + 2, ell if is_open else -ell, index)
         for index, (ell, held, _) in enumerate(orbitals)

@@ -30,7 +30,7 @@ class Local(Term):
         return cls(
             setup.structure.members,
             np.array([potential.charge for potential in setup.potentials], float),
-            tuple(potential.short_range(setup.cutoff) for potential in setup.potentials),
+            tuple(potential.short_range(setup.density_cutoff) for potential in setup.potentials),
         )
 
     def tabulate(self, geometry: Geometry) -> Array:

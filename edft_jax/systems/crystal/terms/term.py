@@ -8,11 +8,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from edft_jax.systems.crystal.basis import Basis, grid_vectors, volume
+from edft_jax.systems.crystal.augmentation.overlap import Overlap
+from edft_jax.systems.crystal.basis import Basis, DensityWaves, grid_vectors, volume
 from edft_jax.systems.crystal.centred import AtomCentred
-from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential, Radial
+from edft_jax.systems.crystal.pseudopotentials.interface import (
+    Augmentation,
+    Pseudopotential,
+    Radial,
+)
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.symmetry import Symmetry
 from edft_jax.systems.xc.functional import Functional
@@ -28,8 +34,19 @@ class Setup:
     potentials: Sequence[Pseudopotential]
     functional: Functional
     cutoff: float
-    hubbard: Mapping[str, Any]  # U by element.
+    density_cutoff: float
+    hubbard: Mapping[Any, Any]  # U by `structure.keys`.
     hubbard_projectors: str
+
+    @property
+    def density_waves(self) -> DensityWaves:
+        return DensityWaves(self.structure.cell, np.float64(self.density_cutoff))
+
+    @property
+    def augmentations(self) -> dict[int, Augmentation]:
+        """Those of the ultrasoft and PAW species, in the order of `Density.occupancies`."""
+        found = (own.augmentation(self.cutoff, self.density_cutoff) for own in self.potentials)
+        return {kind: own for kind, own in enumerate(found) if own is not None}
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,7 @@ class Geometry:
     positions: Array
     # The density is averaged over this group already. An expectation value is not.
     symmetry: Symmetry | None = None
+    overlap: Overlap | None = None  # S, unless it is 1.
 
     @cached_property
     def volume(self) -> Array:
@@ -70,6 +88,8 @@ class Density:
 
     values: Array  # Electrons per bohr³, `(spins, grid...)`.
     voxel_volume: Array
+    # Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ for each ultrasoft or PAW species, `(spins, atoms, columns, columns)`.
+    occupancies: Sequence[Array] = ()
 
     @cached_property
     def spectra(self) -> Array:
@@ -108,7 +128,8 @@ class Term:
     def expectation(self, table: Any, X: Array, occupations: Array) -> Any:
         """Return what the term needs of the orbitals. It must be linear in X diag(f) X†.
 
-        X is `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations` are f times the weights.
+        X holds the orbitals' plane waves, `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations`
+        are f times the weights.
         """
         return None
 

@@ -6,35 +6,29 @@ With a nonlinear core correction, each spin also holds half of the atoms' frozen
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.basis import TIE_BREAK, grid_vectors, structure_factor
+from edft_jax.systems.crystal.basis import DensityWaves, structure_factor
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.terms.term import GRID_AXES, Density, Geometry, Setup, Term
-from edft_jax.systems.xc.functional import Functional
+from edft_jax.systems.xc.functional import Functional, find_functional
 
 
 @pytree
 class Cores:
-    """The core densities, in the waves that the valence density has in the cell of the set-up.
-
-    The corners of the grid are left out, since the space group does not map them onto each other.
-    """
+    """The atoms' core densities."""
 
     members: Any  # (species that have a core, atoms)
     radials: tuple[Radial, ...]
-    cell: Any
-    largest_G2: Any
+    waves: DensityWaves
 
     def spectrum(self, geometry: Geometry) -> Array:
         """Return the unscaled FFT."""
         G2, grid = jnp.sum(geometry.G**2, 0), geometry.basis.grid
         forms = jnp.stack([radial(G2)[..., 0] for radial in self.radials])
         sites = structure_factor(self.members, geometry.cell, geometry.positions, grid)
-        inside = jnp.sum(grid_vectors(self.cell, grid) ** 2, 0) <= self.largest_G2
-        return jnp.sum(forms * sites, 0) * (inside * G2.size / geometry.volume)
+        return jnp.sum(forms * sites, 0) * (self.waves.inside(grid) * G2.size / geometry.volume)
 
 
 class Table(NamedTuple):
@@ -53,12 +47,11 @@ class ExchangeCorrelation(Term):
 
     @classmethod
     def build(cls, setup: Setup) -> "ExchangeCorrelation":
-        found = [potential.core(setup.cutoff) for potential in setup.potentials]
+        found = [potential.core(setup.density_cutoff) for potential in setup.potentials]
         if not (radials := tuple(core for core in found if core is not None)):
             return cls(setup.functional)
         members = setup.structure.members[[core is not None for core in found]]
-        largest_G2 = np.float64(8 * setup.cutoff * (1 + TIE_BREAK))
-        return cls(setup.functional, Cores(members, radials, setup.structure.cell, largest_G2))
+        return cls(setup.functional, Cores(members, radials, setup.density_waves))
 
     def tabulate(self, geometry: Geometry) -> Table:
         G = geometry.G if self.functional.uses_gradient else None
@@ -76,4 +69,18 @@ class ExchangeCorrelation(Term):
             spectra = with_core(density.spectra, table.core_spectrum)
             gradient = jnp.fft.ifftn(1j * table.G * spectra[:, None], axes=GRID_AXES).real
         values = with_core(density.values, table.core)
-        return density.voxel_volume * jnp.sum(self.functional(values, gradient))
+        return density.voxel_volume * jnp.sum(signed_energy(self.functional, values, gradient))
+
+
+def signed_energy(functional: Functional, density: Array, gradient: Array | None) -> Array:
+    """Return the energy per volume, for a density that may dip below zero.
+
+    A core or an augmentation charge rings once it is cut off in reciprocal space. As in pw.x, the
+    energy is then minus that of the absolute density; with spin, in the LDA. Each spin's dip counts
+    by itself, since clipping the polarisation would leave kinks that stall the search.
+    """
+    if len(density) == 1:
+        sign = jnp.where(density[0] < 0, -1, 1)
+        return sign * functional(sign * density, gradient)
+    above, below = jnp.where(density < 0, 0, density), jnp.where(density < 0, -density, 0)
+    return functional(above, gradient) - find_functional("lda")(2 * below[None]).mean(0)

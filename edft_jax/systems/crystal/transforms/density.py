@@ -16,6 +16,7 @@ from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS
 from edft_jax.support import shapes
 from edft_jax.support.platform import by_platform
 from edft_jax.support.pytree import replace
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import Basis
 from edft_jax.systems.crystal.transforms import fft, hartley
 
@@ -53,7 +54,20 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
 
     bands, table = (SPINS, BLOCKS, None, ROWS), (BLOCKS, None)
     spread = locally(of_own_bands, [bands, bands, table, table], (SPINS,))
-    return spread(A, B, basis.slots, basis.sources)
+    return _interpolated(spread(A, B, basis.slots, basis.sources), basis.grid)
+
+
+def _interpolated(values: Array, grid: Shape) -> Array:
+    """Carry `(spins, grid...)` to a finer grid, by padding its spectrum with zeros."""
+    if (coarse := values.shape[1:]) == grid:
+        return values
+    spectrum = jnp.fft.rfftn(values, axes=(1, 2, 3)) * (math.prod(grid) / math.prod(coarse))
+    for axis, old, new in zip((1, 2), coarse, grid, strict=False):
+        upward, downward = jnp.split(spectrum, [(old + 1) // 2], axis)
+        gap = list(spectrum.shape)
+        gap[axis] = new - old
+        spectrum = jnp.concatenate([upward, jnp.zeros(gap, spectrum.dtype), downward], axis)
+    return jnp.fft.irfftn(spectrum, grid, (1, 2, 3))
 
 
 def _on_cpu(basis: Basis, A: Array, B: Array | None) -> Array:
@@ -63,5 +77,5 @@ def _on_cpu(basis: Basis, A: Array, B: Array | None) -> Array:
 
 
 def _batched(basis: Basis, A: Array, B: Array | None) -> Array:
-    points = math.prod(basis.grid)
+    points = math.prod(basis.band_grid)
     return fft.sum_of_products(A, B, basis, max(BATCH_POINTS // points, 1), points)

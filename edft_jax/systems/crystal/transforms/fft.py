@@ -13,7 +13,7 @@ from edft_jax.systems.crystal.transforms.batches import move_rows, slab_thicknes
 
 def sum_of_products(A: Array, B: Array | None, basis: Basis, batch: int, slab: int) -> Array:
     """Return Ω Σ Re a*(r) b(r), by `batch` transforms at a time and `slab` points of each."""
-    x, y, z = basis.grid
+    x, y, z = basis.band_grid
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def in_slab(pair: tuple[Array, Array | None]) -> Array:
@@ -29,7 +29,7 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis, batch: int, slab: i
         A, B = jax.tree.map(_in_pairs, (A, B))
     tables = basis.slots, basis.sources
     total = sum_over_batches(product, (z, y, x), (A, B), tables, batch, move_rows)
-    return total.transpose(0, 3, 2, 1) * math.prod(basis.grid) ** 2
+    return total.transpose(0, 3, 2, 1) * math.prod(basis.band_grid) ** 2
 
 
 def _in_pairs(X: Array) -> Array:
@@ -47,13 +47,13 @@ def _along_z(box: Array, basis: Basis, slab: int) -> Array:
     if basis.real:
         # cos + sin = ((1 − i) exp(i G·r) + (1 + i) exp(−i G·r)) / 2
         box = (0.5 - 0.5j) * box + (0.5 + 0.5j) * jnp.flip(box, (0, 1, 2))
-    z = basis.grid[2]
-    thickness = slab_thickness(z, math.prod(basis.grid), slab)
+    z = basis.band_grid[2]
+    thickness = slab_thickness(z, math.prod(basis.band_grid), slab)
     lines = jnp.fft.ifft(jnp.moveaxis(box, -1, 0), z)
     return lines.reshape(*lines.shape[:3], -1, thickness).transpose(3, 0, 4, 1, 2)
 
 
 def _across_planes(slab: Array, basis: Basis) -> Array:
     """Finish the transform of one slab, to `(batch, z, y, x)`."""
-    x, y, _ = basis.grid
+    x, y, _ = basis.band_grid
     return jnp.fft.ifft(jnp.fft.ifft(slab, y).mT, x)

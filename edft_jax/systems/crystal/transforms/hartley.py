@@ -47,7 +47,7 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
     """Return Ω Σ Re a*(r) b(r), `(spins, grid...)`."""
     # The longest axis goes first, while the array is smallest.
     order = sorted(range(3), key=lambda axis: -basis.box[axis])
-    first, second, last = (_cas(basis.grid[axis], basis.box[axis]) for axis in order)
+    first, second, last = (_cas(basis.band_grid[axis], basis.box[axis]) for axis in order)
     lines, waves, parts = len(first) * len(second), last.shape[1], 1 if basis.real else 2
     places = _by_octant(basis.box, order)
     # From (part, three signs, three distances) to (sign and distance for each axis, part).

@@ -1,0 +1,139 @@
+"""Run pw.x inputs through `edft-jax pw` and through pw.x, and compare.
+
+Differences are ours less pw.x's, in hartree and bohr. An input that we refuse shows the message.
+pw.x runs in a folder of its own, to a tight threshold unless `--timed` asks for the input's own.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.tools import print_table, timed
+from edft_jax import cli
+from edft_jax.cli.pw.species import read_species
+from edft_jax.files.pw.syntax import parse
+from edft_jax.files.text import read_text
+
+Record = dict[str, Any]
+
+
+def with_keyword(text: str, group: str, name: str, value: str) -> str:
+    """Set a keyword, in place of any that the namelist has."""
+    text = re.sub(rf"""(?i)\b{name}\s*=\s*('[^']*'|"[^"]*"|[^\s,/]+)\s*,?""", "", text)
+    return re.sub(
+        rf"(?i)&{group}\b", lambda found: f"{found[0]}\n {name} = {value}\n", text, count=1
+    )
+
+
+def prepared(path: Path, mesh: int | None) -> str:
+    """Return the input with any other mesh, and with its pseudopotentials' folder spelt out."""
+    text = read_text(path)
+    if mesh is not None:
+        text = re.sub(
+            r"(?i)(k_points\W+automatic\W+)\d+\s+\d+\s+\d+", rf"\g<1>{mesh} {mesh} {mesh}", text
+        )
+    with contextlib.suppress(ValueError):  # The command will say why.
+        folder = read_species(parse(text), path.parent)[0].path.parent.resolve()
+        text = with_keyword(text, "control", "pseudo_dir", f"'{folder}'")
+    return text
+
+
+def run_ours(path: Path, *options: str) -> Record | str:
+    """Return the command's record, or its refusal."""
+    out, errors = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
+        code = cli.main(["pw", str(path), "--json", "--no-progress", *options])
+    if code == cli.BAD_INPUT:
+        return errors.getvalue().strip().rpartition("error: ")[2].removeprefix(f"{path}: ")
+    return json.loads(out.getvalue())
+
+
+def run_pw(text: str, folder: Path, tight: bool) -> Record | None:
+    """Return pw.x's results under the command's keys, unless it fails."""
+    settings = {"outdir": "'.'", "prefix": "'pwscf'", "tprnfor": ".true.", "tstress": ".true."}
+    for name, value in settings.items():
+        text = with_keyword(text, "control", name, value)
+    if tight:
+        text = with_keyword(text, "electrons", "conv_thr", "1e-10")
+    (folder / "peer.in").write_text(text, "utf-8")
+    log, seconds, status = peers.execute(["pw.x", "-in", "peer.in"], folder, 1)
+    if status or "convergence NOT achieved" in log:
+        return None
+    tree = ElementTree.parse(folder / "pwscf.xml")
+
+    def read(tag: str) -> np.ndarray:
+        return np.array(peers.floats(tree.findtext(f"output//{tag}") or "nan"))
+
+    return {
+        "free_energy": read("etot")[0],
+        "forces": read("forces").tolist(),
+        "pressure": read("stress")[::4].mean(),
+        "magnetization": read("magnetization/total")[0],
+        "cycles": int(read("n_scf_steps")[0]),
+        "seconds": seconds,
+    }
+
+
+def differences(ours: Record, theirs: Record) -> list[float]:
+    """Return those of the energy an atom, the largest force, the pressure and the moment."""
+    return [
+        (ours["free_energy"] - theirs["free_energy"]) / len(ours["symbols"]),
+        abs(np.ravel(ours["forces"]) - theirs["forces"]).max(),
+        -np.mean(ours["stress"][:3]) - theirs["pressure"],
+        ours["magnetization"] - theirs["magnetization"],
+    ]
+
+
+def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
+    names = [
+        "input",
+        "evaluations",
+        "pw.x's cycles",
+        "energy an atom",
+        "forces",
+        "pressure",
+        "moment",
+    ]
+    yield names + ["ours, compiled (s)", "pw.x (s)", "ratio"] * options.timed
+    for source in options.inputs:
+        with tempfile.TemporaryDirectory() as name:
+            text, path = prepared(source, options.mesh), Path(name) / source.name
+            path.write_text(text, "utf-8")
+            if options.timed:  # Stops at the start, having compiled all.
+                run_ours(path, "--tolerance", "1e9Ha")
+            seconds, ours = timed(run_ours, path)
+            if isinstance(ours, str):
+                yield [source.name, f"refused: {ours}"]
+                continue
+            row = [source.name, f"{ours['evaluations']}{'' if ours['converged'] else ', failed'}"]
+            if (theirs := run_pw(text, path.parent, not options.timed)) is None:
+                yield [*row, "failed"]
+                continue
+            row += [theirs["cycles"], *(f"{value:.1e}" for value in differences(ours, theirs))]
+            yield row + [seconds, theirs["seconds"], seconds / theirs["seconds"]] * options.timed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("inputs", nargs="+", type=Path)
+    parser.add_argument("--mesh", type=int, help="points along each axis, in place of the input's")
+    parser.add_argument("--timed", action="store_true", help="time both; use `taskset -c 0`")
+    os.environ.setdefault("ESPRESSO_PSEUDO", "/usr/share/espresso/pseudo")  # Debian's.
+    print_table(compare(parser.parse_args()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Run an input of Quantum ESPRESSO's pw.x as it is."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edft_jax.cli import output, solving
+from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
+from edft_jax.cli.pw.settings import translate
+from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
+from edft_jax.files.text import decode
+from edft_jax.files.upf import RYDBERG
+from edft_jax.problem.point import NEARLY_EMPTY
+from edft_jax.support.extras import require
+from edft_jax.systems.crystal.build import crystal
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of `edft-jax pw`."""
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("input", type=Path, nargs="?", help="the input (default: standard input)")
+    add("-in", "-i", "-inp", "-input", dest="named", type=Path, metavar="FILE", help="the same")
+    solving.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Solve or relax, print, and return the exit code."""
+    path = arguments.input or arguments.named
+    path = None if path == Path("-") else path
+    if path is None and sys.stdin.isatty():
+        raise ValueError("name the input, or send it to standard input")
+    solver = solving.prepare(arguments, path)
+    text = decode(sys.stdin.buffer.read() if path is None else path.read_bytes())
+    try:
+        if not SIGNATURE.search(text):
+            raise ValueError("it is not a pw.x input: it has no &system")
+        pw = parse(text)
+        unneeded = unneeded_keywords(pw)
+        atoms, keywords = translate(pw, path.parent if path else Path())
+    except ValueError as error:
+        raise ValueError(f"{path or 'standard input'}: {error}") from None
+    if unneeded:
+        print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
+
+    added: dict[str, Any] = {"unneeded": unneeded}
+    if calculation(pw) == "scf":
+        problem = crystal(atoms, **keywords)
+        result = solving.solve(problem, solver)
+    else:
+        from edft_jax.cli.pw.relax import relax  # ASE's optimisers are slow to import.
+
+        steps, converged = relax(pw, atoms, keywords, solver)
+        problem, result = atoms.calc.problem, atoms.calc.result
+        added |= {"ionic_steps": steps, "converged": converged, **_geometry(pw, atoms)}
+        if result.converged and not converged:
+            added["status"] = f"the structure has not relaxed within nstep = {steps}"
+    record = output.make_record(atoms, problem, result, not arguments.no_forces) | added
+    _as_pw_reports(record)
+    if (
+        "smearing" not in keywords
+        and np.ptp(np.sum(record["occupations"], -1), -1).max() > NEARLY_EMPTY
+    ):
+        message = (
+            "the minority spin is metallic, so it has other occupations than pw.x's fixed ones"
+        )
+        warnings.warn(message, stacklevel=1)
+    return solving.finish(arguments, atoms, problem, result, record, _report)
+
+
+def _as_pw_reports(record: dict[str, Any]) -> None:
+    """pw.x's total energy is the free energy, and its forces sum to zero."""
+    energy = record["free_energy"]
+    record["total_energy_ry"] = energy and energy / RYDBERG
+    if "forces" in record and np.isfinite(forces := np.array(record["forces"], float)).all():
+        record["forces"] = (forces - forces.mean(0)).tolist()
+
+
+def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
+    """Return the final structure in bohr, and as cards for the next input."""
+
+    def line(values: np.ndarray) -> str:
+        return "".join(f"{value:z17.10f}" for value in values)
+
+    rows = counted_rows(pw, "atomic_positions", "nat", 4)
+    pairs = zip(rows, atoms.positions, strict=True)
+    cards = [
+        "CELL_PARAMETERS (angstrom)",
+        *map(line, atoms.cell.array),
+        "",
+        "ATOMIC_POSITIONS (angstrom)",
+    ]
+    cards += [" ".join([f"{row[0]:<4}", line(position), *row[4:]]) for row, position in pairs]
+    bohr = require("ase.units").Bohr
+    cell, positions = (atoms.cell.array / bohr).tolist(), (atoms.positions / bohr).tolist()
+    return {"cell": cell, "positions": positions, "cards": "\n".join(cards)}
+
+
+def _report(record: dict[str, Any]) -> str:
+    """Scripts look for pw.x's lines, which only a converged solve has."""
+    lines, energy = [output.report(record)], np.array(record["total_energy_ry"], float)
+    lines.append(
+        f"{'!' if record['converged'] else ' '}    total energy              = {energy:17.8f} Ry"
+    )
+    if "cards" in record:
+        word = "final" if record["converged"] else "last"
+        lines += [f"Begin {word} coordinates", record["cards"], f"End {word} coordinates"]
+    return "\n".join(lines)

@@ -1,0 +1,158 @@
+"""`relax` and `vc-relax`: ASE's BFGS, with pw.x's constraints and criteria."""
+
+import hashlib
+import sys
+import uuid
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase.io
+import numpy as np
+from ase.calculators.calculator import SCFError
+from ase.constraints import FixCartesian, FixConstraint
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS
+from ase.units import Bohr, GPa, Hartree, Rydberg
+
+from edft_jax.ase import EnsembleDFT
+from edft_jax.cli.pw.keywords import calculation
+from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.syntax import PwInput
+
+KILOBAR = GPa / 10
+# The strains xx, yy, zz, yz, xz and xy that each cell_dofree allows.
+STRAINS = {
+    **dict.fromkeys(("all", "shape", "volume"), (1,) * 6),
+    **{
+        axes: (*(axis in axes for axis in "xyz"), 0, 0, 0)
+        for axes in ["x", "y", "z", "xy", "xz", "yz", "xyz"]
+    },
+    "2dxy": (1, 1, 0, 0, 0, 1),
+}
+
+
+class Outcome(NamedTuple):
+    """The atoms' calculator holds the last solve."""
+
+    steps: int
+    converged: bool
+
+
+class NoNetForce(FixConstraint):
+    """Take out the small net force that the grid causes, as pw.x does."""
+
+    def adjust_positions(self, atoms: Any, new: np.ndarray) -> None:
+        pass
+
+    def adjust_forces(self, atoms: Any, forces: np.ndarray) -> None:
+        forces -= forces.mean(0)
+
+
+def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> Outcome:
+    """Move the atoms, and the cell too for vc-relax. `keywords` and `solver` are in hartree."""
+    checkpoint, identity = solver["checkpoint"], _identity(atoms)
+    most_steps = pw.number("nstep", 50, "control")
+    least_change = pw.number("etot_conv_thr", 1e-4, "control") * Rydberg
+    least_force = pw.number("forc_conv_thr", 1e-3, "control") * Rydberg / Bohr
+    least_stress = pw.number("press_conv_thr", 0.5, "cell") * KILOBAR
+    constraints = [NoNetForce(), *_fixed_coordinates(pw)]
+    if checkpoint is not None and checkpoint.exists():
+        _resume(atoms, checkpoint, identity)
+    atoms.set_constraint(constraints)
+    atoms.calc = _calculator(keywords | solver)
+    moving = _with_cell(pw, atoms) if calculation(pw) == "vc-relax" else atoms
+    optimiser, last, steps = BFGS(moving, logfile=None), None, 0
+    try:
+        while True:
+            energy = moving.get_potential_energy(force_consistent=True)
+            moving.get_forces()  # This also sets a filter's stress.
+            force, stress = (
+                abs(atoms.get_forces()).max(),
+                abs(getattr(moving, "stress", np.zeros(1))).max(),
+            )
+            if checkpoint is not None:
+                _save(atoms, checkpoint, identity)
+            print(
+                f"step {steps:3}  energy {energy / Rydberg:.8f} Ry  force "
+                f"{force * Bohr / Rydberg:.6f} Ry/bohr  stress {stress / KILOBAR:.2f} kbar",
+                file=sys.stderr,
+            )
+            is_steady = last is None or abs(energy - last) < least_change
+            converged = bool(is_steady and force < least_force and stress < least_stress)
+            if converged or steps >= most_steps:
+                return Outcome(steps, converged)
+            optimiser.step()
+            last, steps = energy, steps + 1
+    except SCFError:
+        return Outcome(steps, False)
+
+
+def _calculator(keywords: dict[str, Any]) -> EnsembleDFT:
+    """Convert to the calculator's eV."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    given.pop("checkpoint", None)
+    for name in given.keys() & {"cutoff", "density_cutoff", "temperature", "tolerance"}:
+        given[name] *= Hartree
+    given["hubbard"] = {label: U * Hartree for label, U in given["hubbard"].items()}
+    return EnsembleDFT(**given)
+
+
+def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
+    """Read if_pos, where 0 fixes a Cartesian coordinate."""
+    fixed = []
+    for atom, row in enumerate(counted_rows(pw, "atomic_positions", "nat", 4)):
+        if (flags := row[4:]) and (len(flags) != 3 or set(flags) - {"0", "1"}):
+            raise ValueError(
+                f"if_pos of atom {atom + 1}, {' '.join(flags)}, is not three of 0 or 1"
+            )
+        if "0" in flags:
+            fixed.append(FixCartesian(atom, [flag == "0" for flag in flags]))
+    return fixed
+
+
+def _with_cell(pw: PwInput, atoms: Any) -> FrechetCellFilter:
+    freedom, cell = pw.word("cell_dofree", "all", "cell"), atoms.cell.array
+    if freedom not in STRAINS:
+        raise ValueError(f"cell_dofree = {freedom!r} is not offered; {', '.join(STRAINS)} are")
+    # pw.x frees components of the cell vectors, which are strains only if no other entry follows.
+    xx, yy, zz, yz, xz, xy = STRAINS[freedom]
+    free = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], float)
+    if (abs(cell) @ free)[free == 0].any():
+        raise ValueError(
+            f"cell_dofree = {freedom!r} is offered only for cell vectors along the axes"
+        )
+    return FrechetCellFilter(
+        atoms,
+        mask=STRAINS[freedom],
+        hydrostatic_strain=freedom == "volume",
+        constant_volume=freedom == "shape",
+        scalar_pressure=pw.number("press", 0, "cell") * KILOBAR,
+    )
+
+
+def _identity(atoms: Any) -> str:
+    """Name the input's structure, so that another's checkpoint is not taken for its own."""
+    arrays = atoms.numbers, atoms.positions.round(6), atoms.cell.array.round(6)
+    return "sha256:" + hashlib.sha256(repr([a.tolist() for a in arrays]).encode()).hexdigest()
+
+
+def _resume(atoms: Any, path: Path, identity: str) -> None:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        if identity not in file.readline(80) + file.readline(1000):
+            raise ValueError(f"{path} is no checkpoint of this relaxation; name another file")
+        file.seek(0)
+        try:
+            saved: Any = ase.io.read(file, format="extxyz")
+        except (OSError, ValueError) as error:
+            raise ValueError(f"the checkpoint {path} is damaged: {error}") from None
+    atoms.cell, atoms.positions = saved.cell, saved.positions
+
+
+def _save(atoms: Any, path: Path, identity: str) -> None:
+    """Replace the file in one move, so that a crash leaves a whole one."""
+    bare = ase.Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
+    bare.info["input"] = identity
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    with partial.open("w", encoding="utf-8") as file:
+        ase.io.write(file, bare, format="extxyz")
+    partial.replace(path)

@@ -1,0 +1,133 @@
+"""Each species of a pw.x input: its pseudopotential and its U."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edft_jax.cli.units import EV
+from edft_jax.files.arithmetic import number
+from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.syntax import PwInput
+from edft_jax.files.upf import FUNCTIONALS, UPFData, functional_named
+from edft_jax.support.extras import require
+from edft_jax.systems.crystal.pseudopotentials.library import from_upf
+from edft_jax.systems.crystal.structure import Label
+from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
+
+LETTERS = "spdf"
+# The shell that Hubbard_U means, by ranges of atomic numbers. Any other element's is d.
+OLD_SHELLS = {"s": [(1, 1)], "p": [(6, 8), (33, 33)], "f": [(58, 71), (90, 103)]}
+
+
+class Species(NamedTuple):
+    name: str
+    path: Path
+    data: UPFData
+
+
+def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
+    """Read each file from pseudo_dir. If that is not in the working folder, try the input's."""
+    default = os.environ.get("ESPRESSO_PSEUDO") or "~/espresso/pseudo"
+    folder = Path(str(pw.namelists.get("control", {}).get("pseudo_dir", default)).strip())
+    species = []
+    for name, _, file, *_ in counted_rows(pw, "atomic_species", "ntyp", 3):
+        wanted = Path(os.path.expanduser(folder)) / file.strip("'\"")
+        path = wanted if wanted.is_file() else input_folder / wanted
+        if not path.is_file():
+            raise ValueError(f"there is no file {wanted}; set pseudo_dir or ESPRESSO_PSEUDO")
+        try:
+            data = from_upf(path.read_bytes()).data
+            if not require("ase.data").atomic_numbers.get(data.element):
+                raise ValueError(f"its element, {data.element!r}, is unknown")
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        if not name.lower().startswith(data.element.lower()):
+            warnings.warn(f"species {name} is {data.element}, as {path.name} says", stacklevel=1)
+        species.append(Species(name, path, data))
+    return species
+
+
+def functional(pw: PwInput, species: Sequence[Species]) -> str:
+    """Take input_dft, or else the one functional that all the files were made for."""
+    if (words := pw.word("input_dft", "none")) != "none":
+        name, source = functional_named(words), f"input_dft = {words!r}"
+    else:
+        name, *others = dict.fromkeys(own.data.functional for own in species)
+        source = f"the functional of {species[0].path.name}, {name!r},"
+        if others:
+            raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
+    if name not in FUNCTIONALS:
+        raise ValueError(f"{source} is not offered; PZ, PW, PBE and PBEsol are")
+    return name
+
+
+def species_keywords(pw: PwInput, species: Sequence[Species], atoms: Any) -> dict[str, Any]:
+    """Return `crystal`'s pseudopotential, hubbard and hubbard_projectors."""
+    projectors, shells = (_card_u if "hubbard" in pw.cards else _namelist_u)(pw, species)
+    if shells and projectors not in PROJECTORS:
+        raise ValueError(
+            f"U on {projectors!r} projectors (U_projection_type, or HUBBARD's option) is not "
+            f"offered; {' and '.join(PROJECTORS)} are"
+        )
+    files: dict[Label, Path] = {}
+    hubbard: dict[Label, float] = {}
+    for kind, own in enumerate(species):
+        if members := tuple(np.flatnonzero(atoms.get_tags() == kind + 1).tolist()):
+            shell = _find_shell(own, shells[kind][0]) if kind in shells else None
+            files[label := Label(own.name, own.data.element, members, shell)] = own.path
+            hubbard |= {label: shells[kind][1] * EV} if kind in shells else {}
+    projectors = projectors if shells else PROJECTORS[0]
+    return {"pseudopotential": files, "hubbard": hubbard, "hubbard_projectors": projectors}
+
+
+_Hubbard = tuple[str, dict[int, tuple[str, float]]]
+
+
+def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
+    """Return the projectors, and by species the shell and U in eV, as up to pw.x 7.0."""
+    keywords, shells = pw.namelists.get("system", {}), {}
+    values = keywords.get("hubbard_u", 0)  # With no index, it is the first species'.
+    for kind, own in enumerate(species):
+        if U := pw.number(
+            f"hubbard_u({kind + 1})", pw.number("hubbard_u") if values and not kind else 0
+        ):
+            Z = require("ase.data").atomic_numbers[own.data.element]
+            letters = [s for s, spans in OLD_SHELLS.items() if any(a <= Z <= b for a, b in spans)]
+            shells[kind] = [*letters, "d"][0], U
+    if shells and not pw.flag("lda_plus_u"):
+        warnings.warn("as in pw.x, Hubbard_U does nothing without lda_plus_u", stacklevel=1)
+        shells = {}
+    return pw.word("u_projection_type", "atomic"), shells
+
+
+def _card_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
+    """Do the same for the HUBBARD card, whose lines read like `U Fe1-3d 4.3`."""
+    if pw.flag("lda_plus_u"):
+        raise ValueError("it has both lda_plus_u and HUBBARD; keep one")
+    names, shells = [own.name.lower() for own in species], {}
+    for row in pw.card("hubbard").rows:
+        line, found = (
+            " ".join(row),
+            re.fullmatch(r"u (\S+)-(\d[spdf]) (\S+)", " ".join(row).lower()),
+        )
+        if not found:
+            raise ValueError(f"HUBBARD's line {line!r} is not offered; U on one shell is")
+        if found[1] not in names or (kind := names.index(found[1])) in shells:
+            raise ValueError(f"HUBBARD's line {line!r} names no species, or one that has its U")
+        shells[kind] = found[2], number(found[3])
+    return pw.card("hubbard").option, shells
+
+
+def _find_shell(species: Species, shell: str) -> tuple[int, int]:
+    """Return `Label.shell` for a name such as "3d", or for "d", which means the outermost."""
+    momentum, data = LETTERS.index(shell[-1]), species.data
+    pairs = zip(data.orbital_labels, data.orbitals, strict=True)
+    labels = [label for label, own in pairs if own.momentum == momentum and own.occupation > 0]
+    if shell in labels or (labels and shell in LETTERS):
+        return momentum, labels.index(shell) if shell in labels else len(labels) - 1
+    raise ValueError(f"U is put on {species.name}, but {species.path.name} has no occupied {shell}")

@@ -1,0 +1,89 @@
+"""What the commands that solve a crystal share: the solver's options, the output and exit codes."""
+
+import argparse
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edft_jax.cli import output
+from edft_jax.cli.devices import split_cpu
+from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
+from edft_jax.files import result_file
+from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
+from edft_jax.solve.minimize import MAX_STEPS, minimize
+from edft_jax.status import ConvergenceWarning, Status
+from edft_jax.support import checks
+
+NOT_CONVERGED, INTERRUPTED = 1, 130
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of the solver and the output."""
+    add = parser.add_argument_group("solver and output").add_argument
+    add("--tolerance", help="the residual to reach, with its unit, such as 1e-7Ha")
+    add(
+        "--max-steps",
+        type=int,
+        default=MAX_STEPS,
+        help="give up after this many (default %(default)s)",
+    )
+    add("--devices", type=int, metavar="N", help="spread the work over N GPUs, or else CPU cores")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
+    add("--no-forces", action="store_true", help="leave out the forces and the stress")
+    add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
+    add("--json", action="store_true", help="print the results as JSON, in hartree and bohr")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show each step on standard error (default: in a terminal)",
+    )
+
+
+def prepare(arguments: argparse.Namespace, *files: Path | None) -> dict[str, Any]:
+    """Refuse now what would fail after the solve, and return the keywords for `minimize`.
+
+    `files` are the input and any further outputs.
+    """
+    outputs = [path for path in (arguments.cube, arguments.checkpoint, *files[1:]) if path]
+    paths = [path.resolve() for path in (files[0], *outputs) if path]
+    if len(set(paths)) < len(paths):
+        raise ValueError("the input and each output must be different files")
+    for path in outputs:
+        result_file.require_writable(path)
+    if (tolerance := arguments.tolerance) is not None:
+        tolerance = in_atomic_units("--tolerance", tolerance, ENERGY_UNITS)
+    if arguments.devices is not None:
+        split_cpu(checks.whole_number("--devices", arguments.devices))
+    names = "max_steps", "progress", "checkpoint", "devices"
+    return {"tolerance": tolerance} | {name: getattr(arguments, name) for name in names}
+
+
+def solve(problem: Problem, keywords: dict[str, Any]) -> Result:
+    """Minimise. If that fails, `finish` says so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return minimize(problem, **keywords)
+
+
+def finish(
+    arguments: argparse.Namespace,
+    atoms: Any,
+    problem: Problem,
+    result: Result,
+    record: dict[str, Any],
+    report: Callable[[dict[str, Any]], str] = output.report,
+) -> int:
+    """Print, write the density, and return the exit code."""
+    print(json.dumps(record) if arguments.json else report(record))
+    if arguments.cube:
+        density = problem.density(result.orbitals, result.occupations)
+        output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+    if record["converged"]:
+        return 0
+    warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
+    return INTERRUPTED if result.status == Status.INTERRUPTED else NOT_CONVERGED

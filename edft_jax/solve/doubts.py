@@ -1,0 +1,61 @@
+"""Warn of a result that should not be taken as it is."""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from edft_jax.problem.counting import CLOSED_GAP, OPEN_GAP, whole_gap
+from edft_jax.problem.point import NEARLY_EMPTY
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.smearing import Smearing
+from edft_jax.programs.program import program
+from edft_jax.result import Result
+from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+
+# The charge in a block's highest orbital, averaged over blocks, that draws a warning.
+TOP_OCCUPATION = 1e-5
+# In widths: a gap this near to where a smearing changes its rule may cross it in the next geometry.
+NEAR_SWITCH = 0.25
+
+
+def warn_of_doubts(problem: Problem, result: Result) -> None:
+    """Warn if it has not converged, has too few orbitals, or is one of two solutions."""
+    if not result.converged:
+        warnings.warn(
+            f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
+            + Status(int(result.status)).message,
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+        return
+    m, n = result.orbitals.shape[-2:]
+    f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
+    # Methfessel and Paxton's tail is negative.
+    least = np.where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
+    top = np.average(least, weights=weights if weights.ndim else None)
+    # Filling every orbital at T = 0 is how one asks for an insulator.
+    insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
+    if top > TOP_OCCUPATION and n < m and not insulator:
+        warnings.warn(
+            f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
+            "so more orbitals (bands) would change the answer",
+            TooFewOrbitalsWarning,
+            stacklevel=4,
+        )
+    if isinstance(problem.entropy, Smearing) and problem.temperature > 0:
+        arrays = jax.device_get((problem.weights, problem.electrons, result.levels))
+        for gap in np.ravel(_gap(*arrays)) / float(problem.temperature):
+            if CLOSED_GAP - NEAR_SWITCH < gap < OPEN_GAP + NEAR_SWITCH:
+                warnings.warn(
+                    f"the gap is {gap:.2f} times the width, and near there {problem.entropy.name} "
+                    "smearing has two Fermi levels, between which the free energy can jump; "
+                    "change the width or the k-mesh, or use Gaussian smearing",
+                    stacklevel=4,
+                )
+
+
+@program()
+def _gap(weights: Array, electrons: Array, levels: Array) -> Array:
+    return whole_gap(weights, electrons, levels)

@@ -1,0 +1,62 @@
+"""The overlap operator S = 1 + P q P†, where P holds the atoms' projectors.
+
+The orbitals are ψ = S^(−1/2) X. So ψ†Sψ = 1 is X†X = 1, the solver sees nothing new, and the
+derivatives of S reach forces and stress like any other. S^(−1/2) = 1 + P W P†, with a small W.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.stiefel import dagger, overlap
+from edft_jax.sharding.axes import Split, WaveColumns
+from edft_jax.sharding.kernels import each_block, whole_matrices
+from edft_jax.sharding.mesh import BLOCKS, ROWS
+from edft_jax.support.rounding import half_precision
+
+# Enough for eigenvalues of S from 1e-4 to 1e4.
+ROOT_STEPS = 11
+
+
+class Overlap(NamedTuple):
+    """S for each k-point. Calling it applies S."""
+
+    bras: Annotated[Array, Split((BLOCKS, None, ROWS))]  # P†
+    kets: WaveColumns  # P W
+    mixing: Annotated[Array, Split((BLOCKS, None, None))]  # 1 + P†P W, which takes P†X to P†ψ.
+    q: Any
+
+    def __call__(self, psi: Array) -> Array:
+        return psi + dagger(self.bras) @ (self.q @ (self.bras @ psi))
+
+    def orbitals(self, X: Array) -> tuple[Array, Array]:
+        """Return ψ and its projections P†ψ."""
+        projections = whole_matrices(self.bras @ X)
+        return X + self.kets @ projections, self.mixing @ projections
+
+    def root(self, psi: Array) -> Array:
+        """Return the X that stands for ψ."""
+        return self(self.orbitals(psi)[0])
+
+
+def make_overlap(P: Array, q: Any) -> Overlap:
+    """With M = 1 + q P†P, W is −(M + √M)⁻¹ q. It is NaN unless S is positive definite."""
+    gram, identity = overlap(P, P), jnp.eye(len(q))
+    M = identity + q @ gram
+    W = -each_block(_inverse_with_root, M) @ q
+    return Overlap(dagger(P), P @ W, identity + gram @ W, q)
+
+
+def _inverse_with_root(M: Array) -> Array:
+    """Return (M + √M)⁻¹ by Denman and Beavers's steps. Unlike `eigh`, they have derivatives."""
+    identity = jnp.eye(M.shape[-1])
+
+    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, rest = state
+        inverse = jnp.linalg.inv(rest)
+        return root @ (identity + inverse) / 2, identity / 2 + (rest + inverse) / 4
+
+    root, rest = lax.fori_loop(0, ROOT_STEPS, step, (M, M))
+    has_converged = abs(rest - identity).max() < half_precision(M.real)
+    return jnp.linalg.inv(M + root) * jnp.where(has_converged, 1, jnp.nan)

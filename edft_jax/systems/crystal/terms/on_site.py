@@ -1,0 +1,109 @@
+"""PAW's one-centre energies: E = Σₐ (E_H + E_xc)[n¹] − (E_H + E_xc)[ñ¹].
+
+In each sphere, n¹ is the all-electron density that the occupancies give, and ñ¹ is the smooth one
+with its augmentation charge. Exchange and correlation see each one's core too. The kinetic and
+ionic parts are linear in the occupancies, and so are in the nonlocal term's D.
+"""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from edft_jax.support.pytree import pytree, static
+from edft_jax.systems.crystal.harmonics import solid_harmonics, sphere_rule, surface_gradients
+from edft_jax.systems.crystal.pseudopotentials.interface import OnSiteAtom
+from edft_jax.systems.crystal.terms.term import Density, Setup, Term
+from edft_jax.systems.crystal.terms.xc import signed_energy
+from edft_jax.systems.xc.functional import Functional
+
+# As in pw.x, the angular rule is exact to this many times the density's highest L, and with a
+# gradient to this much more.
+DEGREE_FACTOR, GRADIENT_DEGREE = 3, 2
+
+
+@pytree
+class Sphere:
+    """One species' `OnSiteAtom`, with its quadrature. Radial functions come with their slopes."""
+
+    couplings: Any
+    repulsion: Any
+    pairs: Any  # (side, L, pair, value or slope, r)
+    cores: Any  # (side, value or slope, r)
+    r: Any
+    harmonics: Any  # (value or slope along θ or φ, directions, LM)
+    weights: Any  # (directions, r)
+    index: int = static()  # Among the occupancies.
+
+    def energy(self, functional: Functional, rho: Array) -> Array:
+        c = jnp.tensordot(rho, self.couplings)  # (spins, atoms, pair, LM)
+        by_momentum = [c[..., L**2 : (L + 1) ** 2] for L in range(len(self.repulsion))]
+        hartree = sum(
+            jnp.sum(own.sum(0) * (V @ own.sum(0))) / 2
+            for V, own in zip(self.repulsion, by_momentum, strict=True)
+        )
+        expansions = [
+            jnp.einsum("sapm,xpdr->xadsmr", own, self.pairs[:, L])
+            for L, own in enumerate(by_momentum)
+        ]
+        n = jnp.concatenate(expansions, -2)
+        # One sphere at a time, and again in the backward pass, to bound the memory.
+        xc = jax.checkpoint(partial(self._exchange_correlation, functional), prevent_cse=False)
+        cores = jnp.repeat(self.cores, n.shape[1], 0)
+        energies = lax.map(lambda one: xc(*one), (n.reshape(-1, *n.shape[2:]), cores)).reshape(
+            2, -1
+        )
+        return hartree + jnp.sum(energies[0] - energies[1])
+
+    def _exchange_correlation(self, functional: Functional, n: Array, core: Array) -> Array:
+        """Integrate for one density, `(value or slope, spins, LM, r)`."""
+        Y, *slopes = self.harmonics
+        values, outward = (Y @ part + own / len(part) for part, own in zip(n, core, strict=True))
+        gradient = jnp.stack([outward, *(slope @ (n[0] / self.r) for slope in slopes)], 1)
+        return jnp.sum(self.weights * signed_energy(functional, values, gradient))
+
+
+@pytree
+class OnSite(Term):
+    name: ClassVar = "on-site"
+    keeps_symmetry: ClassVar = True
+
+    functional: Functional
+    spheres: tuple[Sphere, ...]
+
+    @classmethod
+    def build(cls, setup: Setup) -> "OnSite | None":
+        atoms = [setup.potentials[kind].on_site() for kind in setup.augmentations]
+        uses_gradient = setup.functional.uses_gradient
+        spheres = tuple(_sphere(atom, i, uses_gradient) for i, atom in enumerate(atoms) if atom)
+        return cls(setup.functional, spheres) if spheres else None
+
+    def energy(self, table: None, density: Density, expectation: None) -> Array:
+        parts = [
+            own.energy(self.functional, density.occupancies[own.index]) for own in self.spheres
+        ]
+        return jnp.stack(parts).sum()
+
+
+def _sphere(atom: OnSiteAtom, index: int, uses_gradient: bool) -> Sphere:
+    def with_slopes(values: np.ndarray) -> np.ndarray:
+        """Three-point differences are pw.x's. Their error in the core is part of its energies."""
+        return np.stack([values, np.gradient(values, r, axis=-1)], -2)
+
+    (r, radial_weights), highest = atom.mesh, len(atom.repulsion) - 1
+    degree = DEGREE_FACTOR * highest + GRADIENT_DEGREE * (uses_gradient and highest > 0)
+    points, weights = sphere_rule(degree)
+    harmonics = np.stack([solid_harmonics(points, highest), *surface_gradients(points, highest)])
+    return Sphere(
+        atom.couplings,
+        atom.repulsion,
+        with_slopes(atom.pairs),
+        with_slopes(atom.cores),
+        r,
+        harmonics,
+        np.outer(weights, radial_weights * r**2),
+        index,
+    )

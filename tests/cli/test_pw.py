@@ -1,0 +1,224 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import edft_jax as edft
+from benchmarks.pw_inputs import differences, with_keyword
+from edft_jax.cli import main
+from edft_jax.cli.pw.settings import translate
+from edft_jax.cli.units import EV, GIGAPASCAL
+from edft_jax.files.pw.syntax import parse
+from edft_jax.systems.crystal.build import assemble
+from tests.models import near
+from tests.systems.crystal.cases import FOLDER
+from tests.systems.crystal.upf_files import DEBIAN, needs_debian, write_folder
+
+SILICON = """&control
+  outdir = 'out'
+/
+&system
+  ibrav = 2, celldm(1) = 10.2, nat = 2, ntyp = 1, ecutwfc = 12
+/
+&electrons
+  mixing_beta = 0.3
+/
+&cell
+/
+ATOMIC_SPECIES
+Si 28 Si.upf
+ATOMIC_POSITIONS alat
+Si 0 0 0
+Si 0.25 0.25 0.25
+"""
+TITANIUM = """&system
+  ibrav = 1, A = 3.2, nat = 2, ntyp = 2, ecutwfc = 10, ecutrho = 60, tot_charge = 1
+  nspin = 2, starting_magnetization(2) = -0.5, occupations = 'smearing', smearing = 'mv'
+  degauss = 0.04
+/
+ATOMIC_SPECIES
+Ti1 48 Ti.upf
+Ti2 48 Ti.upf
+ATOMIC_POSITIONS crystal
+Ti2 0 0 0
+Ti1 0.5 0.5 0.5
+"""
+SHIFTED = "K_POINTS automatic\n2 2 2 1 1 1\n"
+
+
+@pytest.fixture(scope="module")
+def pseudo_dir(tmp_path_factory):
+    folder = write_folder(tmp_path_factory.mktemp("pseudo"), ["Si"])
+    return write_folder(folder, ["Ti"], table="gth-pade-q4")
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(pseudo_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("ESPRESSO_PSEUDO", str(pseudo_dir))
+    monkeypatch.chdir(tmp_path)
+
+
+def edited(text, **groups):
+    for group, keywords in groups.items():
+        for name, value in keywords.items():
+            text = with_keyword(text, group, name, value)
+    return text
+
+
+def set_up(text):
+    atoms, keywords = translate(parse(text), Path())
+    return assemble(atoms, **edft.crystal.__kwdefaults__ | keywords)
+
+
+def run(text, capsys, *options):
+    Path("pw.in").write_text(text)
+    return main(["pw", "-in", "pw.in", *options]), *capsys.readouterr()
+
+
+@pytest.mark.parametrize(
+    "card",
+    [
+        SHIFTED,
+        "K_POINTS\n2\n0.25 0.25 0.25 1\n0.25 0.25 0.75 3\n",
+        "K_POINTS {crystal}\n3\n0 0.25 0 0.25\n0.25 0.5 0 0.75\n0 0 0 0\n",
+    ],
+    ids=["automatic", "tpiba", "crystal"],
+)
+def test_each_point_stands_for_its_star_as_in_pw_x(card):
+    """A shifted mesh lacks the symmetry of this lattice. pw.x prints these two points."""
+    energy = set_up(SILICON + card).energy
+    k = energy.model.basis.kpoints @ np.linalg.inv(energy.cell).T * 10.2 * 4
+    lengths = np.sum(k**2, 1)
+    assert lengths[np.argsort(energy.model.basis.shares)] == near([3, 11])
+    assert np.sort(energy.model.basis.shares) == near([0.25, 0.75])
+
+
+def test_nosym_takes_the_points_as_they_are():
+    problem = set_up(edited(SILICON, system={"nosym": ".true."}) + SHIFTED)
+    assert problem.weights == near([0.5] * 4)
+    assert problem.energy.model.symmetry is None
+
+
+@pytest.mark.parametrize(
+    ("keywords", "grid"),
+    [({}, 16), ({"force_symmorphic": ".true."}, 15), ({"nr1": 20, "nr2": 20, "nr3": 20}, 20)],
+)
+@pytest.mark.filterwarnings("error")
+def test_the_grid_is_that_of_pw_x(keywords, grid):
+    assert set_up(edited(SILICON, system=keywords)).energy.model.basis.grid == (grid,) * 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TITANIUM.replace("degauss", "lda_plus_u = .true., Hubbard_U(2) = 3, degauss"),
+        TITANIUM + "HUBBARD (atomic)\nU Ti2-3d 3\n",
+    ],
+    ids=["namelist", "card"],
+)
+def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
+    Path("Ti.upf").write_text(
+        (pseudo_dir / "Ti.upf").read_text().replace('l="2"', 'label="3D" l="2"')
+    )
+    text = f"&control pseudo_dir = '.' /\n{text}"
+    atoms, keywords = translate(parse(text), Path())
+    assert atoms.get_initial_magnetic_moments() == near([-2, 0])
+    expected = {"cutoff": 5, "density_cutoff": 30, "temperature": 0.02, "smearing": "cold"}
+    assert keywords.items() >= (expected | {"bands": 8, "xc": "lda", "charge": 1}).items()
+    ((shell,),) = (t.shells for t in set_up(text).energy.model.terms if t.name == "hubbard")
+    assert shell.atoms.tolist() == [0]
+    assert near(3 * EV) == shell.U
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (edited(SILICON, system={"vdw_corr": "'d3'"}), "vdw_corr = 'd3' in &system"),
+        (edited(SILICON, system={"ecutwcf": 30}), "ecutwcf = 30"),
+        (edited(SILICON, system={"noncolin": ".true."}), "noncolin"),
+        (edited(SILICON, system={"input_dft": "'hse'"}), "input_dft = 'hse'"),
+        (edited(SILICON, system={"occupations": "'tetrahedra'"}), "occupations = 'tetrahedra'"),
+        (edited(SILICON, system={"occupations": "'smearing'"}), "lacks degauss"),
+        (edited(SILICON, system={"tot_charge": 1}), "cannot hold 7 electrons"),
+        (edited(SILICON, system={"nspin": 2}), "nspin = 2 needs"),
+        (edited(SILICON, system={"tot_magnetization": 2}), "needs nspin = 2"),
+        (edited(SILICON, system={"ecutrho": 20}), "ecutrho"),
+        (edited(SILICON, system={"ecutwfc": "1e12"}), "memory"),
+        (edited(SILICON, control={"tefield": ".true."}), "tefield"),
+        (edited(SILICON, control={"calculation": "'md'"}), "calculation = 'md'"),
+        (edited(SILICON, control={"pseudo_dir": "'nowhere'"}), "no file nowhere/Si.upf"),
+        (edited(SILICON, electrons={"tqr": ".true."}), "tqr"),
+        (
+            edited(SILICON, control={"calculation": "'vc-relax'"}, cell={"cell_dofree": "'z'"}),
+            "along the axes",
+        ),
+        (SILICON + "ATOMIC_FORCES\nSi 0 0 1\nSi 0 0 -1\n", "ATOMIC_FORCES"),
+        (SILICON + "K_POINTS crystal_b\n1\n0 0 0 1\n", "K_POINTS crystal_b"),
+        (SILICON + "K_POINTS\n2\n0 0 0 1\n", "promises 2 lines"),
+        (SILICON + "K_POINTS automatic\n4 4 4\n", "three shifts"),
+        (SILICON + "K_POINTS automatic\n9999 9999 9999 0 0 0\n", "memory"),
+        (TITANIUM + "HUBBARD atomic\nV Ti1-3d Ti2-3d 1 2 0.5\n", "'V Ti1-3d"),
+        (TITANIUM + "HUBBARD atomic\nU Ti1-4f 2\n", "no occupied 4f"),
+        (TITANIUM + "HUBBARD pseudo\nU Ti1-3d 2\n", "'pseudo'"),
+        ("Si 0 0 0", "not a pw.x input"),
+    ],
+    ids=lambda value: value if len(value) < 30 else "",
+)
+def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
+    code, out, err = run(text, capsys)
+    assert (code, out) == (2, "")
+    assert cause in err
+
+
+def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(SILICON.encode("utf-16"))))
+    assert main(["pw", "--no-forces"]) == 0
+    out, err = capsys.readouterr()
+    (line,) = (line for line in out.splitlines() if line.startswith("!"))
+    assert float(line.split()[-2]) == near(-14.51331891, abs=2e-5)  # From pw.x 6.7.
+    assert "unneeded here: outdir, mixing_beta" in err
+    assert not list(Path().iterdir())
+    code, out, _ = run(SILICON, capsys, "--no-forces", "--max-steps", "1")
+    assert code == 1
+    assert "\n!" not in out
+
+
+@pytest.mark.slow
+@needs_debian
+def test_ultrasoft_paw_and_norm_conserving_atoms_with_u_agree_with_pw_x(capsys, monkeypatch):
+    monkeypatch.setenv("ESPRESSO_PSEUDO", str(DEBIAN))
+    code, out, _ = run((FOLDER / "mixed.in").read_text(), capsys, "--json")
+    found = differences(json.loads(out), json.loads((FOLDER / "mixed.json").read_text()))
+    assert code == 0
+    np.testing.assert_array_less(np.abs(found), [5e-5, 1e-4, 1e-5, 1e-6])
+
+
+@pytest.mark.slow
+def test_a_cell_relaxes_under_pressure_about_a_fixed_atom_and_resumes(capsys):
+    text = SILICON.replace("Si 0 0 0", "Si 0 0 0 0 0 0").replace("0.25 0.25 0.25", "0.26 0.25 0.25")
+    control = {"calculation": "'vc-relax'", "etot_conv_thr": 1, "nstep": 2}
+    grid = dict.fromkeys(("nr1", "nr2", "nr3"), 20)
+    cell = {"press": 350, "cell_dofree": "'volume'", "press_conv_thr": 2}
+    text = edited(text, control=control, system=grid, cell=cell)
+    code, out, err = run(text, capsys, "--checkpoint", "state")
+    assert code == 1
+    assert "nstep = 2" in err
+    assert "Begin last coordinates" in out
+    stopped = err.split("step   2")[1].split()[1]
+
+    code, out, err = run(
+        edited(text, control={"nstep": 50}), capsys, "--checkpoint", "state", "--json"
+    )
+    record = json.loads(out)
+    assert code == 0
+    assert float(err.split("step   0")[1].split()[1]) == near(float(stopped), abs=1e-6)
+    assert -np.mean(record["stress"][:3]) / GIGAPASCAL == near(35, abs=0.2)
+    scaled = record["positions"] @ np.linalg.inv(record["cell"])
+    np.testing.assert_allclose(scaled, [[0, 0, 0], [-0.25, 0.75, -0.25]], atol=2e-3)
+    assert record["cards"].splitlines()[-2].endswith("0.0000000000 0 0 0")
+    assert (
+        "no checkpoint of this"
+        in run(text.replace("0.26", "0.27"), capsys, "--checkpoint", "state")[2]
+    )
