@@ -32,11 +32,10 @@ VOLUMES = np.linspace(0.94, 1.06, 7)
 TEMPERATURE = 0.00225 * Hartree
 # The energy's error is its square.
 TOLERANCE = 2e-5 * Hartree
-# Between k-points, per Å with 2π: that of the curve, and another to check it by.
-SPACINGS = {"metal": (0.12, 0.15), "oxide": (0.4, 0.3)}
+# Between k-points, per Å with 2π: that of the curve, and another to check it by. The next pair is
+# taken if the two differ by more than an excellent ε.
+SPACINGS = {"metal": [(0.12, 0.15), (0.12, 0.1)], "oxide": [(0.4, 0.3), (0.3, 0.225)]}
 EXCELLENT, GOOD = 0.06, 0.2
-# While the two meshes differ by more than an excellent ε, both spacings shrink by this factor.
-REFINEMENT = 0.75
 Rows = Iterator[list[Any]]
 
 
@@ -61,16 +60,13 @@ def epsilon(a: list[float], b: list[float]) -> float:
     return math.sqrt(np.mean((first - second) ** 2) / (first.std() * second.std()))
 
 
-def equation_of_state(name: str, scale: float) -> dict[str, Any]:
+def equation_of_state(name: str, spacings: tuple[float, float], last: Any) -> dict[str, Any]:
     """Return the fit, and the one that another mesh's pressure at the middle volume implies."""
     entry = DATA["crystals"][name]
     cell, symbols = np.array(entry["cell"]), entry["symbols"]
     atoms = ase.Atoms(symbols, scaled_positions=entry["scaled_positions"], cell=cell, pbc=True)
     lengths = 2 * np.pi * atoms.cell.reciprocal().lengths() / VOLUMES[0] ** (1 / 3)
-    meshes = [
-        np.ceil(lengths / (scale * step)).astype(int)
-        for step in SPACINGS["oxide" if "O" in symbols else "metal"]
-    ]
+    meshes = [np.ceil(lengths / step).astype(int) for step in spacings]
     # One grid for all volumes, so that they share their programs.
     cutoff = max(dojo.entries()["dojo-pbe", symbol].cutoffs["normal"] for symbol in symbols)
     grid = default_grid(cell * VOLUMES[-1] ** (1 / 3) / Bohr, cutoff)
@@ -84,7 +80,8 @@ def equation_of_state(name: str, scale: float) -> dict[str, Any]:
         progress=False,
     )
     energies, pressures, volumes = [], [], VOLUMES * atoms.get_volume() / len(atoms)
-    for volume in VOLUMES:
+    is_fitted = last is not None and last["meshes"][0] == meshes[0][0]
+    for volume in [1.0] if is_fitted else VOLUMES:
         atoms.set_cell(cell * volume ** (1 / 3), scale_atoms=True)
         energies.append(atoms.get_potential_energy(force_consistent=True) / len(atoms))
         if np.isclose(volume, 1):
@@ -92,17 +89,20 @@ def equation_of_state(name: str, scale: float) -> dict[str, Any]:
     atoms.set_cell(cell, scale_atoms=True)
     atoms.calc.set(kpts=meshes[1])
     pressures.append(-atoms.get_stress()[:3].mean())
-    V0, B0, B1 = fitted(volumes, energies)
+    V0, B0, B1 = last["fit"] if is_fitted else fitted(volumes, energies)
     other = [V0 * (1 + (pressures[1] - pressures[0]) / B0), B0, B1]
     return {"meshes": [int(mesh[0]) for mesh in meshes], "fit": [V0, B0, B1], "other_mesh": other}
 
 
 def converged_curve(name: str, results: Path) -> dict[str, Any]:
-    """Take the file's last curve, and add finer ones until the two meshes agree."""
+    """Take the file's last curve, and try finer meshes until two agree."""
     lines = results.read_text().splitlines() if results.exists() else []
     known = [found for key, found in map(json.loads, lines) if key == name]
-    while not known or epsilon(known[-1]["fit"], known[-1]["other_mesh"]) > EXCELLENT:
-        known.append(equation_of_state(name, REFINEMENT ** len(known)))
+    kind = "oxide" if "O" in DATA["crystals"][name]["symbols"] else "metal"
+    for spacings in SPACINGS[kind][len(known) :]:
+        if known and epsilon(known[-1]["fit"], known[-1]["other_mesh"]) <= EXCELLENT:
+            break
+        known.append(equation_of_state(name, spacings, known[-1] if known else None))
         with results.open("a") as file:
             print(json.dumps([name, known[-1]]), file=file)
     return known[-1]
