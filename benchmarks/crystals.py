@@ -3,6 +3,7 @@
 speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
 cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
 accuracy  differences from the peers' stored results, and evaluations
+smearings evaluations with each kind, at the case's own width
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
 
 The cases are those in tests/reference; al108, which is al32_rattled's settings on 108 atoms; and
@@ -170,6 +171,17 @@ def accuracy(cases: list[Case], options: argparse.Namespace) -> Rows:
         yield [case["name"], *counts, *(f"{e:.0e}" for e in errors(case, problem, result).values())]
 
 
+def smearings(cases: list[Case], options: argparse.Namespace) -> Rows:
+    kinds = "gaussian", "cold", "methfessel-paxton"
+    yield ["case", *kinds]
+    for case in cases:
+        results = [
+            edft.minimize(problem_of(case | {"smearing": kind}), progress=False) for kind in kinds
+        ]
+        require(all(result.converged for result in results), f"{case['name']} did not converge")
+        yield [case["name"], *(int(result.evaluations) for result in results)]
+
+
 def kernel(cases: list[Case], options: argparse.Namespace) -> Rows:
     yield ["case", "by hand (ms)", "autodiff (ms)", "ratio", "bare (ms)", "step (ms)", "ratio"]
     # The hand-written code uses FFTs, so ours must too. Such programs are not for the cache.
@@ -221,7 +233,7 @@ def bare_step(energy: Any, X: jax.Array) -> float:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, cold, accuracy, kernel)}
+    tables = {table.__name__: table for table in (speed, cold, accuracy, smearings, kernel)}
     cases = CASES | read_cases("upf.json", "dojo.json") | {"al108": supercell(3)}
     cases |= {symbol.lower(): dojo_metal(symbol) for symbol in ("Cu", "Fe", "Nb", "Ti")}
     parser = argparse.ArgumentParser(

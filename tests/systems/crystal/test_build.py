@@ -56,7 +56,7 @@ def test_bad_structures_are_refused(atoms, message):
         ({"xc": "scan"}, "not offered"),
         ({"smearing": "lorentzian"}, "not offered"),
         ({"cutoff": "medium"}, "one of low, normal, high"),
-        ({"cutoff": "normal"}, "Al's pseudopotential is from none"),
+        ({"cutoff": "normal"}, "Al's pseudopotential is not from it"),
         ({"charge": 6}, "leaves none of the 6"),
         ({"charge": [1, 0]}, "one number"),
         ({"charge": -10}, "too few for 16 electrons"),
