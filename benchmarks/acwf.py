@@ -34,7 +34,7 @@ TEMPERATURE = 0.00225 * Hartree
 TOLERANCE = 2e-5 * Hartree
 # Between k-points, per Å with 2π: that of the curve, and another to check it by. The next pair is
 # taken if the two differ by more than an excellent ε.
-SPACINGS = {"metal": [(0.12, 0.15), (0.12, 0.1)], "oxide": [(0.4, 0.3), (0.3, 0.225)]}
+SPACINGS = {"metal": [(0.12, 0.15), (0.12, 0.1), (0.1, 0.085)], "oxide": [(0.4, 0.3), (0.3, 0.225)]}
 EXCELLENT, GOOD = 0.06, 0.2
 Rows = Iterator[list[Any]]
 
