@@ -46,6 +46,8 @@ __all__ = ["EnsembleDFT"]
 
 # If every f(1 − f) is below this, the Fermi level lies in a gap.
 WHOLE_OCCUPATION = 1e-12
+# With a fixed moment this is enough: each spin's own may lie outside the gap that they share.
+NEARLY_WHOLE_OCCUPATION = 1e-2
 
 _CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
 _DEFAULTS = crystal.__kwdefaults__ or {}
@@ -234,10 +236,10 @@ def _fermi_level(result: Result) -> float:
     """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
     mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
     full, empty = levels[f > 0.5].max(initial=-np.inf), levels[f <= 0.5].min(initial=np.inf)
-    # With a fixed moment each spin has its own, which may lie outside the gap that they share.
-    is_gap = full < empty if np.ndim(mu) else (f * (1 - f)).max() <= WHOLE_OCCUPATION
-    if is_gap and np.isfinite(empty - full):
+    most = NEARLY_WHOLE_OCCUPATION if np.ndim(mu) else WHOLE_OCCUPATION
+    if abs(f * (1 - f)).max() <= most and -np.inf < full <= empty < np.inf:
         return float(full + empty) / 2
+    # With a fixed moment each spin has its own, unless it has no electrons.
     return float(mu[f.reshape(2, -1).any(1)].max() if np.ndim(mu) else mu)
 
 

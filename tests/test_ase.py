@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import ase.io
 import jax
@@ -14,7 +15,7 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 import edft_jax as edft
-from edft_jax.ase import EnsembleDFT, _with_mesh
+from edft_jax.ase import EnsembleDFT, _fermi_level, _with_mesh
 from tests.models import count_compilations
 from tests.systems.crystal.cases import CASES, SMALL, SMALL_IN_EV, atoms_of, pair
 
@@ -222,3 +223,10 @@ def test_jax_numbers_are_stored_as_numbers():
     calculator = EnsembleDFT(cutoff=jax.numpy.array(100.0), kshift=jax.numpy.full(3, 0.5))
     stored = calculator.todict()
     assert (stored["cutoff"], stored["kshift"].tolist()) == (100, [0.5] * 3)
+
+
+@pytest.mark.parametrize(("tail", "expected"), [(1e-4, 0.5), (0.2, 2.0)])
+def test_with_a_fixed_moment_the_fermi_level_lies_in_a_gap_that_the_spins_share(tail, expected):
+    levels, f = np.array([[[0.0, 4]], [[-3, 1]]]), np.array([[[1 - tail, tail]]] * 2)
+    result = SimpleNamespace(fermi_level=np.array([2.0, -1]), levels=levels, occupations=f)
+    assert _fermi_level(result) == expected
