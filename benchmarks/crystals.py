@@ -32,6 +32,7 @@ from ase.units import Bohr
 import edft_jax as edft
 from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
+from edft_jax.cli.pw.settings import metal_bands
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.problem.point import differentiate
 from edft_jax.systems.crystal.basis import default_grid
@@ -75,9 +76,9 @@ def dojo_metal(symbol: str) -> Case:
 
 
 def with_pw_bands(case: Case) -> Case:
-    """Give both codes pw.x's default for a metal: a fifth more than are full, or four more."""
+    """Give both codes pw.x's default for a metal."""
     full = float(np.sum(problem_of(case).electrons)) / 2
-    return case | {"bands": max(int(1.2 * full + 0.5), int(full + 0.5) + 4)}
+    return case | {"bands": metal_bands(full)}
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

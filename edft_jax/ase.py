@@ -52,7 +52,7 @@ NEARLY_WHOLE_OCCUPATION = 1e-2
 _CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
 _DEFAULTS = crystal.__kwdefaults__ or {}
 _SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
-_ENERGIES = {"cutoff", "density_cutoff", "temperature", "tolerance"}
+ENERGY_KEYWORDS = {"cutoff", "density_cutoff", "temperature", "tolerance"}
 
 
 class EnsembleDFT(GetOutputsMixin, Calculator):
@@ -201,7 +201,7 @@ def _in_atomic_units(name: str, value: Any) -> Any:
         return value / Bohr
     if name == "hubbard" and value is not None:
         return {element: U / Hartree for element, U in value.items()}
-    is_energy = name in _ENERGIES and not isinstance(value, str | None)
+    is_energy = name in ENERGY_KEYWORDS and not isinstance(value, str | None)
     return value / Hartree if is_energy else value
 
 

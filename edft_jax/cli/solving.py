@@ -44,13 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def prepare(arguments: argparse.Namespace, *files: Path | None) -> dict[str, Any]:
-    """Refuse now what would fail after the solve, and return the keywords for `minimize`.
-
-    `files` are the input and any further outputs.
-    """
-    outputs = [path for path in (arguments.cube, arguments.checkpoint, *files[1:]) if path]
-    paths = [path.resolve() for path in (files[0], *outputs) if path]
+def prepare(arguments: argparse.Namespace, source: Path | None) -> dict[str, Any]:
+    """Refuse now what would fail after the solve, and return the keywords for `minimize`."""
+    outputs = [path for path in (arguments.cube, arguments.checkpoint) if path]
+    paths = [path.resolve() for path in (source, *outputs) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("the input and each output must be different files")
     for path in outputs:

@@ -1,12 +1,14 @@
 """The result file: a versioned `.npz` of plain arrays, written atomically and never pickled."""
 
+import contextlib
 import math
 import os
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -39,19 +41,28 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         raise PermissionError(f"cannot write {path}: its folder is read-only")
 
 
-def write(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+@contextlib.contextmanager
+def replacing(
+    path: str | os.PathLike[str], mode: str, encoding: str | None = None
+) -> Iterator[IO[Any]]:
     """Replace the file in one move, so that a crash leaves the old one or the new one."""
     require_writable(path)
     path = Path(path).resolve()
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with partial.open("wb") as file:
-            np.savez(file, format=FORMAT, version=VERSION, **arrays)
+        with partial.open(mode, encoding=encoding) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+    """Store a result's arrays, with the format's name and version."""
+    with replacing(path, "wb") as file:
+        np.savez(file, format=FORMAT, version=VERSION, **arrays)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:

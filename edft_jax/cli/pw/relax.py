@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +13,11 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from ase.units import Bohr, GPa, Hartree, Rydberg
 
-from edft_jax.ase import EnsembleDFT
+from edft_jax.ase import ENERGY_KEYWORDS, EnsembleDFT
 from edft_jax.cli.pw.keywords import calculation
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
+from edft_jax.files.result_file import replacing
 
 KILOBAR = GPa / 10
 # The strains xx, yy, zz, yz, xz and xy that each cell_dofree allows.
@@ -66,10 +66,8 @@ def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, A
         while True:
             energy = moving.get_potential_energy(force_consistent=True)
             moving.get_forces()  # This also sets a filter's stress.
-            force, stress = (
-                abs(atoms.get_forces()).max(),
-                abs(getattr(moving, "stress", np.zeros(1))).max(),
-            )
+            force = abs(atoms.get_forces()).max()
+            stress = abs(getattr(moving, "stress", np.zeros(1))).max()
             if checkpoint is not None:
                 _save(atoms, checkpoint, identity)
             print(
@@ -91,7 +89,7 @@ def _calculator(keywords: dict[str, Any]) -> EnsembleDFT:
     """Convert to the calculator's eV."""
     given = {name: value for name, value in keywords.items() if value is not None}
     given.pop("checkpoint", None)
-    for name in given.keys() & {"cutoff", "density_cutoff", "temperature", "tolerance"}:
+    for name in given.keys() & ENERGY_KEYWORDS:
         given[name] *= Hartree
     given["hubbard"] = {label: U * Hartree for label, U in given["hubbard"].items()}
     return EnsembleDFT(**given)
@@ -149,10 +147,7 @@ def _resume(atoms: Any, path: Path, identity: str) -> None:
 
 
 def _save(atoms: Any, path: Path, identity: str) -> None:
-    """Replace the file in one move, so that a crash leaves a whole one."""
     bare = ase.Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
     bare.info["input"] = identity
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    with partial.open("w", encoding="utf-8") as file:
+    with replacing(path, "w", "utf-8") as file:
         ase.io.write(file, bare, format="extxyz")
-    partial.replace(path)

@@ -54,6 +54,11 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
     return atoms, keywords | sampling.kpoint_keywords(pw)
 
 
+def metal_bands(full: float) -> int:
+    """Return pw.x's default nbnd for a metal whose electrons would fill this many bands."""
+    return max(int(BAND_FACTOR * full + 0.5), int(full + 0.5) + MORE_BANDS)
+
+
 def _moment(pw: PwInput) -> float | None:
     if (moment := pw.number("tot_magnetization", FREE_MOMENT)) <= FREE_MOMENT:
         return None
@@ -88,9 +93,8 @@ def _occupations(pw: PwInput, electrons: float, moment: float | None) -> dict[st
         raise ValueError(f"smearing = {word!r} is unknown; write one of {', '.join(SMEARINGS)}")
     if moment is None:  # pw.x then gives an odd electron to one spin.
         majority = math.ceil(electrons / 2) if electrons % 1 == 0 else majority
-    default = max(int(BAND_FACTOR * majority + 0.5), int(majority + 0.5) + MORE_BANDS)
     return {
         "smearing": names[0],
         "temperature": RYDBERG * checks.positive("degauss", pw.number("degauss")),
-        "bands": checks.whole_number("nbnd", pw.number("nbnd", 0) or default),
+        "bands": checks.whole_number("nbnd", pw.number("nbnd", 0) or metal_bands(majority)),
     }

@@ -90,12 +90,9 @@ _Hubbard = tuple[str, dict[int, tuple[str, float]]]
 
 def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
     """Return the projectors, and by species the shell and U in eV, as up to pw.x 7.0."""
-    keywords, shells = pw.namelists.get("system", {}), {}
-    values = keywords.get("hubbard_u", 0)  # With no index, it is the first species'.
+    shells, unindexed = {}, pw.number("hubbard_u", 0)  # That is the first species'.
     for kind, own in enumerate(species):
-        if U := pw.number(
-            f"hubbard_u({kind + 1})", pw.number("hubbard_u") if values and not kind else 0
-        ):
+        if U := pw.number(f"hubbard_u({kind + 1})", 0 if kind else unindexed):
             Z = require("ase.data").atomic_numbers[own.data.element]
             letters = [s for s, spans in OLD_SHELLS.items() if any(a <= Z <= b for a, b in spans)]
             shells[kind] = [*letters, "d"][0], U
@@ -111,11 +108,8 @@ def _card_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
         raise ValueError("it has both lda_plus_u and HUBBARD; keep one")
     names, shells = [own.name.lower() for own in species], {}
     for row in pw.card("hubbard").rows:
-        line, found = (
-            " ".join(row),
-            re.fullmatch(r"u (\S+)-(\d[spdf]) (\S+)", " ".join(row).lower()),
-        )
-        if not found:
+        line = " ".join(row)
+        if not (found := re.fullmatch(r"u (\S+)-(\d[spdf]) (\S+)", line.lower())):
             raise ValueError(f"HUBBARD's line {line!r} is not offered; U on one shell is")
         if found[1] not in names or (kind := names.index(found[1])) in shells:
             raise ValueError(f"HUBBARD's line {line!r} names no species, or one that has its U")

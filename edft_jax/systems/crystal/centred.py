@@ -9,7 +9,7 @@ from jax import Array
 
 from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.basis import Basis
-from edft_jax.systems.crystal.harmonics import solid_harmonics
+from edft_jax.systems.crystal.harmonics import by_column, solid_harmonics
 
 
 @pytree
@@ -47,11 +47,11 @@ def centre(momenta: Sequence[Sequence[int]], species: np.ndarray, atoms: Any = N
     all atoms in their order.
     """
     first = np.cumsum([0, *map(len, momenta)])
+    by_species = [np.transpose(by_column(own)).tolist() for own in momenta]
     columns = [
-        (atom, first[kind] + i, ell, ell**2 + m)
+        (atom, first[kind] + i, momenta[kind][i], harmonic)
         for atom, kind in zip(range(len(species)) if atoms is None else atoms, species, strict=True)
-        for i, ell in enumerate(momenta[kind])
-        for m in range(2 * ell + 1)
+        for i, harmonic in by_species[kind]
     ]
     atom, radial, momentum, harmonic = np.array(columns, np.int32).reshape(-1, 4).T
     return AtomCentred(atom, radial, momentum, harmonic, int(momentum.max(initial=0)))

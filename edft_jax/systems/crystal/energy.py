@@ -82,33 +82,39 @@ class CrystalEnergy(SystemEnergy):
 
     def observe(self, X: Array, f: Array) -> Observables:
         """Return the density and each term's expectation value. The energy must be tabulated."""
-        model = self.model
-        if jnp.iscomplexobj(X) and model.basis.real:
-            raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
-        self._require_rows(X)
-        psi, occupancies = X, []
-        if (table := self.augmentation) is not None and model.augmented is not None:
-            psi, projections = table.overlap.orbitals(X)
-            occupations = model.weights[:, None] * f
-            occupancies = replicate(model.augmented.occupancies(table, projections, occupations))
-        density = self._density(psi, f, occupancies)
+        psi, density, occupancies = self._electrons(X, f)
         return Observables(density, self.expectations(psi, f), occupancies)
 
     def expectations(self, X: Array, f: Array) -> tuple[Any, ...]:
         occupations = self.model.weights[:, None] * f
         return tuple(term.expectation(table, X, occupations) for term, table in self._with_tables())
 
-    def _density(self, psi: Array, f: Array, occupancies: Sequence[Array]) -> Array:
+    def _electrons(self, X: Array, f: Array) -> tuple[Array, Array, Sequence[Array]]:
+        """Return ψ, the density and the occupancies. Only augmented atoms need their tables."""
         model = self.model
-        X = psi.reshape(model.spins, *psi.shape[-3:]).astype(model.basis.dtype)
-        occupations = (model.weights[:, None] * f).reshape(model.spins, -1, X.shape[-1])
-        density = band_density(X, occupations, model.basis, model.signed)
-        density = replicate(density) / volume(self.cell)
-        if self.augmentation is not None and model.augmented is not None:
-            density += replicate(
-                model.augmented.charge(self.augmentation, occupancies, model.basis.grid)
-            )
-        return density if model.symmetry is None else model.symmetry.scalar_field(density)
+        if jnp.iscomplexobj(X) and model.basis.real:
+            raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
+        self._require_rows(X)
+        occupations, occupancies = model.weights[:, None] * f, []
+        if model.augmented is None:
+            psi, density = X, self._smooth_density(X, occupations)
+        else:
+            table = self.tabulated().augmentation
+            assert table is not None
+            psi, projections = table.overlap.orbitals(X)
+            occupancies = replicate(model.augmented.occupancies(table, projections, occupations))
+            added = model.augmented.charge(table, occupancies, model.basis.grid)
+            density = self._smooth_density(psi, occupations) + replicate(added)
+        if model.symmetry is not None:
+            density = model.symmetry.scalar_field(density)
+        return psi, density, occupancies
+
+    def _smooth_density(self, psi: Array, occupations: Array) -> Array:
+        model = self.model
+        psi = psi.reshape(model.spins, *psi.shape[-3:]).astype(model.basis.dtype)
+        occupations = occupations.reshape(model.spins, -1, psi.shape[-1])
+        density = band_density(psi, occupations, model.basis, model.signed)
+        return replicate(density) / volume(self.cell)
 
     def energies(self, observed: Observables) -> dict[str, Array]:
         """Return each term's energy, by its name. The energy must be tabulated."""
@@ -212,7 +218,7 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
 
 @program()
 def _density(energy: CrystalEnergy, state: State) -> Array:
-    density = energy.tabulated().observe(state.orbitals, state.occupations).density
+    _, density, _ = energy._electrons(state.orbitals, state.occupations)
     return density if energy.model.spins == 2 else density[0]
 
 

@@ -98,8 +98,7 @@ def make_guess(
     zeta = structure.moments / valence
     if counts.moment is not None:
         zeta += (counts.moment - structure.moments.sum()) / valence.sum()
-    zeta = zeta.clip(-1, 1)
-    shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
+    shares = structure.spin_shares(zeta)
     shares *= counts.total / valence.sum()
     vectors = reciprocal(structure.cell)
     i, j, k = np.ix_(*frequencies(basis.grid))

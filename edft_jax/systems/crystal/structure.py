@@ -68,6 +68,11 @@ class Structure:
     def spins(self) -> int:
         return 2 if self.has_fixed_moment or self.moments.any() else 1
 
+    def spin_shares(self, polarisation: np.ndarray) -> np.ndarray:
+        """Return each spin's share of some atoms' electrons, `(spins, atoms)`."""
+        zeta = polarisation.clip(-1, 1)
+        return np.array([1 + zeta, 1 - zeta][: self.spins]) / self.spins
+
 
 def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     """Check an `ase.Atoms`. `positions`, in bohr, replace its own."""

@@ -132,19 +132,17 @@ class AugmentedAtoms:
 
 def augmented_atoms(setup: Setup) -> AugmentedAtoms | None:
     """Gather the species that are not norm-conserving, if there are any."""
-    structure, species, momenta = setup.structure, [], []
+    structure, species = setup.structure, []
     for kind, own in setup.augmentations.items():
         atoms = np.flatnonzero(structure.species == kind)
-        zeta = (structure.moments[atoms] / setup.potentials[kind].charge).clip(-1, 1)
-        shares = np.array([1 + zeta, 1 - zeta][: structure.spins]) / structure.spins
+        shares = structure.spin_shares(structure.moments[atoms] / setup.potentials[kind].charge)
         arrays = shares[..., None] * own.free, own.q, own.radials, own.charge_radials, own.couplings
         species.append(Species(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta)))
-        momenta.append(own.momenta)
     if not species:
         return None
     atoms = np.concatenate([kind.atoms for kind in species])
     kinds = np.repeat(range(len(species)), [len(kind.atoms) for kind in species])
-    columns = centre(momenta, kinds, atoms)
+    columns = centre([kind.momenta for kind in species], kinds, atoms)
     return AugmentedAtoms(tuple(species), columns, setup.density_waves)
 
 

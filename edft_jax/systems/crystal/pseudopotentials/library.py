@@ -45,9 +45,11 @@ def find_pseudopotentials(
 
 def check_choice(choice: Any) -> None:
     """Raise unless it is of the right types. No file is looked for."""
+    if choice is None:
+        return
     if isinstance(choice, Mapping):
         require_species("pseudopotential", choice)
-    for source in choice.values() if isinstance(choice, Mapping) else [choice or ""]:
+    for source in choice.values() if isinstance(choice, Mapping) else [choice]:
         if not isinstance(source, str | os.PathLike):
             raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
 
