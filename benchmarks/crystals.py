@@ -32,7 +32,7 @@ from ase.units import Bohr
 import edft_jax as edft
 from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
-from edft_jax.cli.pw.settings import metal_bands
+from edft_jax.cli.pw.occupations import metal_bands
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.problem.point import differentiate
 from edft_jax.systems.crystal.basis import default_grid

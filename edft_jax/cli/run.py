@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--density-cutoff", help="with its unit (default: 4 cutoffs, or 8 if ultrasoft or PAW)")
     add("--kpts", type=int, default=(1, 1, 1), help="Gamma-centred k-mesh (default 1 1 1)", **three)
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
-    add("--xc", default="pbe", help="lda, pz, pbe (default) or pbesol")
+    add("--xc", default="pbe", help="lda, pz, pbe (default), pbesol or another GGA")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
     add(
         "--smearing",

@@ -33,6 +33,19 @@ FUNCTIONALS = {
     "pbesol": r"PBESOL|SLA PW PSX PSC( PBESOL)?",
     "pz": r"PZ|LDA|SLA PZ( NOGX NOGC)?( PZ| LDA)?",
     "lda": r"PW|SLA PW( NOGX NOGC)?( PW| LDA)?",
+    "revpbe": r"REVPBE|SLA PW (RPB|REVX) PBC",
+    "rpbe": r"RPBE|SLA PW (RPBX|HHNX) PBC",
+    "pw91": r"PW91|SLA PW GGX GGC( PW91)?",
+    "blyp": r"BLYP|SLA LYP B88 BLYP( BLYP)?",
+    "bp86": r"BP|SLA PZ B88 P86( BP)?",
+    "wc": r"WC|SLA PW WCX PBC",
+    "sogga": r"SOGGA|SLA PW SOX PBC",
+    "pw86pbe": r"PW86PBE|SLA PW PW86 PBC",
+    "b86bpbe": r"B86BPBE|SLA PW B86B PBC",
+    "q2d": r"(PBE)?Q2D|SLA PW Q2DX Q2DC",
+    "ev93": r"EV93|SLA PW EVX( NOGC)?",
+    "optbk88": r"OPTBK88|SLA PW OBK8 P86",
+    "optb86b": r"OPTB86B|SLA PW OB86 P86",
 }
 # The first word of each line of a version 1 header, under its name in version 2.
 HEADER_LINES = ["version", "element", "pseudo_type", "core_correction", "functional", "z_valence"]

@@ -14,6 +14,7 @@ from edft_jax.geometry.occupations import (
     weighted_mean,
 )
 from edft_jax.problem.entropy import interior, slope, slope_and_curvature
+from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import with_slope
 from edft_jax.support.rounding import FACTORISATION_ULPS, FEW_ULPS, TINY, eps
@@ -38,6 +39,8 @@ def depth_below_mu(problem: Problem, f: Array, width: Array) -> Array:
 
 def susceptibility(problem: Problem, f: Array, width: Array) -> Array:
     """Return df/dμ, which is zero for a full or empty orbital."""
+    if isinstance(problem.entropy, Pinned):
+        return jnp.zeros_like(f)
     _, curvature = slope_and_curvature(problem.entropy, f)
     return jnp.where((f > 0) & (f < 1), 1 / (width - problem.temperature * curvature), 0)
 
@@ -56,6 +59,9 @@ def fill(
     from the occupations `guess` and from `mu`. Where `gapless` holds, it is the true occupations
     that sum to the count, at a μ where their sum rises; see `smearing.py`.
     """
+    if isinstance(problem.entropy, Pinned):
+        f = problem.entropy.like(e)
+        return f, implied_fermi_level(problem, e, f, width)
     axes = shared_axes(problem)
     wanted = wanted_count(problem)
     limits = depth_below_mu(problem, jnp.arange(2, dtype=e.dtype), width)
@@ -92,6 +98,8 @@ def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> A
     axes = shared_axes(problem)
     implied, chi = e + depth_below_mu(problem, f, width), susceptibility(problem, f, width)
     low, high = implied.min(axes, keepdims=True), implied.max(axes, keepdims=True)
+    if isinstance(problem.entropy, Pinned):  # The highest level that holds any charge.
+        return jnp.where(f > 0, implied, low).max(axes, keepdims=True)
     floor = jnp.where(f > 0.5, implied, low).max(axes, keepdims=True)
     ceiling = jnp.where(f > 0.5, high, implied).min(axes, keepdims=True)
     room = f * (1 - f)
@@ -124,6 +132,8 @@ def occupation_residuals(
     That is the least, over moves δ of f, of max(w·δ, |∂A/∂f − μ| left after the move). So a
     level in an entropy's steep tail counts by the charge at stake, not by its slope.
     """
+    if isinstance(problem.entropy, Pinned):
+        return jnp.zeros_like(f)
 
     def driving_force(f: Array) -> Array:
         return mu - levels + problem.temperature * slope(problem.entropy, f)

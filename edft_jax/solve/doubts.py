@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.counting import CLOSED_GAP, OPEN_GAP, whole_gap
+from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import Smearing
@@ -37,7 +38,8 @@ def warn_of_doubts(problem: Problem, result: Result) -> None:
     top = np.average(least, weights=weights if weights.ndim else None)
     # Filling every orbital at T = 0 is how one asks for an insulator.
     insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
-    if top > TOP_OCCUPATION and n < m and not insulator:
+    is_chosen = insulator or isinstance(problem.entropy, Pinned)
+    if top > TOP_OCCUPATION and n < m and not is_chosen:
         warnings.warn(
             f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
             "so more orbitals (bands) would change the answer",

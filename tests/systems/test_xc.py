@@ -4,24 +4,30 @@ import numpy as np
 import pytest
 from pyscf.dft import libxc
 
-from edft_jax.systems.xc.correlation import (
-    PZ_JOIN,
-    pbe_correlation,
-    pbesol_correlation,
-    pw92_correlation,
-    pz_correlation,
-)
-from edft_jax.systems.xc.exchange import pbe_exchange, pbesol_exchange, slater_exchange
-from edft_jax.systems.xc.functional import find_functional, lda, pbe, pz
+from edft_jax.files.upf import FUNCTIONALS as SPELLINGS
+from edft_jax.systems.xc import correlation
+from edft_jax.systems.xc.correlation import PZ_JOIN
+from edft_jax.systems.xc.exchange import pbe_exchange
+from edft_jax.systems.xc.functional import FUNCTIONALS, GGAS, find_functional, pbe
 
 LIBXC = {
-    slater_exchange: "1,",
-    pw92_correlation: ",12",
-    pbe_exchange: "101,",
-    pbe_correlation: ",130",
-    pz_correlation: ",9",
-    pbesol_exchange: "116,",
-    pbesol_correlation: ",133",
+    "lda": "1,12",
+    "pz": "1,9",
+    "pbe": "101,130",
+    "pbesol": "116,133",
+    "revpbe": "102,130",
+    "rpbe": "117,130",
+    "pw91": "109,134",
+    "blyp": "106,131",
+    "bp86": "106,132",
+    "wc": "118,130",
+    "sogga": "150,130",
+    "pw86pbe": "108,130",
+    "b86bpbe": "105,130",
+    "q2d": "48,47",
+    "ev93": "35,12",
+    "optbk88": "139,132 + LDA_C_PW - LDA_C_PZ",
+    "optb86b": "171,132 + LDA_C_PW - LDA_C_PZ",
 }
 
 
@@ -31,13 +37,18 @@ def random_points(count=200):
     return density, rng.normal(size=(2, 3, count)) * density[:, None] ** (4 / 3) * 4
 
 
-@pytest.mark.parametrize("function", LIBXC, ids=lambda function: function.__name__)
-def test_energy_and_potential_match_libxc(function):
+@pytest.mark.parametrize("name", sorted(FUNCTIONALS.keys() | SPELLINGS.keys()))
+def test_energy_and_potential_match_libxc(name, monkeypatch):
+    function = FUNCTIONALS[name]
+    # In these two constants we follow pw.x, and libxc differs.
+    monkeypatch.setattr(correlation, "FLAT_RADIUS", correlation.FLAT_RADIUS / 2 ** (1 / 6))
+    if name == "pw91":
+        monkeypatch.setattr(correlation, "CUBIC_TERM", 0)
     density, gradient = random_points()
     sigma = np.stack([(gradient[a] * gradient[b]).sum(0) for a, b in ((0, 0), (0, 1), (1, 1))])
-    gga = "pbe" in function.__name__
+    gga = name in GGAS
     rho = np.concatenate([density[:, None], gradient], 1) if gga else density
-    per_electron, potentials = libxc.eval_xc(LIBXC[function], rho, spin=1)[:2]
+    per_electron, potentials = libxc.eval_xc(LIBXC[name], rho, spin=1)[:2]
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1)), 1))
     energy, (by_density, by_sigma) = evaluate(density, sigma)
     np.testing.assert_allclose(energy, per_electron * density.sum(0), rtol=1e-9)
@@ -60,8 +71,9 @@ def test_one_channel_is_the_total_density():
     np.testing.assert_allclose(energy, expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("function", [lda, pz, pbe])
-def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(function):
+@pytest.mark.parametrize("name", ["lda", "pz", "pbe", "pw91", "blyp", "bp86", "q2d"])
+def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(name):
+    function = FUNCTIONALS[name]
     values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
     points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]
 

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,11 @@ import numpy as np
 from edft_jax.cli import output, solving
 from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
 from edft_jax.cli.pw.settings import translate
+from edft_jax.cli.pw.surroundings import isolation, makov_payne
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
 from edft_jax.files.text import decode
 from edft_jax.files.upf import RYDBERG
-from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.build import crystal
 
@@ -61,14 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
             added["status"] = f"the structure has not relaxed within nstep = {steps}"
     record = output.make_record(atoms, problem, result, not arguments.no_forces) | added
     _as_pw_reports(record)
-    if (
-        "smearing" not in keywords
-        and np.ptp(np.sum(record["occupations"], -1), -1).max() > NEARLY_EMPTY
-    ):
-        message = (
-            "the minority spin is metallic, so it has other occupations than pw.x's fixed ones"
-        )
-        warnings.warn(message, stacklevel=1)
+    if isolation(pw) == "makov-payne":
+        density = np.asarray(problem.density(result.orbitals, result.occupations))
+        record["makov_payne"] = makov_payne(pw, problem.energy, density)
     return solving.finish(arguments, atoms, problem, result, record, _report)
 
 
@@ -103,9 +97,11 @@ def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
 def _report(record: dict[str, Any]) -> str:
     """Scripts look for pw.x's lines, which only a converged solve has."""
     lines, energy = [output.report(record)], np.array(record["total_energy_ry"], float)
-    lines.append(
-        f"{'!' if record['converged'] else ' '}    total energy              = {energy:17.8f} Ry"
-    )
+    mark = "!" if record["converged"] else " "
+    lines.append(f"{mark}    total energy              = {energy:17.8f} Ry")
+    if "makov_payne" in record:
+        corrected = energy + record["makov_payne"] / RYDBERG
+        lines.append(f"{mark}    Total+Makov-Payne energy  = {corrected:17.8f} Ry")
     if "cards" in record:
         word = "final" if record["converged"] else "last"
         lines += [f"Begin {word} coordinates", record["cards"], f"End {word} coordinates"]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, spanned_grid
 from edft_jax.systems.crystal.kpoints import Sampling, is_whole, unfolded
-from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.crystal.structure import PERIODIC, Structure
 from edft_jax.systems.crystal.symmetry import PRECISION, find_operations
 from edft_jax.systems.fft_sizes import quick_size
 
@@ -81,7 +82,7 @@ def _grid_factors(pw: PwInput, structure: Structure) -> list[int]:
     """Return what each size must be a multiple of. A supercell's translations do not count."""
     if any(map(pw.flag, ("nosym", "nosym_evc", "force_symmorphic", "use_all_frac"))):
         return [1, 1, 1]
-    W, t = find_operations(structure, PRECISION)
+    W, t = find_operations(replace(structure, surroundings=PERIODIC), PRECISION)
     if (np.eye(3) == W).all((1, 2)).sum() > 1:
         return [1, 1, 1]
     is_known = (W[:, None] == lattice_rotations(structure.cell)).all((2, 3)).any(1)

@@ -13,7 +13,8 @@ from edft_jax.cli.units import EV
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
-from edft_jax.files.upf import FUNCTIONALS, UPFData, functional_named
+from edft_jax.files.text import decode
+from edft_jax.files.upf import FUNCTIONALS, SIGNATURE, UPFData, functional_named
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from edft_jax.systems.crystal.structure import Label
@@ -41,7 +42,9 @@ def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
         if not path.is_file():
             raise ValueError(f"there is no file {wanted}; set pseudo_dir or ESPRESSO_PSEUDO")
         try:
-            data = from_upf(path.read_bytes()).data
+            if not SIGNATURE.search(decode(content := path.read_bytes())):
+                raise ValueError("it is not a UPF file; convert it with upfconv.x -u")
+            data = from_upf(content).data
             if not require("ase.data").atomic_numbers.get(data.element):
                 raise ValueError(f"its element, {data.element!r}, is unknown")
         except ValueError as error:
@@ -62,7 +65,7 @@ def functional(pw: PwInput, species: Sequence[Species]) -> str:
         if others:
             raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
     if name not in FUNCTIONALS:
-        raise ValueError(f"{source} is not offered; PZ, PW, PBE and PBEsol are")
+        raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/pw.md are")
     return name
 
 
@@ -90,6 +93,9 @@ _Hubbard = tuple[str, dict[int, tuple[str, float]]]
 
 def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
     """Return the projectors, and by species the shell and U in eV, as up to pw.x 7.0."""
+    # With no J, which is refused, Liechtenstein's form (1) is Dudarev's (0).
+    if (form := pw.number("lda_plus_u_kind", 0)) not in (0, 1):
+        raise ValueError(f"lda_plus_u_kind = {form} is not offered; 0 and 1 are")
     shells, unindexed = {}, pw.number("hubbard_u", 0)  # That is the first species'.
     for kind, own in enumerate(species):
         if U := pw.number(f"hubbard_u({kind + 1})", 0 if kind else unindexed):
@@ -104,8 +110,10 @@ def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
 
 def _card_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
     """Do the same for the HUBBARD card, whose lines read like `U Fe1-3d 4.3`."""
-    if pw.flag("lda_plus_u"):
-        raise ValueError("it has both lda_plus_u and HUBBARD; keep one")
+    for name in pw.namelists["system"]:
+        if name.startswith(("hubbard_u", "u_projection_type")) or pw.flag("lda_plus_u"):
+            old = "lda_plus_u" if pw.flag("lda_plus_u") else name
+            raise ValueError(f"it has both {old} and HUBBARD; keep one")
     names, shells = [own.name.lower() for own in species], {}
     for row in pw.card("hubbard").rows:
         line = " ".join(row)

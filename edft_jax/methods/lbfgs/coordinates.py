@@ -32,6 +32,7 @@ from edft_jax.geometry.stiefel import (
 )
 from edft_jax.problem.counting import refill
 from edft_jax.problem.filling import depth_below_mu
+from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.spectral import at_fixed_count, divided_differences
@@ -101,6 +102,8 @@ def first_eigenvalues(problem: Problem, point: Point) -> Array:
     f = point.occupations
     e = point.fermi_level - depth_below_mu(problem, f, point.width)
     shifted = point.levels - point.width * (f - 0.5)
+    if isinstance(problem.entropy, Pinned):
+        return shifted
     margin = jnp.where(problem.temperature == 0, NEARLY_WHOLE, 0)
     e = jnp.where(f <= margin, jnp.maximum(e, shifted), e)
     return jnp.where(f >= 1 - margin, jnp.minimum(e, shifted), e)

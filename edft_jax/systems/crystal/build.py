@@ -42,7 +42,7 @@ from edft_jax.systems.crystal.pseudopotentials.library import (
     warn_of_other_functionals,
 )
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import from_atoms, unskewing, with_labels
+from edft_jax.systems.crystal.structure import PERIODIC, from_atoms, unskewing, with_labels
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
 from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.crystal.terms import build_terms
@@ -87,8 +87,9 @@ def crystal(
             what PseudoDojo recommends.
         kpts: The size of the Γ-centred k-mesh.
         kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
-        xc: "lda", "pz", "pbe", "pbesol", or a JAX function `xc(density, sigma)`: the energy per
-            volume at a point with density (n↑, n↓) and sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
+        xc: "lda", "pz", "pbe", "pbesol" or another GGA in docs/crystals.md; or a JAX function
+            `xc(density, sigma)`: the energy per volume at a point with density (n↑, n↓) and
+            sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.
         smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
         bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature.
@@ -175,12 +176,13 @@ def assemble(
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
-        tail = sizes.TAILS[smearing] * known_temperature(temperature)
+        tail = sizes.TAILS[str(smearing)] * known_temperature(temperature)
         return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
 
     bands = bands_in(structure.cell)
 
-    change = unskewing(structure.cell) if fft_grid is None else np.eye(3)
+    may_unskew = fft_grid is None and structure.surroundings == PERIODIC
+    change = unskewing(structure.cell) if may_unskew else np.eye(3)
     cell = change @ structure.cell
     structure = replace(structure, cell=cell)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.smearing import SMEARINGS
 from edft_jax.support import checks
 from edft_jax.support.extras import require
@@ -158,7 +159,9 @@ def checked_shift(kshift: Any) -> np.ndarray:
     return shift
 
 
-def checked_smearing(smearing: Any, temperature: Any) -> str:
+def checked_smearing(smearing: Any, temperature: Any) -> Any:
+    if isinstance(smearing, Pinned):
+        return smearing
     if smearing is None and not is_traced(temperature) and temperature == 0:
         return "fermi-dirac"
     name = str(smearing).lower().replace("_", "-")
@@ -171,7 +174,7 @@ def checked_smearing(smearing: Any, temperature: Any) -> str:
 
 
 def warn_of_no_width(smearing: str, temperature: Any) -> None:
-    if smearing in SMEARINGS and known_value(temperature) == 0:
+    if smearing in list(SMEARINGS) and known_value(temperature) == 0:
         message = f"{smearing} smearing does nothing at temperature 0, which is also its width"
         warnings.warn(message, stacklevel=4)
 

@@ -10,6 +10,7 @@ import numpy as np
 from edft_jax.files.text import FILE_PRECISION
 from edft_jax.support import checks
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.surroundings import SURROUNDINGS, Surroundings
 
 # In bohr. The shortest bond, in H₂, is 1.4.
 CLOSEST_APPROACH = 0.4
@@ -21,6 +22,7 @@ ATOMS_AT_ONCE = 256
 SINGULAR = 1e-8
 # A skewed cell is exchanged for one whose grid has less than this share of the points.
 WORTH_UNSKEWING = 0.8
+PERIODIC = Surroundings()
 NEIGHBOUR_CELLS = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=3)))
 
 
@@ -49,6 +51,7 @@ class Structure:
     moments: np.ndarray
     has_fixed_moment: bool = False
     labels: tuple[Label, ...] = ()  # One for each species, or none.
+    surroundings: Surroundings = PERIODIC
 
     @property
     def keys(self) -> tuple[str | Label, ...]:
@@ -99,7 +102,7 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     elements, species = np.unique(atoms.get_chemical_symbols(), return_inverse=True)
     structure = Structure(cell, positions, tuple(elements.tolist()), species, moments)
     _require_distance(structure)
-    return structure
+    return replace(structure, surroundings=atoms.info.get(SURROUNDINGS, PERIODIC))
 
 
 def with_labels(structure: Structure, settings: Any) -> Structure:

@@ -69,7 +69,7 @@ def reduce_mesh(
 
 
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return W and t of the operations that keep the elements and the moments."""
+    """Return W and t of the operations that keep the elements, moments and surroundings."""
     kinds = np.column_stack([structure.species, structure.moments])
     kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     scaled = structure.positions @ np.linalg.inv(structure.cell)
@@ -80,7 +80,8 @@ def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray,
         found = spglib.get_symmetry((structure.cell, scaled % 1, kinds), symprec=tolerance)
     if found is None:
         raise ValueError("spglib cannot find this structure's symmetry; pass symmetry=False")
-    return found["rotations"], found["translations"]
+    kept = structure.surroundings.is_kept_by(found["rotations"], found["translations"])
+    return found["rotations"][kept], found["translations"][kept]
 
 
 def fits_grid(

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.systems.xc.spin import both_spins, with_cube_root
+from edft_jax.systems.xc.spin import both_spins, safe_root, with_cube_root
 
 # Perdew and Wang, Phys. Rev. B 45, 13244: α₁, β₁ … β₄ of the unpolarised gas, the polarised gas
 # and minus the spin stiffness.
@@ -33,6 +33,19 @@ PZ_FITS = (
 # Its two formulas miss each other by 3e-5 hartree at rs = 1, a step at which a line search could
 # stall. They are joined smoothly within this distance of it.
 PZ_JOIN = 0.003
+FERMI_WAVE_NUMBER = (3 * math.pi**2) ** (1 / 3)  # Over the density's cube root.
+GRADIENT_COEFFICIENT = 0.004235  # At high density.
+CUBIC_TERM = 0.07389  # Of its fit. libxc leaves this out of PW91.
+PW91_NU = 16 / math.pi * FERMI_WAVE_NUMBER
+LYP = 0.04918, 0.132, 0.2533, 0.349
+# The two-dimensional rs is this times √s over the density's cube root, as in pw.x.
+FLAT_RADIUS = 1.704
+# A, B, C, E, F, G and H of the two-dimensional gas, for ζ⁰, ζ² and ζ⁴.
+FLAT_FITS = (
+    (-0.1925, 0.0863136, 0.0572384, 1.0022, -0.02069, 0.33997, 0.01747),
+    (0.117331, -0.03394, -0.00766765, 0.4133, 0, 0.0668467, 0.0007799),
+    (0.0234188, -0.037093, 0.0163618, 1.424301, 0, 0, 1.163099),
+)
 
 
 def pw92_correlation(density: Array, sigma: Array) -> Array:
@@ -64,14 +77,99 @@ def pbesol_correlation(density: Array, sigma: Array) -> Array:
 
 
 def pbe_correlation(density: Array, sigma: Array, beta: float = BETA) -> Array:
-    """n (ε + H), with H = γφ³ ln(1 + (β/γ) t² (1 + At²) / (1 + At² + A²t⁴)); libxc 130."""
+    """n (ε + H); libxc 130."""
     present, n, root, epsilon, phi = _uniform_gas(density, PW92_IN_PBE)
-    screening = 4 * (3 / math.pi) ** (1 / 3) * root  # The Thomas-Fermi wave number, squared.
-    t2 = (sigma[0] + 2 * sigma[len(sigma) // 2] + sigma[-1]) / ((2 * phi * n) ** 2 * screening)
-    limit = jnp.expm1(-epsilon / (GAMMA * phi**3))
-    At2 = beta / GAMMA * t2 / limit
-    H = GAMMA * phi**3 * jnp.log1p(limit * (1 - 1 / (1 + At2 + At2**2)))
+    return present * n * (epsilon + _H(_t_squared(sigma, n, root, phi), epsilon, phi, beta, GAMMA))
+
+
+def pw91_correlation(density: Array, sigma: Array) -> Array:
+    """Perdew et al., Phys. Rev. B 46, 6671; libxc 134."""
+    present, n, root, epsilon, phi = _uniform_gas(density, PW92_PUBLISHED)
+    t2, beta = _t_squared(sigma, n, root, phi), PW91_NU * GRADIENT_COEFFICIENT
+    excess = _gradient_coefficient(root) - GRADIENT_COEFFICIENT + 3 / 7 * 0.001667
+    decay = jnp.exp(-400 / math.pi * phi**4 * t2 / (FERMI_WAVE_NUMBER * root))
+    H = _H(t2, epsilon, phi, beta, beta**2 / 0.18) + PW91_NU * excess * phi**3 * t2 * decay
     return present * n * (epsilon + H)
+
+
+def p86_correlation(density: Array, sigma: Array) -> Array:
+    """Perdew, Phys. Rev. B 33, 8822; libxc 132."""
+    return pz_correlation(density, sigma) + _p86_gradient_term(density, sigma)
+
+
+def p86_on_pw92_correlation(density: Array, sigma: Array) -> Array:
+    """Quantum ESPRESSO pairs this with Klimeš's exchange functionals."""
+    return pw92_correlation(density, sigma) + _p86_gradient_term(density, sigma)
+
+
+def lyp_correlation(density: Array, sigma: Array) -> Array:
+    """Lee, Yang and Parr, in the form of Miehlich et al., Chem. Phys. Lett. 157, 200; libxc 131."""
+    a, b, c, d = LYP
+    present, n, root = with_cube_root(both_spins(density))
+    has_spin, _, spin_root = with_cube_root(density)
+    shares, own = density / n, sigma[::2]
+    mixed, total = shares[0] * shares[-1], _squared_gradient(sigma)
+    delta = c / root + d / (root + d)
+    kinetic = 2 ** (11 / 3) * 0.3 * FERMI_WAVE_NUMBER**2 * both_spins(has_spin * spin_root**8)
+    opposite = kinetic + (47 - 7 * delta) / 18 * total - (45 - delta) / 18 * both_spins(own)
+    opposite -= (delta - 11) / 9 * both_spins(shares * own)
+    rest = 2 / 3 * (both_spins(own) - total) - both_spins(shares**2 * own[::-1])
+    damped = b * jnp.exp(-c / root) / root**5 * (mixed * opposite + rest)
+    return -a * present * (4 * n * mixed + damped) / (1 + d / root)
+
+
+def q2d_correlation(density: Array, sigma: Array) -> Array:
+    """PBE's, turning into the two-dimensional gas's at large t; libxc 47."""
+    present, n, root, _, phi = _uniform_gas(density, PW92_IN_PBE)
+    t2 = _t_squared(sigma, n, root, phi)
+    s = safe_root(_squared_gradient(sigma) / (2 * FERMI_WAVE_NUMBER * n * root) ** 2)
+    rs = FLAT_RADIUS / root * jnp.sqrt(s)
+    flat = present * n * _flat_gas(rs, (density[0] - density[-1]) / n)
+    share = t2**2 * (1 + t2) / (1e6 + t2**3)
+    return (1 - share) * pbe_correlation(density, sigma) + share * flat
+
+
+def _squared_gradient(sigma: Array) -> Array:
+    return sigma[0] + 2 * sigma[len(sigma) // 2] + sigma[-1]
+
+
+def _t_squared(sigma: Array, n: Array, root: Array, phi: Array) -> Array:
+    screening = 4 * (3 / math.pi) ** (1 / 3) * root  # The Thomas-Fermi wave number, squared.
+    return _squared_gradient(sigma) / ((2 * phi * n) ** 2 * screening)
+
+
+def _H(t2: Array, epsilon: Array, phi: Array, beta: float, gamma: float) -> Array:
+    """Return γφ³ ln(1 + (β/γ) t² (1 + At²) / (1 + At² + A²t⁴))."""
+    limit = jnp.expm1(-epsilon / (gamma * phi**3))
+    At2 = beta / gamma * t2 / limit
+    return gamma * phi**3 * jnp.log1p(limit * (1 - 1 / (1 + At2 + At2**2)))
+
+
+def _gradient_coefficient(root: Array) -> Array:
+    """Return Rasolt and Geldart's C(n), given the density's cube root."""
+    rs = (0.75 / math.pi) ** (1 / 3) / root
+    above = 0.002568 + rs * (0.023266 + rs * 7.389e-6)
+    return 0.001667 + above / (1 + rs * (8.723 + rs * (0.472 + rs * CUBIC_TERM)))
+
+
+def _p86_gradient_term(density: Array, sigma: Array) -> Array:
+    present, n, root = with_cube_root(both_spins(density))
+    has_spin, _, spin_root = with_cube_root(density)
+    C, squared = _gradient_coefficient(root), _squared_gradient(sigma) / (n * root)
+    Phi = 1.745 * 0.11 * GRADIENT_COEFFICIENT / C * safe_root(squared / n)
+    d2 = 2 ** (2 / 3) * both_spins(has_spin * spin_root**5) / root**5
+    return present * jnp.exp(-Phi) * C * squared / jnp.sqrt(jnp.where(d2 > 0, d2, 1))
+
+
+def _flat_gas(rs: Array, zeta: Array) -> Array:
+    """Return ε in two dimensions: Attaccalite et al., Phys. Rev. Lett. 88, 256601."""
+    has_spin, _, root = with_cube_root(jnp.stack([1 + zeta, 1 - zeta]))
+    beyond_fourth = both_spins(has_spin * root**4.5) / 2 - 1 - 3 / 8 * zeta**2 - 3 / 128 * zeta**4
+    epsilon = -jnp.expm1(-1.3386 * rs) * 4 * 2**0.5 / (3 * math.pi * rs) * beyond_fourth
+    for power, (A, B, C, E, F, G, H) in enumerate(FLAT_FITS):
+        logarithm = jnp.log1p(1 / (rs * (E + F * jnp.sqrt(rs) + rs * (G + rs * H))))
+        epsilon += (A + rs * (B + rs * (C - A * H * rs)) * logarithm) * zeta ** (2 * power)
+    return epsilon
 
 
 def _uniform_gas(density: Array, constants: tuple[float, ...]) -> tuple[Array, ...]:

@@ -16,13 +16,9 @@ from jax.tree_util import Partial
 
 from edft_jax.programs.closures import Hoisted, hoist
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.xc.correlation import (
-    pbe_correlation,
-    pbesol_correlation,
-    pw92_correlation,
-    pz_correlation,
-)
-from edft_jax.systems.xc.exchange import pbe_exchange, pbesol_exchange, slater_exchange
+from edft_jax.systems.xc import correlation, exchange
+from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation, pz_correlation
+from edft_jax.systems.xc.exchange import enhanced_exchange, slater_exchange
 
 Pointwise = Callable[[Array, Array], Array]
 
@@ -32,23 +28,38 @@ def lda(density: Array, sigma: Array) -> Array:
     return slater_exchange(density, sigma) + pw92_correlation(density, sigma)
 
 
-def pbe(density: Array, sigma: Array) -> Array:
-    """PBE exchange and correlation."""
-    return pbe_exchange(density, sigma) + pbe_correlation(density, sigma)
-
-
 def pz(density: Array, sigma: Array) -> Array:
     """Slater exchange and Perdew-Zunger correlation."""
     return slater_exchange(density, sigma) + pz_correlation(density, sigma)
 
 
-def pbesol(density: Array, sigma: Array) -> Array:
-    """PBEsol exchange and correlation."""
-    return pbesol_exchange(density, sigma) + pbesol_correlation(density, sigma)
+def gga(factor: exchange.Factor, correlation: Pointwise, density: Array, sigma: Array) -> Array:
+    return enhanced_exchange(factor, density, sigma) + correlation(density, sigma)
 
 
-FUNCTIONALS: dict[str, Pointwise] = {"lda": lda, "pz": pz, "pbe": pbe, "pbesol": pbesol}
-LOCAL = "lda", "pz"
+LOCAL: dict[str, Pointwise] = {"lda": lda, "pz": pz}
+# The parts of each, as Quantum ESPRESSO pairs them.
+GGAS: dict[str, tuple[exchange.Factor, Pointwise]] = {
+    "pbe": (exchange.pbe, pbe_correlation),
+    "pbesol": (exchange.pbesol, correlation.pbesol_correlation),
+    "revpbe": (exchange.revpbe, pbe_correlation),
+    "rpbe": (exchange.rpbe, pbe_correlation),
+    "pw91": (exchange.pw91, correlation.pw91_correlation),
+    "blyp": (exchange.b88, correlation.lyp_correlation),
+    "bp86": (exchange.b88, correlation.p86_correlation),
+    "wc": (exchange.wc, pbe_correlation),
+    "sogga": (exchange.sogga, pbe_correlation),
+    "pw86pbe": (exchange.pw86, pbe_correlation),
+    "b86bpbe": (exchange.b86b, pbe_correlation),
+    "q2d": (exchange.q2d, correlation.q2d_correlation),
+    "ev93": (exchange.ev93, pw92_correlation),
+    "optbk88": (exchange.optb88, correlation.p86_on_pw92_correlation),
+    "optb86b": (exchange.optb86b, correlation.p86_on_pw92_correlation),
+}
+FUNCTIONALS: dict[str, Pointwise] = {name: Partial(whole) for name, whole in LOCAL.items()} | {
+    name: Partial(gga, *map(Partial, parts)) for name, parts in GGAS.items()
+}
+pbe = FUNCTIONALS["pbe"]
 
 
 @pytree
@@ -87,7 +98,7 @@ def find_functional(xc: str | Pointwise) -> Functional:
                 f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
                 "or pass a JAX function xc(density, sigma)"
             )
-        return Functional(Partial(FUNCTIONALS[name]), uses_gradient=name not in LOCAL)
+        return Functional(FUNCTIONALS[name], uses_gradient=name in GGAS)
     real = jax.dtypes.canonicalize_dtype(float)
     point = jax.ShapeDtypeStruct((2,), real), jax.ShapeDtypeStruct((3,), real)
     traced = jax.make_jaxpr(lambda density, sigma: xc(density, sigma))(*point)

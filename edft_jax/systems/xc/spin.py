@@ -15,3 +15,8 @@ def with_cube_root(n: Array) -> tuple[Array, Array, Array]:
     present = n > FEW_ULPS / 2 * eps(n)
     n = jnp.where(present, n, 1)
     return present, n, jnp.exp(jnp.log(n) / 3)
+
+
+def safe_root(square: Array) -> Array:
+    """Return the square root of a dimensionless square, rounded off at zero."""
+    return jnp.sqrt(square + eps(square) ** 2)

@@ -44,8 +44,7 @@ class Ewald(Term):
 
     @classmethod
     def build(cls, setup: Setup) -> "Ewald":
-        charges = np.array([potential.charge for potential in setup.potentials], float)
-        return cls(charges[setup.structure.species], *ewald_split(setup.structure.cell))
+        return cls(setup.charges, *ewald_split(setup.structure.cell))
 
     def padded(self, capacity: Any) -> "Ewald":
         return replace(self, grid=capacity.ewald)

@@ -39,6 +39,11 @@ class Setup:
     hubbard_projectors: str
 
     @property
+    def charges(self) -> np.ndarray:
+        """Each ion's."""
+        return np.array([own.charge for own in self.potentials], float)[self.structure.species]
+
+    @property
     def density_waves(self) -> DensityWaves:
         return DensityWaves(self.structure.cell, np.float64(self.density_cutoff))
 

@@ -1,0 +1,87 @@
+"""assume_isolated, tefield and ATOMIC_FORCES: what a pw.x input puts around its cell."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from edft_jax.cli.pw.keywords import calculation
+from edft_jax.files.arithmetic import number
+from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.syntax import PwInput
+from edft_jax.files.upf import RYDBERG
+from edft_jax.systems.crystal.surroundings import Sawtooth, Surroundings
+
+ISOLATIONS = {
+    "none": ("none",),
+    "martyna-tuckerman": ("martyna-tuckerman", "m-t", "mt"),
+    "makov-payne": ("makov-payne", "m-p", "mp"),
+    "2d": ("2d",),
+}
+# By ibrav, for the cube's edge: simple, face-centred and body-centred.
+MADELUNG = {1: 2.837297, 2: 4.584862, 3: 3.639233}
+# In Ry/bohr. Forces that sum to more would push the whole cell along for ever.
+NET_FORCE = 1e-6
+
+
+def isolation(pw: PwInput) -> str:
+    word = pw.word("assume_isolated", "none")
+    if not (names := [name for name, spellings in ISOLATIONS.items() if word in spellings]):
+        raise ValueError(f"assume_isolated = {word!r} is not offered; {', '.join(ISOLATIONS)} are")
+    if names == ["makov-payne"] and pw.number("ibrav") not in MADELUNG:
+        raise ValueError("assume_isolated = 'makov-payne' needs a cubic lattice: ibrav 1, 2 or 3")
+    return names[0]
+
+
+def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
+    axes = {"martyna-tuckerman": 0, "2d": 2}.get(isolation(pw), 3)
+    if axes == 2 and atoms.cell[:2, 2].any():
+        raise ValueError("assume_isolated = '2D' needs the first two cell vectors in the xy plane")
+    found = Surroundings(axes, _sawtooth(pw, atoms), _forces(pw))
+    if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or not axes):
+        raise ValueError(
+            "vc-relax is not offered with tefield, ATOMIC_FORCES or Martyna and Tuckerman's "
+            "assume_isolated, under which the stress depends on the vacuum"
+        )
+    return found
+
+
+def makov_payne(pw: PwInput, energy: Any, density: np.ndarray) -> float:
+    """Return what to add for a molecule's images, after Phys. Rev. B 51, 4014."""
+    cell, grid = np.asarray(energy.cell), density.shape[-3:]
+    (charges,) = (term.charges for term in energy.model.terms if term.name == "ewald")
+    volume, centre = abs(np.linalg.det(cell)), charges @ energy.positions / charges.sum()
+    points = np.indices(grid).reshape(3, -1).T / grid - centre @ np.linalg.inv(cell)
+    r = np.concatenate([(points - points.round()) @ cell, energy.positions - centre])
+    electrons = density.reshape(-1, len(points)).sum(0) * volume / len(points)
+    q = np.concatenate([-electrons, charges])
+    edge = (volume * {1: 1, 2: 4, 3: 2}[ibrav := int(pw.number("ibrav"))]) ** (1 / 3)
+    moments = q.sum() * (q @ np.sum(r**2, 1)) - np.sum((q @ r) ** 2)
+    return MADELUNG[ibrav] * q.sum() ** 2 / (2 * edge) - 2 * math.pi / 3 * moments / volume
+
+
+def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
+    cancels_dipole = pw.flag("dipfield", "control")
+    if not pw.flag("tefield", "control"):
+        if cancels_dipole or pw.number("eamp", 0):
+            message = "as in pw.x, dipfield and eamp do nothing without tefield"
+            warnings.warn(message, stacklevel=1)
+        return None
+    axis, top, width = pw.number("edir"), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
+    if axis not in (1, 2, 3) or not 0 < width < 1:
+        raise ValueError("tefield needs edir = 1, 2 or 3, and eopreg between 0 and 1")
+    if ((atoms.get_scaled_positions()[:, int(axis) - 1] - top) % 1 < width).any():
+        message = "an atom lies where the field is reversed; move emaxpos into the vacuum"
+        warnings.warn(message, stacklevel=1)
+    return Sawtooth(int(axis) - 1, pw.number("eamp", 0), top, width, cancels_dipole)
+
+
+def _forces(pw: PwInput) -> tuple[tuple[float, ...], ...]:
+    if "atomic_forces" not in pw.cards:
+        return ()
+    rows = counted_rows(pw, "atomic_forces", "nat", 4)
+    forces = np.array([[number(word) for word in row[1:4]] for row in rows])
+    if abs(forces.sum(0)).max() > NET_FORCE:
+        raise ValueError("ATOMIC_FORCES that do not sum to zero are not offered")
+    return tuple(map(tuple, (RYDBERG * forces).tolist()))

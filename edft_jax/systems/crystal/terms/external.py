@@ -1,0 +1,75 @@
+"""Fields and forces from outside: E = −field · P + 2π P² / Ω − Σ F·R.
+
+P = ∫ (ions − n) z is the cell's dipole, where z is a sawtooth. The second part, if it is asked for,
+cancels the field of the images' dipoles (Bengtsson, Phys. Rev. B 59, 12301).
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax.support.pytree import pytree, static
+from edft_jax.systems.crystal.basis import reciprocal
+from edft_jax.systems.crystal.surroundings import Sawtooth
+from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+
+
+class Table(NamedTuple):
+    heights: Array  # z of each plane of the grid.
+    ions: Array  # Their dipole.
+    volume: Array
+
+
+@pytree
+class Field(Term):
+    name: ClassVar = "field"
+    keeps_symmetry: ClassVar = True
+
+    charges: Any
+    sawtooth: Sawtooth = static()
+
+    @classmethod
+    def build(cls, setup: Setup) -> "Field | None":
+        sawtooth = setup.structure.surroundings.sawtooth
+        return None if sawtooth is None else cls(setup.charges, sawtooth)
+
+    def tabulate(self, geometry: Geometry) -> Table:
+        axis, top, width = self.sawtooth.axis, self.sawtooth.top, self.sawtooth.width
+        across, planes = reciprocal(geometry.cell)[axis] / (2 * jnp.pi), geometry.basis.grid[axis]
+
+        def heights(scaled: Array) -> Array:
+            past = (scaled - top) % 1
+            shares = jnp.where(
+                past <= width, 0.5 - past / width, (past - width) / (1 - width) - 0.5
+            )
+            return shares * (1 - width) / jnp.linalg.norm(across)
+
+        ions = self.charges @ heights(geometry.positions @ across)
+        return Table(heights(jnp.arange(planes) / planes), ions, geometry.volume)
+
+    def energy(self, table: Table, density: Density, expectation: None) -> Array:
+        others = [axis for axis in range(4) if axis != self.sawtooth.axis + 1]
+        dipole = table.ions - density.voxel_volume * density.values.sum(others) @ table.heights
+        images = self.sawtooth.cancels_dipole * 2 * jnp.pi * dipole**2 / table.volume
+        return images - self.sawtooth.field * dipole
+
+
+@pytree
+class Forces(Term):
+    name: ClassVar = "external forces"
+    keeps_symmetry: ClassVar = True
+
+    forces: Any
+
+    @classmethod
+    def build(cls, setup: Setup) -> "Forces | None":
+        forces = setup.structure.surroundings.forces
+        return cls(np.array(forces)) if forces else None
+
+    def tabulate(self, geometry: Geometry) -> Array:
+        return -jnp.sum(self.forces * geometry.positions)
+
+    def energy(self, table: Array, density: Density, expectation: None) -> Array:
+        return table
