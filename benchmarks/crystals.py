@@ -6,8 +6,8 @@ accuracy  differences from the peers' stored results, and evaluations
 smearings evaluations with each kind, at the case's own width
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
 
-The cases are those in tests/reference; al108, which is al32_rattled's settings on 108 atoms; and
-PseudoDojo's cu, fe, nb and ti at its normal cutoffs.
+The cases are those in tests/reference; al108 and al_slab48, which are al32_rattled and al_slab24
+with more atoms; and PseudoDojo's cu, fe, nb and ti at its normal cutoffs.
 """
 
 import argparse
@@ -47,6 +47,7 @@ from tests.systems.crystal.cases import (
     errors,
     problem_of,
     read_cases,
+    slab,
     supercell,
 )
 
@@ -96,9 +97,10 @@ def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> flo
     """Time a peer with one rank a core, and check that it solved the same problem."""
     with tempfile.TemporaryDirectory() as folder:
         found = run(case, Path(folder), len(os.sched_getaffinity(0)), tight=False)
-    near = found["converged"] and abs(found["free_energy"] - free_energy) < (
-        2e-5 if peers.is_upf(case) else 2e-6
-    ) * len(case["symbols"])
+    slack = (2e-5 if peers.is_upf(case) else 2e-6) * len(case["symbols"])
+    excess = found.get("free_energy", np.nan) - free_energy
+    # A peer may end in a higher state of a magnet.
+    near = found["converged"] and -slack < excess < (np.inf if "magmoms" in case else slack)
     require(near, f"on {case['name']}, we found {free_energy} and the peer {found}")
     return found["wall_seconds"]
 
@@ -235,7 +237,8 @@ def bare_step(energy: Any, X: jax.Array) -> float:
 
 def main() -> None:
     tables = {table.__name__: table for table in (speed, cold, accuracy, smearings, kernel)}
-    cases = CASES | read_cases("upf.json", "dojo.json") | {"al108": supercell(3)}
+    cases = CASES | read_cases("upf.json", "dojo.json", "hard.json")
+    cases |= {"al108": supercell(3)} | {"al_slab48": slab(48)}
     cases |= {symbol.lower(): dojo_metal(symbol) for symbol in ("Cu", "Fe", "Nb", "Ti")}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

@@ -14,7 +14,7 @@ import numpy as np
 import edft_jax as edft
 from benchmarks.tools import print_table, race, require, timed, warm_up
 from edft_jax.problem.point import differentiate
-from edft_jax.solve.loop import advance, begin
+from tests.models import copies_of_orbitals
 
 # Dimensions, points and orbitals.
 SIZES = [
@@ -40,9 +40,7 @@ def measure(dimensions: int, points: int, n: int) -> list[Any]:
     m, count = points**dimensions, int(result.evaluations)
     (once,) = race(partial(jax.jit(differentiate), problem, result.orbitals, result.occupations))
 
-    run = begin(problem, edft.LBFGS(), 256)
-    memory = advance.lower(problem, edft.LBFGS(), run, 0.0, 1, 1).compile().memory_analysis()
-    copies = (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / problem.orbitals.nbytes
+    copies = copies_of_orbitals(problem)
     return [
         *(
             f"{points}{'¹²³'[dimensions - 1]}",

@@ -11,6 +11,12 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
+from edft_jax.problem.problem import prepared
+from edft_jax.programs.compiler import compile_lowered, options
+from edft_jax.solve.chunks import LOG_SIZE
+from edft_jax.solve.loop import advance, begin
+from edft_jax.solve.minimize import default_method
+from edft_jax.support.pytree import replace
 
 PAPER = json.loads((Path(__file__).parent / "reference" / "paper.json").read_text())
 
@@ -102,3 +108,14 @@ def evaluations_to(result, error, exact=None):
 def near(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array as the expected value."""
     return pytest.approx(np.asarray(expected), **tolerances)
+
+
+def copies_of_orbitals(problem):
+    """Return the whole memory of the default method's loop, over that of X, as for a large job."""
+    method, ready = default_method(problem), jax.eval_shape(prepared, problem)
+    run = jax.eval_shape(lambda ready: begin(ready, method, LOG_SIZE), ready)
+    lowered = advance.lower(replace(ready, start=None), method, run, 0.0, 1, 1)
+    chosen = options("cpu", optimise=True, plain_sums=False) | {"xla_backend_optimization_level": 0}
+    memory = compile_lowered(lowered, chosen)[0].memory_analysis()
+    size = np.prod(problem.shape) * problem.dtype.itemsize
+    return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / size

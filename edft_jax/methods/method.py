@@ -56,6 +56,10 @@ class Method(ABC):
         """Choose the occupations for a start that has none."""
         return paper_start(problem)
 
+    def rounded(self, problem: Problem, point: Point) -> Point:
+        """Return a point as the method needs it. The loop keeps no more."""
+        return point
+
     @abstractmethod
     def init(self, problem: Problem, X: Array, f: Array) -> Any:
         """Return the method's state, a pytree, for a feasible start."""

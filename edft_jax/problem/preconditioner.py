@@ -1,5 +1,6 @@
 """What a system may tell the solver about its curvature. None of it moves a minimum."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -9,6 +10,34 @@ from edft_jax.support.pytree import pytree
 
 # Enough to be sure on which side of μ an empty level lies, and good to plot.
 EMPTY_ACCURACY = 1e-2
+
+
+class StiffModes(ABC):
+    """Hermitian operators Oₐ with charges ρₐ = Σ weight · tr(X diag(f) X† Oₐ).
+
+    Beyond first order, a change of the charges costs about ½ Σ δρₐ². Each function may work in
+    single precision.
+    """
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def follow_orbitals(self) -> bool:
+        """Whether they are so stiff that even the charge that an orbital step moves must count."""
+
+    @abstractmethod
+    def matrices(self, X: Array) -> Array:
+        """Return X†OₐX, `(modes, blocks..., n, n)`."""
+
+    @abstractmethod
+    def apply(self, potentials: Array, X: Array) -> Array:
+        """Return Σ potentialₐ Oₐ X."""
+
+    @abstractmethod
+    def charges(self, A: Array, B: Array) -> Array:
+        """Return Re tr(A†OₐB), summed over blocks."""
 
 
 @pytree
@@ -46,14 +75,9 @@ class Preconditioner:
         """
         return R
 
-    def screen(self, r: Array, X: Array, response: Array) -> Array:
-        """Approximate (1 + K χ)⁻¹ r for a Hermitian change r of X†HX, `(blocks..., n, n)`.
-
-        χ r = response ∘ r is minus the change of the occupation matrix that r causes, times
-        the block's weight, and K is the change of X†HX with that matrix. The map must be linear
-        in r, and symmetric and positive in the inner product Σ response ∘ a* ∘ b.
-        """
-        return r
+    def stiff_modes(self) -> StiffModes | None:
+        """Return the changes of density that cost far more than the rest, if there are any."""
+        return None
 
 
 @pytree

@@ -30,6 +30,10 @@ def options(platform: str, optimise: bool, plain_sums: bool) -> dict[str, Any]:
         # The first of these would drop every `optimization_barrier` before XLA fuses.
         "xla_disable_hlo_passes": "cse_barrier_expander" + ",tree_reduction_rewriter" * plain_sums,
     }
+    if optimise:
+        # Large programs, then. These two save a crystal's loop nearly three copies of X.
+        chosen["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        chosen["xla_cpu_copy_insertion_use_region_analysis"] = True
     users_flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in chosen.items() if name not in users_flags}
 

@@ -21,6 +21,7 @@ from edft_jax.geometry.stiefel import (
 from edft_jax.problem.entropy import slope_and_curvature
 from edft_jax.problem.point import differentiate, level_spread, level_width
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.screening import dielectric
 from edft_jax.problem.smearing import proxy_occupations, true_occupations, with_slope
 from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.result import Result
@@ -59,6 +60,7 @@ class Hessian:
     stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite if f forbids it.
     mobility: Array  # The squared scale of each entry of dF.
     moving: Array  # Which orbitals hold enough charge to count.
+    modes: Array | None  # The matrices of the stiff ones.
     apply_response: Callable[[Array, Array], Array]  # (Z, dF) ↦ HZ + dH X
     damping: Array | float = 0.0  # Curvature added to each orbital's move out of the span.
 
@@ -95,7 +97,7 @@ class Hessian:
 
     def precondition(self, u: Pair) -> Pair:
         """Approximate the inverse of the Hessian on a projected u."""
-        K, weights = self.problem.preconditioner, self.problem.weights[..., None, None]
+        K = self.problem.preconditioner
         outside = K.orbitals(u[0], self.X, self.levels)
         if not K.is_calibrated:
             gain = jnp.linalg.norm(K.orbitals(self.X, self.X, self.levels), axis=-2).mean()
@@ -103,8 +105,9 @@ class Hessian:
         D = damped_response(self.stiffness, self.width)
         ratio = jnp.sqrt(D * inverse_or_zero(self.mobility))
         r = at_fixed_count(self.problem, D, u[1] * inverse_or_zero(self._matrix_scale))
-        inside = at_fixed_count(self.problem, D, K.screen(r, self.X, weights * D))
-        return self.project((outside, ratio**2 * self._matrix_scale * inside))
+        if self.modes is not None:
+            r = dielectric(self.problem, self.modes, D).screen(self.problem, r)[0]
+        return self.project((outside, ratio**2 * self._matrix_scale * r))
 
     @property
     def _column_scale(self) -> Array:
@@ -142,7 +145,9 @@ def hessian_at(
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
-    curvatures = width, stiffness, scaling, abs(f) > least_charge, apply_response
+    modes = problem.preconditioner.stiff_modes()
+    matrices = None if modes is None else modes.matrices(lax.stop_gradient(X))
+    curvatures = width, stiffness, scaling, abs(f) > least_charge, matrices, apply_response
     return Hessian(problem, X, R, f, proxy, gapless, levels, *curvatures)
 
 

@@ -61,7 +61,7 @@ def begin(problem: Problem, method: Method, log_size: int) -> Run:
     problem = with_checksum_compared(problem)
     zero = jnp.int32(0)
     run = Run(
-        point=blank_point(problem, X, f, gapless),
+        point=method.rounded(problem, blank_point(problem, X, f, gapless)),
         orbitals=X,
         occupations=f,
         gapless=gapless,
@@ -91,7 +91,9 @@ def advance(
         return (run.status == Status.RUNNING.value) & (run.evaluations < pause_at)
 
     def iteration(run: Run) -> Run:
-        trial = evaluate(problem, run.orbitals, run.occupations, run.gapless)
+        trial = method.rounded(
+            problem, evaluate(problem, run.orbitals, run.occupations, run.gapless)
+        )
         move = method.step(problem, run.state, run.point, trial)
         shapes.assert_trees_all_equal_shapes_and_dtypes(
             (move.orbitals, move.occupations), (run.orbitals, run.occupations)

@@ -28,6 +28,8 @@ from edft_jax.support.pytree import is_staging, is_traced
 Path = str | os.PathLike[str]
 
 # Enough for the paper's simultaneous methods on its own systems.
+# With a system's own preconditioner, a longer memory saves few steps and costs copies of X.
+SHORT_HISTORY = 4
 MAX_STEPS = 3000
 # An evaluation count that is not reached.
 NEVER = 2**31 - 1
@@ -118,7 +120,9 @@ def default_method(problem: Problem) -> Method:
     m, n = problem.shape[-2:]
     is_modelled = problem.traits.default_method == "density-model" and m == n
     is_modelled &= not isinstance(problem.entropy, Smearing)
-    return DensityModel(last_point) if is_modelled else LBFGS()
+    if is_modelled:
+        return DensityModel(last_point)
+    return LBFGS(history=SHORT_HISTORY) if problem.preconditioner.is_calibrated else LBFGS()
 
 
 def _checked_method(problem: Problem, method: Method | None) -> Method:

@@ -27,14 +27,18 @@ from edft_jax.geometry.stiefel import (
     inverse_root,
     overlap,
     pair_inner,
+    reorthonormalise,
     squared_lengths,
     with_diagonal,
 )
+from edft_jax.methods.lbfgs import stiff_modes
+from edft_jax.methods.lbfgs.stiff_modes import Screening
 from edft_jax.problem.counting import refill
 from edft_jax.problem.filling import depth_below_mu
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
+from edft_jax.problem.screening import potential
 from edft_jax.problem.spectral import at_fixed_count, divided_differences
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
@@ -77,6 +81,7 @@ class Iterate:
     r: Matrices  # Also the change that would make η self-consistent.
     g: Vector  # The gradient.
     Kg: Vector  # The preconditioned gradient.
+    screening: Screening | None
 
 
 @pytree
@@ -114,18 +119,33 @@ def iterate_at(problem: Problem, point: Point, e: Array, U: Array) -> Iterate:
     X, f, K = point.orbitals, point.occupations, problem.preconditioner
     weights, D = problem.weights[..., None], divided_differences(problem, e, f, point.width)
     r = with_diagonal(hermitian_part(point.h), point.levels - point.width * (f - 0.5) - e)
+    R, screening = point.R, None
+    if (modes := K.stiff_modes()) is not None:
+        screening = stiff_modes.screening_at(problem, modes, point, D)
+        u = screening.dielectric.screen(problem, r)[1]
+        R = stiff_modes.screened_residual(modes, screening, point, u)
     scale = 2 * weights * (f + EMPTY_WEIGHT[f.dtype.name])
-    g_X = _tangent_product(problem, point.R, scale[..., None] * dagger(U))
-    Kg_X = _tangent_product(problem, K.orbitals(point.R, X, point.levels), dagger(U))
-    screened = K.screen(at_fixed_count(problem, D, r), X, weights[..., None] * D)
-    g, Kg = Vector(g_X, _eta_gradient(problem, U, D, r)), Vector(Kg_X, -_unrotate(U, screened))
+    g_X = _tangent_product(problem, R, scale[..., None] * dagger(U))
+    Kg_X = _tangent_product(problem, K.orbitals(R, X, point.levels), dagger(U))
+    g = Vector(g_X, _unrotate(U, _eta_gradient(problem, screening, D, r)))
+    Kg = Vector(Kg_X, -_unrotate(U, at_fixed_count(problem, D, r)))
     shapes.assert_trees_all_equal_shapes(g, Kg, Vector(X, U))
-    return Iterate(e, U, D, _unrotate(U, r), g, Kg)
+    return Iterate(e, U, D, _unrotate(U, r), g, Kg, screening)
 
 
 def gradient_in_new_metric(problem: Problem, old: Iterate, new: Iterate) -> Vector:
     """Return the gradient at `old` as it would be with the divided differences of `new`."""
-    return Vector(old.g.X, _eta_gradient(problem, new.U, new.D, _rotate(new.U, old.r)))
+    by_eta = _eta_gradient(problem, new.screening, new.D, _rotate(new.U, old.r))
+    return Vector(old.g.X, _unrotate(new.U, by_eta))
+
+
+def screened_hamiltonian(problem: Problem, point: Point, at: Iterate) -> Array:
+    """Return h without the part of the potential that the occupations are about to screen."""
+    h = hermitian_part(point.h)
+    if at.screening is None:
+        return h
+    u = at.screening.dielectric.screen(problem, _rotate(at.U, at.r))[1]
+    return h - potential(u, at.screening.dielectric.M, h)
 
 
 def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Vector) -> Vector:
@@ -142,10 +162,15 @@ def retract(
     dX = complement(point.orbitals.astype(step.s.X.dtype), step.s.X)
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
-    e, U = eigh(_unrotate(at.U, diagonal_matrix(at.e)) + step.s.eta)
-    f, e = refill(problem, e, point, gapless)
-    X = point.orbitals + _tangent_product(problem, step.s.X, at.U)
-    return step, X @ (inverse_root(overlap(X, X)) @ (dagger(at.U) @ U)), f, e, U
+    dX, change = _tangent_product(problem, step.s.X, at.U), _rotate(at.U, step.s.eta)
+    if at.screening is None or (modes := problem.preconditioner.stiff_modes()) is None:
+        e, V = eigh(diagonal_matrix(at.e) + change)
+        f, e = refill(problem, e, point, gapless)
+    else:
+        move = at.e, change, dX
+        e, V, f = stiff_modes.relax(problem, modes, at.screening, point, move, step.slope, gapless)
+    X = point.orbitals + dX
+    return step, X @ (inverse_root(overlap(X, X)) @ V), f, e, reorthonormalise(at.U @ V)
 
 
 def _tangent_product(problem: Problem, Z: Array, A: Array) -> Array:
@@ -153,8 +178,10 @@ def _tangent_product(problem: Problem, Z: Array, A: Array) -> Array:
     return Z.astype(dtype) @ A.astype(dtype)
 
 
-def _eta_gradient(problem: Problem, U: Array, D: Array, r: Array) -> Array:
-    return -_unrotate(U, problem.weights[..., None, None] * D * at_fixed_count(problem, D, r))
+def _eta_gradient(problem: Problem, screening: Screening | None, D: Array, r: Array) -> Array:
+    if screening is not None:
+        return stiff_modes.screened_gradient(problem, screening, r)
+    return -problem.weights[..., None, None] * D * at_fixed_count(problem, D, r)
 
 
 def _rotate(U: Array, A: Array) -> Array:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.occupations import weighted_mean
-from edft_jax.geometry.stiefel import dagger, hermitian_part, inner, overlap
-from edft_jax.methods.lbfgs.coordinates import EMPTY_WEIGHT, Iterate, Step
+from edft_jax.geometry.stiefel import dagger, diagonal, inner, overlap
+from edft_jax.methods.lbfgs.coordinates import EMPTY_WEIGHT, Iterate, Step, screened_hamiltonian
 from edft_jax.problem.entropy import slope
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem, total_entropy
@@ -38,9 +38,10 @@ def _end(problem: Problem, step: Step, point: Point, at: Iterate) -> tuple[Array
     f, U = point.occupations, at.U
     excess = problem.weights[..., None] * (true_occupations(problem.entropy, f, point.gapless) - f)
     # With this μ, the rigid shift in `refill` does no work, so the gradient is the merit's slope.
-    implied = point.levels - problem.temperature * slope(problem.entropy, f)
+    h = screened_hamiltonian(problem, point, at)
+    implied = diagonal(h.real) - problem.temperature * slope(problem.entropy, f)
     mu = weighted_mean(problem, implied, f * (1 - f))
-    h = hermitian_part(point.h) - mu[..., None] * jnp.eye(f.shape[-1], dtype=f.dtype)
+    h -= mu[..., None] * jnp.eye(f.shape[-1], dtype=f.dtype)
     return (
         U * excess[..., None, :] @ dagger(U),
         U @ h @ dagger(U),

@@ -19,6 +19,7 @@ from edft_jax.methods.lbfgs.coordinates import (
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
+from edft_jax.methods.lbfgs.stiff_modes import no_screening
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
 from edft_jax.problem.counting import next_gapless
@@ -53,7 +54,8 @@ class LBFGS(Method):
     """The default method, for energies that depend on X diag(f) X† alone.
 
     Args:
-        history: How many steps to remember. Each costs two copies of X, or one for a crystal.
+        history: How many steps to remember. Each costs two copies of X, or one for a crystal or a
+            grid. For those two, `minimize` takes 4 unless it is given a method.
     """
 
     history: int = 8
@@ -107,10 +109,9 @@ class LBFGS(Method):
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero = jnp.zeros_like(f), jnp.zeros((), f.dtype)
         null = Vector(jnp.zeros_like(X, tangent_dtype(problem)), 0 * U)
-        noise = null if problem.start.nudge is None else Vector(*random_rotations(problem, X))
         return _State(
-            iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null),
-            step=Step(noise.rounded_like(null), zero, zero),
+            iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null, no_screening(problem, X, f)),
+            step=Step(_noise(problem, X, null), zero, zero),
             e=e,
             U=U,
             descent=QuasiNewtonDescent(self.history).init(null),
@@ -118,6 +119,9 @@ class LBFGS(Method):
             nudge=problem.start.nudge,
             is_jump=jnp.array(False),
         )
+
+    def rounded(self, problem: Problem, point: Point) -> Point:
+        return replace(point, R=point.R.astype(tangent_dtype(problem)))
 
     def first_occupations(self, problem: Problem) -> Array:
         f, width = super().first_occupations(problem), problem.preconditioner.width()
@@ -140,6 +144,15 @@ def _trial_eigenvalues(
     # f depends on e + w (f − ½), so this shift keeps f as it is.
     shifted = state.e + (current.width - trial.width) * (trial.occupations - 0.5)
     return jnp.where(is_first, first_eigenvalues(problem, trial), shifted)
+
+
+def _noise(problem: Problem, X: Array, null: Vector) -> Vector:
+    if (nudge := problem.start.nudge) is None:
+        return null
+    is_wanted = (nudge.angle > 0) | (nudge.relative_angle > 0)
+    return lax.cond(
+        is_wanted, lambda: Vector(*random_rotations(problem, X)).rounded_like(null), lambda: null
+    )
 
 
 def _nudged(

@@ -5,6 +5,9 @@ holds the steps s and the preconditioned gradient changes Ky. It meets the chang
 products, so it never inverts the small occupations that they carry.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -113,16 +116,19 @@ def _pair(memory: Secants, age: Array) -> list[Array]:
 def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:
     """Return the pairs times y and times g, `(age, s or Ky, part)`.
 
-    Reading the pairs is what takes time, so the two sums run as one complex sum.
+    Reading the pairs is what takes time, so each part's four sums run as one. XLA would also store
+    the terms of a single sum before adding them.
     """
 
     def of_pair(age: Array, found: Array) -> Array:
-        both = [
-            lax.complex((rows.conj() * a).real, (rows.conj() * b).real).sum(range(1, rows.ndim))
-            for rows, a, b in zip(_pair(memory, age), y.widened(), g.widened(), strict=True)
-        ]
-        return lax.dynamic_update_index_in_dim(found, jnp.stack(both, 1), age, 0)
+        sums = []
+        for rows, *others in zip(_pair(memory, age), y, g, strict=True):
+            terms = [(a.conj() * b).real.astype(found.dtype) for b in others for a in rows]
+            zeros, axes = [jnp.zeros((), found.dtype)] * 4, range(terms[0].ndim)
+            sums.append(lax.reduce(terms, zeros, partial(jax.tree.map, jnp.add), axes))
+        table = jnp.array(sums).T.reshape(2, 2, -1)
+        return lax.dynamic_update_index_in_dim(found, table, age, 1)
 
-    nothing = jnp.zeros(memory.products.shape[1:], jnp.result_type(memory.products, 1j))
-    found = lax.fori_loop(0, memory.count, of_pair, nothing)
-    return found.real, found.imag
+    nothing = jnp.zeros((2, *memory.products.shape[1:]), memory.products.dtype)
+    with_y, with_g = lax.fori_loop(0, memory.count, of_pair, nothing)
+    return with_y, with_g

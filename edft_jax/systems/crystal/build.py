@@ -1,5 +1,6 @@
 """`crystal`: check the request, and assemble a `Problem`."""
 
+import functools
 import math
 import warnings
 from collections.abc import Mapping
@@ -33,8 +34,10 @@ from edft_jax.systems.crystal.keywords import (
     warn_of_no_width,
 )
 from edft_jax.systems.crystal.kpoints import KList, KPoints, Sampling
+from edft_jax.systems.crystal.long_waves.choice import choose_modes
+from edft_jax.systems.crystal.long_waves.waves import on_voxels
 from edft_jax.systems.crystal.model import Model
-from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner, long_waves
+from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.pseudopotentials.library import (
     Choice,
     find_pseudopotentials,
@@ -223,8 +226,15 @@ def assemble(
             "raise the cutoff, or lower bands or the temperature"
         )
 
-    waves, spins = long_waves(basis, cell, bands, group), structure.spins
-    capacities = capacity.needed_and_ample(basis, waves, cell, cutoff, spins, bands_in)
+    @functools.cache
+    def modes_in(stretch: float) -> np.ndarray:
+        if bands <= counts.total / 2:  # Full bands screen nothing.
+            return np.zeros((0, 1, 1, 1), complex)
+        stretched = replace(structure, cell=stretch * cell, positions=stretch * structure.positions)
+        return choose_modes(stretched, group, fewest / bands, sizes.holes(by_atom) > 0)
+
+    waves, spins = on_voxels(modes_in(1.0), basis), structure.spins
+    capacities = capacity.needed_and_ample(basis, modes_in, cell, cutoff, spins, bands_in)
     kinetic = basis.kinetic_energies(basis.wave_vectors(cell))
     composition = structure.members.shape
     model = Model(

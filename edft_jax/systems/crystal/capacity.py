@@ -13,7 +13,6 @@ import numpy as np
 
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import ROW_MULTIPLE, TIE_BREAK, Basis, reach
-from edft_jax.systems.crystal.preconditioner import LongWaves, most_waves, smooth_rows
 from edft_jax.systems.crystal.terms.ewald import ewald_split
 
 # There is room for the volume to grow by this factor, unless the grid would change first.
@@ -34,7 +33,7 @@ class Capacity(NamedTuple):
     box: Shape
     ewald: Shape
     waves: int
-    long_wave_rows: int
+    wave_reach: Shape
 
     def flat(self) -> np.ndarray:
         return np.hstack(self).astype(np.int64)
@@ -42,7 +41,7 @@ class Capacity(NamedTuple):
     @classmethod
     def from_flat(cls, numbers: Any) -> "Capacity":
         n = np.asarray(numbers).tolist()
-        return cls(n[0], n[1], tuple(n[2:5]), tuple(n[5:8]), n[8], n[9])
+        return cls(n[0], n[1], tuple(n[2:5]), tuple(n[5:8]), n[8], tuple(n[9:]))
 
 
 _RESERVED: dict[Hashable, list[Capacity]] = defaultdict(list)
@@ -66,24 +65,31 @@ def reserve(family: Hashable, needed: Capacity, ample: Capacity, blocks: int) ->
 
 def needed_and_ample(
     basis: Basis,
-    waves: LongWaves,
+    modes_in: Callable[[float], np.ndarray],
     cell: np.ndarray,
     cutoff: float,
     spins: int,
     bands_in: Callable[[np.ndarray], int],
 ) -> np.ndarray:
-    """Return this cell's sizes and those of the largest cell worth making room for, flat."""
+    """Return this cell's sizes and those of the largest cell worth making room for, flat.
+
+    `modes_in` gives the long waves' amplitudes in the cell stretched by a factor.
+    """
     (k, m), n = basis.used.shape, bands_in(cell)
     *_, ewald = ewald_split(cell)
-    needed = Capacity(m, n, basis.box, ewald, len(waves.kernel), waves.sources.shape[-1])
+    needed = Capacity(m, n, basis.box, ewald, *_wave_sizes(modes_in(1.0)))
     growth = _growth(spins * k * m * n)
     large = _largest_cell(cell, cutoff, basis.band_grid, growth)
     bands = bands_in(large)
     rows = _rounded(max(min(_most_rows(large, cutoff), growth * m), m + bands - n))
-    count = most_waves(large)
+    stretch = (np.linalg.det(large) / np.linalg.det(cell)) ** (1 / 3)
     box = _box(large, cutoff, basis.band_grid, basis.real)
-    ample = Capacity(rows, bands, box, _ewald(ewald), count, count and smooth_rows(rows, bands))
+    ample = Capacity(rows, bands, box, _ewald(ewald), *_wave_sizes(modes_in(stretch)))
     return np.stack([needed.flat(), ample.flat()])
+
+
+def _wave_sizes(amplitudes: np.ndarray) -> tuple[int, Shape]:
+    return len(amplitudes), tuple(size // 2 for size in amplitudes.shape[1:])
 
 
 def _largest_cell(cell: np.ndarray, cutoff: float, grid: Shape, growth: float) -> np.ndarray:

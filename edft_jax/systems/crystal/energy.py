@@ -149,7 +149,7 @@ class CrystalEnergy(SystemEnergy):
         shape = (*blocks, capacity.rows, capacity.bands if spare else n)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
         kinetic = energy.model.basis.with_padding_raised(resize(K.kinetic, (capacity.rows,)))
-        waves = K.waves.padded(capacity.waves, capacity.long_wave_rows)
+        waves = K.waves.padded(capacity.waves, capacity.wave_reach, energy.model.basis)
         return replace(
             problem,
             energy=energy,

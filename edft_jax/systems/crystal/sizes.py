@@ -26,17 +26,16 @@ def default_bands(
     filled = counts.total / 2
     fermi_energy = (6 * math.pi**2 * filled / structure.volume) ** (2 / 3) / 2
     thermal = filled * ((1 + min(tail / fermi_energy, HUGE)) ** 1.5 - 1)
-    # The narrow bands of an open shell all lie near μ, however few electrons it has.
-    holes = sum(
-        -electrons % (4 * ell + 2) / 2
-        for atom in atoms
-        for ell, electrons in enumerate(atom.shells)
-        if ell >= 2
-    )
-    holes += sum(2 * shell.momentum + 1 for atom in atoms for shell in atom.empty_shells)
     moment = structure.moments.sum() if counts.moment is None else counts.moment
-    spare = max(holes, abs(moment) / 2, SPARE_SHARE * filled)
+    spare = max(holes(atoms), abs(moment) / 2, SPARE_SHARE * filled)
     return math.ceil(filled + spare + thermal) + SPARE_BANDS
+
+
+def holes(atoms: Sequence[Pseudopotential]) -> float:
+    """Count the empty bands of open d and f shells. They are narrow, so all lie near μ."""
+    partly = [(ell, held) for atom in atoms for ell, held in enumerate(atom.shells) if ell >= 2]
+    empty = sum(2 * shell.momentum + 1 for atom in atoms for shell in atom.empty_shells)
+    return empty + sum(-held % (4 * ell + 2) / 2 for ell, held in partly)
 
 
 def memory_needed(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
 
 # Up to this many points a side, a matrix product is quicker than an FFT.
-SHORT_AXIS = 128
+SHORT_AXIS = 256
 # Beyond this many values, orbitals are transformed one at a time, to stay in the cache.
 CACHED_VALUES = 2**17
 # And their lines this many at a time.
@@ -60,6 +61,7 @@ def sine_transform(field: Array) -> Array:
     points = len(field)
     if field.ndim > 1 and points <= SHORT_AXIS:
         sines = np.sin(np.pi * np.outer(np.arange(1, points + 1), coordinates(points)))
+        sines = sines.astype(field.real.dtype)
         field = sines @ field @ sines  # The last two axes.
         field = jnp.tensordot(sines, field, 1) if field.ndim == 3 else field
     else:
@@ -93,6 +95,8 @@ def each_orbital(function: Callable[..., Array], X: Array, shape: Shape, *number
 class BoxPreconditioner(Preconditioner):
     """Inverts H − level as if the orbitals spanned all of the box's modes below a ceiling."""
 
+    allows_single_precision: ClassVar = True
+
     energies: Array  # Of each mode.
     top: Array  # The energy of the nth mode.
     floor: Array  # The mean potential, which a mode's level has on top of its energy.
@@ -111,6 +115,7 @@ class BoxPreconditioner(Preconditioner):
         excess = jnp.maximum(self.energies - ceiling, self.spacing)
 
         def solve(residual: Array, depth: Array) -> Array:
-            return sine_transform(sine_transform(residual) / (excess + depth))
+            curvatures = (excess + depth).astype(residual.real.dtype)
+            return sine_transform(sine_transform(residual) / curvatures)
 
         return each_orbital(solve, R, excess.shape, levels.max() - levels).astype(R.dtype)

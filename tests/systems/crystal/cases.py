@@ -10,7 +10,7 @@ from pathlib import Path
 
 import ase
 import numpy as np
-from ase.build import bulk
+from ase.build import bulk, fcc100
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
@@ -60,6 +60,21 @@ def supercell(repeats):
         "scaled_positions": atoms.get_scaled_positions().tolist(),
         "fft_grid": [24 * repeats] * 3,
         "bands": round(84 * len(atoms) / 32),
+    }
+
+
+def slab(layers):
+    """The settings of `hard.json`'s slabs, on any number of layers."""
+    atoms = fcc100("Al", (1, 1, layers), a=4.04, vacuum=0.8 * layers)
+    atoms.rattle(0.02, seed=0)
+    case = read_cases("hard.json")["al_slab24"]
+    return {key: value for key, value in case.items() if key != "lowest_known_free_energy"} | {
+        "name": f"al_slab{layers}",
+        "symbols": atoms.get_chemical_symbols(),
+        "cell": (atoms.cell.array / Bohr).tolist(),
+        "scaled_positions": atoms.get_scaled_positions().tolist(),
+        "fft_grid": [12, 12, 15 * layers],
+        "bands": 2 * layers + 3,
     }
 
 

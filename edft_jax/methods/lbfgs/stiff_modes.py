@@ -1,0 +1,197 @@
+"""Keep every step self-consistent in a system's stiff modes, such as a long cell's density waves.
+
+The step in η is taken before screening. η then also gains the potential of the charge that the step
+moves into those modes, found with the exact occupations. That is a small convex problem, and needs
+no evaluation. In these variables the stiffness is gone, also far from the minimum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from edft_jax.geometry.occupations import wanted_count
+from edft_jax.geometry.stiefel import dagger, diagonal, diagonal_matrix, eigh, hermitian_part, inner
+from edft_jax.problem import screening
+from edft_jax.problem.counting import refill
+from edft_jax.problem.point import Point
+from edft_jax.problem.preconditioner import StiffModes
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.screening import Dielectric, Response
+from edft_jax.problem.smearing import Smearing, true_occupations, with_slope
+from edft_jax.problem.spectral import divided_differences
+from edft_jax.support.pytree import pytree, select
+from edft_jax.support.rounding import FACTORISATION_ULPS, eps, half_precision, single_precision
+
+# Across a gap of this many widths the occupations screen next to nothing, so the work is skipped.
+SCREENING_GAP = 0.5
+# The charges may miss consistency by an energy of this share of the step's slope.
+ACCURACY = 0.01
+MOST_ITERATIONS = 50
+# A Newton step is shortened if it overshoots by this share of its slope.
+OVERSHOOT = 0.5
+# A smearing's true occupations fall in places. They are followed while 1 + Π stays above this.
+LEAST_DIELECTRIC = 0.5
+
+
+@pytree
+class Screening:
+    """The stiff modes at an iterate."""
+
+    dielectric: Dielectric
+    is_active: Array
+    follows_smearing: Array | None  # As `gapless`: whether the charges are the true occupations'.
+
+
+def no_screening(problem: Problem, X: Array, f: Array) -> Screening | None:
+    """Stand in for that of a start that has not been evaluated."""
+    if (modes := problem.preconditioner.stiff_modes()) is None:
+        return None
+    D, square = diagonal_matrix(0 * f), jnp.zeros((len(modes),) * 2, f.dtype)
+    M = jnp.zeros((len(modes), *D.shape), single_precision(X.dtype))
+    follows = wanted_count(problem) < 0 if isinstance(problem.entropy, Smearing) else None
+    return Screening(
+        Dielectric(M, D, Response(D, 0 * f), square, square), jnp.array(False), follows
+    )
+
+
+def screening_at(problem: Problem, modes: StiffModes, point: Point, D: Array) -> Screening:
+    is_active = D.max() * point.width * (1 + SCREENING_GAP) > 1
+    is_active |= (point.occupations * (1 - point.occupations)).max() > half_precision(D)
+    M = _only_if(is_active, modes.matrices, point.orbitals)
+    plain = screening.dielectric(problem, M, D)
+    if point.gapless is None:
+        return Screening(plain, is_active, None)
+    true = screening.dielectric(
+        problem, M, D, _response(problem, point.occupations, D, point.gapless)
+    )
+    is_stable = jnp.linalg.eigvalsh(hermitian_part(true.matrix))[0] > LEAST_DIELECTRIC
+    return Screening(select(is_stable, true, plain), is_active, point.gapless & is_stable)
+
+
+def screened_residual(modes: StiffModes, at: Screening, point: Point, u: Array) -> Array:
+    """Return R without the part of the potential that the occupations are about to screen."""
+
+    def outside(X: Array) -> Array:
+        X = X.astype(at.dielectric.M.dtype)
+        return modes.apply(u, X) - X @ screening.potential(u, at.dielectric.M, X)
+
+    if not modes.follow_orbitals:
+        return point.R
+    return point.R - _only_if(at.is_active, outside, point.orbitals)
+
+
+def screened_gradient(problem: Problem, at: Screening, r: Array) -> Array:
+    """Return the gradient by the unscreened η, for a residual r in η's eigenbasis."""
+
+    def gain(r: Array) -> Array:
+        change, u = at.dielectric.screen(problem, r)
+        return (
+            inner(change, problem.weights[..., None, None] * at.dielectric.D * change) + u @ u
+        ) / 2
+
+    return -hermitian_part(jax.grad(gain)(r).conj())
+
+
+class _Newton(NamedTuple):
+    """The search for the modes' potentials c, with the η that was tried last."""
+
+    c: Array
+    direction: Array
+    slope: Array  # Of the dual function along the direction, at c.
+    length: Array
+    iterations: Array
+    is_done: Array
+    e: Array
+    V: Array
+    f: Array
+
+
+def relax(
+    problem: Problem,
+    modes: StiffModes,
+    at: Screening,
+    point: Point,
+    move: tuple[Array, Array, Array],
+    slope: Array,
+    gapless: Array | None,
+) -> tuple[Array, Array, Array]:
+    """Return e, η's eigenvectors and f after a move: (e, change of η, change of X), all rotated.
+
+    Solves c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
+    """
+    (e, change, dX), M = move, at.dielectric.M
+    follows = None if gapless is None else at.follows_smearing
+    old = true_occupations(problem.entropy, point.occupations, follows)
+    by_orbitals = jnp.zeros(len(modes), e.dtype)
+    if modes.follow_orbitals:
+        held = (2 * problem.weights[..., None] * old)[..., None, :]
+        by_orbitals = _only_if(
+            at.is_active, modes.charges, point.orbitals, (held * dX).astype(dX.dtype)
+        )
+    # The occupations jump where a smearing changes its rule, and that is no charge to screen.
+    is_wanted = at.is_active if gapless is None else at.is_active & (gapless == point.gapless).all()
+    enough = ACCURACY * abs(slope) + (FACTORISATION_ULPS * eps(e) * abs(M).max()) ** 2
+
+    def newton_direction(mismatch: Array, e: Array, V: Array, f: Array) -> Array:
+        D, V = divided_differences(problem, e, f, point.width), V.astype(M.dtype)
+        response = None if follows is None else _response(problem, f, D, follows, rising=True)
+        return screening.dielectric(problem, dagger(V) @ M @ V, D, response).inverse @ mismatch
+
+    def iterate(old_state: _Newton) -> _Newton:
+        c = old_state.c + old_state.length * old_state.direction
+        levels, V = eigh(diagonal_matrix(e) + change + screening.potential(c, M, change))
+        f, levels = refill(problem, levels, point, gapless)
+        F = V * true_occupations(problem.entropy, f, follows)[..., None, :] @ dagger(V)
+        mismatch = by_orbitals + screening.charges(problem, M, F - diagonal_matrix(old)) - c
+        is_done = ~(is_wanted & (mismatch @ mismatch > enough))
+        is_done |= old_state.iterations >= MOST_ITERATIONS
+        start, end = old_state.slope, mismatch @ old_state.direction
+        is_kept = is_done | (end > -OVERSHOOT * start)
+        direction = _only_if(is_kept & ~is_done, newton_direction, mismatch, levels, V, f)
+        onward = c, direction, mismatch @ direction, jnp.ones_like(slope)
+        back = *old_state[:3], old_state.length * jnp.clip(start / (start - end), 0.1, 0.5)
+        return _Newton(
+            *select(is_kept, onward, back), old_state.iterations + 1, is_done, levels, V, f
+        )
+
+    # Near the minimum the first-order answer is already good enough.
+    first = at.dielectric.inverse @ by_orbitals - at.dielectric.screen(problem, change)[1]
+    ones, unknown = jnp.ones_like(slope), jnp.full_like(slope, jnp.inf)
+    state = _Newton(
+        0 * first,
+        first,
+        unknown,
+        ones,
+        jnp.int32(0),
+        jnp.array(False),
+        e,
+        change,
+        point.occupations,
+    )
+    state = lax.while_loop(lambda state: ~state.is_done, iterate, state)
+    return state.e, state.V, state.f
+
+
+def _response(
+    problem: Problem, f: Array, D: Array, gapless: Array, rising: bool = False
+) -> Response:
+    """Return that of a smearing's true occupations; with `rising`, only where they rise with f."""
+    true, by_f = with_slope(problem.entropy, f, gapless)
+    df = f[..., :, None] - f[..., None, :]
+    is_close = abs(df) < half_precision(f)
+    chord = (true[..., :, None] - true[..., None, :]) / jnp.where(is_close, 1, df)
+    ratio = jnp.where(is_close, (by_f[..., :, None] + by_f[..., None, :]) / 2, chord)
+    if rising:
+        return Response(D * ratio.clip(0), diagonal(D * ratio.clip(0)))
+    # `refill` restores their count by moving μ with no width.
+    return Response(D * ratio, jnp.where(gapless, by_f * f * (1 - f), diagonal(D)))
+
+
+def _only_if(condition: Array, function: Callable[..., Array], *arguments: Array) -> Array:
+    """Return the function's value, or else zeros without its work."""
+    function = jax.jit(function)  # So that it is traced once.
+    like = function.eval_shape(*arguments)
+    return lax.cond(condition, function, lambda *_: jnp.zeros(like.shape, like.dtype), *arguments)

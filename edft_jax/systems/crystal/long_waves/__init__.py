@@ -1,0 +1,1 @@
+"""The density waves whose Hartree energy makes a metal stiff: their choice, and their operators."""
