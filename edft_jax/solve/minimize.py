@@ -27,9 +27,9 @@ from edft_jax.support.pytree import is_staging, is_traced
 
 Path = str | os.PathLike[str]
 
-# Enough for the paper's simultaneous methods on its own systems.
 # With a system's own preconditioner, a longer memory saves few steps and costs copies of X.
 SHORT_HISTORY = 4
+# Enough for the paper's simultaneous methods on its own systems.
 MAX_STEPS = 3000
 # An evaluation count that is not reached.
 NEVER = 2**31 - 1
@@ -53,7 +53,7 @@ def minimize(
 
     Args:
         problem: What to minimise.
-        method: `LBFGS()` unless given. For a molecule, the default runs it on a cheap model
+        method: `LBFGS` unless given. For a molecule, the default runs it on a cheap model
             between evaluations.
         tolerance: The residual to reach, in the energy's units. By default the problem's own,
             or else 1e-7, scaled to the energy where its units are extreme.

@@ -46,6 +46,7 @@ Ti2 0 0 0
 Ti1 0.5 0.5 0.5
 """
 SHIFTED = "K_POINTS automatic\n2 2 2 1 1 1\n"
+GIVEN = SILICON.replace("ibrav", "nbnd = 5, occupations = 'from_input', ibrav") + "OCCUPATIONS\n"
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +155,12 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
             edited(SILICON, control={"calculation": "'vc-relax'"}, cell={"cell_dofree": "'z'"}),
             "along the axes",
         ),
-        (SILICON + "ATOMIC_FORCES\nSi 0 0 1\nSi 0 0 -1\n", "ATOMIC_FORCES"),
+        (SILICON + "ATOMIC_FORCES\nSi 0 0 1\nSi 0 0 0\n", "do not sum to zero"),
+        (edited(SILICON, system={"assume_isolated": "'esm'"}), "assume_isolated = 'esm'"),
+        (SILICON + "OCCUPATIONS\n2 2 2 2\n", "need occupations = 'from_input'"),
+        (GIVEN + "2 2 2 1 0\n", "sum to 7"),
+        (GIVEN + "2 2 2 0 2\n", "excited state"),
+        (GIVEN + "2 2 2 2\n", "has 4 numbers"),
         (SILICON + "K_POINTS crystal_b\n1\n0 0 0 1\n", "K_POINTS crystal_b"),
         (SILICON + "K_POINTS\n2\n0 0 0 1\n", "promises 2 lines"),
         (SILICON + "K_POINTS automatic\n4 4 4\n", "three shifts"),

@@ -132,7 +132,9 @@ def relax(
             at.is_active, modes.charges, point.orbitals, (held * dX).astype(dX.dtype)
         )
     # The occupations jump where a smearing changes its rule, and that is no charge to screen.
-    is_wanted = at.is_active if gapless is None else at.is_active & (gapless == point.gapless).all()
+    is_wanted = (
+        at.is_active if gapless is None else at.is_active & jnp.all(gapless == point.gapless)
+    )
     enough = ACCURACY * abs(slope) + (FACTORISATION_ULPS * eps(e) * abs(M).max()) ** 2
 
     def newton_direction(mismatch: Array, e: Array, V: Array, f: Array) -> Array:

@@ -26,7 +26,20 @@ class Hamiltonian:
         return pull_back(self.potentials)[0].conj() / 2
 
 
-def hamiltonian_at(energy: CrystalEnergy, observed: Observables) -> Hamiltonian:
-    """Return the Hamiltonian that these observables make, such as `energy.observe(X, f)`."""
+def hamiltonian_at(
+    energy: CrystalEnergy, observed: Observables, xc_density: Array | None = None
+) -> Hamiltonian:
+    """Return the Hamiltonian that these observables make, such as `energy.observe(X, f)`.
+
+    Exchange and correlation may be given a density of their own.
+    """
     energy = energy.tabulated()
-    return Hamiltonian(energy, jax.grad(lambda seen: total(energy.energies(seen)))(observed))
+
+    def of_observables(seen: Observables) -> Array:
+        terms = energy.energies(seen)
+        if xc_density is not None:
+            own = seen._replace(density=seen.density - observed.density + xc_density)
+            terms["xc"] = energy.energies(own)["xc"]
+        return total(terms)
+
+    return Hamiltonian(energy, jax.grad(of_observables)(observed))

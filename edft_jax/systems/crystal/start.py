@@ -72,7 +72,9 @@ class Guess(Recipe):
         )
         if energy.augmentation is not None:
             W = energy.augmentation.overlap.root(W)
-        H = hamiltonian_at(energy, _overlapping_atoms(problem, self))
+        atoms = _overlapping_atoms(problem, self)
+        # Only there: across a long cell, the least added charge would tilt the Hartree potential.
+        H = hamiltonian_at(energy, atoms, xc_density=jnp.maximum(atoms.density, 0) + BACKGROUND)
         HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
         ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
         Z = inverse_root(overlap(W, W) + ridge)
@@ -102,7 +104,7 @@ def make_guess(
     shares *= counts.total / valence.sum()
     vectors = reciprocal(structure.cell)
     i, j, k = np.ix_(*frequencies(basis.grid))
-    G = np.sqrt(sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T))
+    G2 = sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T)
     q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
     radials = [np.interp(q, WAVE_NUMBERS, shell) for shells in orbitals for shell in shells]
     columns = centre(momenta, structure.species)
@@ -116,7 +118,7 @@ def make_guess(
     return Guess(
         shape,
         basis.dtype,
-        np.array([np.interp(G, WAVE_NUMBERS, density) for density in densities]),
+        np.array([np.interp(G2, WAVE_NUMBERS**2, density) for density in densities]),
         (shares[:, None] * structure.members).reshape(-1, len(zeta)),
         np.stack(radials, -1) / math.sqrt(structure.volume),
         columns,
@@ -135,7 +137,7 @@ def _transformed(
     r = atom.mesh.r
     functions = [atom.density / (4 * np.pi * np.where(r > 0, r, 1)), *values]
     density, *orbitals = transforms(atom.mesh, [0, *momenta], functions, WAVE_NUMBERS).T
-    return density, list(momenta), np.array(orbitals)
+    return density * (potential.charge / density[0]), list(momenta), np.array(orbitals)
 
 
 def _trials(atomic: int, bands: int) -> int:
@@ -155,4 +157,4 @@ def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
     expectations = tuple(term.free_expectation(own) for term, own in pairs)
     augmented = energy.model.augmented
     occupancies = [] if augmented is None else augmented.free_occupancies()
-    return Observables(jnp.maximum(density, 0) + BACKGROUND, expectations, occupancies)
+    return Observables(density, expectations, occupancies)

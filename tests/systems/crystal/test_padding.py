@@ -36,7 +36,7 @@ def test_cells_on_one_grid_share_programs_and_keep_their_own_shapes_and_answers(
         assert found.orbitals.shape == other.shape == other.orbitals.shape
         assert_feasible(other, found)
     # The rows, the bands and the long waves all changed on the way.
-    sizes = [(*p.shape[1:], len(p.preconditioner.waves.kernel)) for p, *_ in others]
+    sizes = [(*p.shape[1:], len(p.preconditioner.waves)) for p, *_ in others]
     assert np.ptp(sizes, 0).all()
 
     assert np.greater(padded(problem).shape[1:], problem.shape[1:]).all()

@@ -12,6 +12,8 @@ from edft_jax.systems.crystal.symmetry import Symmetry
 STIFF_WAVE, SHORTEST_WAVE = 0.7, 1.25
 # The modes' matrices, and the voxels', may hold this many times the numbers in X.
 MODE_COPIES, VOXEL_COPIES = 1.5, 3
+# Longer waves than this are needed whatever they cost.
+NEEDED_WAVE = 0.5
 # So many waves, and their voxels, are always affordable: those next to the origin.
 FEW_WAVES = 26
 # More are worth it only in a long cell: this many for each multiple of the least wave number.
@@ -51,9 +53,10 @@ def _affordable(cell: np.ndarray, rows_per_band: float) -> tuple[np.ndarray, np.
     q, lengths = q[order], lengths[order]
     counts = np.arange(1, len(q) + 1)
     voxels = np.maximum(VOXELS_PER_WAVE * np.maximum.accumulate(abs(q)), 1).prod(1)
-    fits = counts <= FEW_WAVES + WAVES_PER_MULTIPLE * lengths / lengths[:1]
-    fits &= counts <= max(MODE_COPIES * rows_per_band, FEW_WAVES)
+    fits = counts <= max(MODE_COPIES * rows_per_band, FEW_WAVES)
     fits &= voxels <= max(VOXEL_COPIES * rows_per_band, FEW_WAVES + 1)
+    fits |= lengths < NEEDED_WAVE
+    fits &= counts <= FEW_WAVES + WAVES_PER_MULTIPLE * lengths / lengths[:1]
     chosen = lengths < lengths[~fits].min(initial=SHORTEST_WAVE)
     return q[chosen], lengths[chosen]
 

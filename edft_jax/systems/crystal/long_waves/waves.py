@@ -61,7 +61,12 @@ class LongWaves(StiffModes):
     def matrices(self, X: Array) -> Array:
         def of_block(values: Array, tables: tuple[Array, Array], X: Array) -> Array:
             psi = _split_by_points(self._to_voxels(X, *tables))
-            return jnp.tensordot(values.astype(psi.dtype), psi.conj() @ psi.mT, 1)
+            N = psi.conj() @ psi.mT
+            if not jnp.iscomplexobj(N):
+                return jnp.tensordot(values, N, 1)
+            # One real matrix holds a Hermitian one, as its symmetric and antisymmetric parts.
+            M = jnp.tensordot(values, N.real + N.imag, 1) / 2
+            return lax.complex(M + M.mT, M - M.mT)
 
         n = X.shape[-1]
         M = self._each_block(of_block, (None,) * 3, self._values(), X)[..., :n, :n]
@@ -146,7 +151,8 @@ class LongWaves(StiffModes):
 def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
     """Choose the voxels, and give each plane wave its place on their grid."""
     if not len(amplitudes):
-        return LongWaves(amplitudes, *np.zeros((2, len(basis.used), 0), np.int32), (), ())
+        nowhere = np.zeros((len(basis.used), 0), np.int32)
+        return LongWaves(amplitudes, nowhere, nowhere, (), ())
     sizes = [
         _divided(box, size // 2) for box, size in zip(basis.box, amplitudes.shape[1:], strict=True)
     ]

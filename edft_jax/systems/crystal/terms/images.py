@@ -74,7 +74,7 @@ def _distances(geometry: Geometry, reduced: Array) -> Array:
     scaled = points @ reciprocal(reduced).T / (2 * math.pi)
     scaled -= scaled.round()
 
-    def nearer(least: Array, step: Array) -> tuple[Array, None]:
+    def nearer(least: Array, step: Any) -> tuple[Array, None]:
         return jnp.minimum(least, jnp.sum(((scaled + step) @ reduced) ** 2, 1)), None
 
     squares, _ = lax.scan(nearer, jnp.full(len(points), jnp.inf), NEIGHBOUR_CELLS)
