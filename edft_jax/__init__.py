@@ -16,6 +16,7 @@ from edft_jax.result import Result, load
 from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.crystal.spectrum.bands import bands
 from edft_jax.systems.grid.build import grid_model
 from edft_jax.systems.grid.paper import paper_model
 from edft_jax.systems.molecule import molecule
@@ -37,6 +38,7 @@ __all__ = [
     "Status",
     "SteepestDescent",
     "TooFewOrbitalsWarning",
+    "bands",
     "crystal",
     "grid_model",
     "load",

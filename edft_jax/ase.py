@@ -23,6 +23,8 @@ from edft_jax.support.rounding import FACTORISATION_ULPS, eps
 from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.reuse.history import SolutionHistory, remember, start_from
+from edft_jax.systems.crystal.spectrum.bands import bands
+from edft_jax.systems.crystal.spectrum.states import reference_level
 from edft_jax.systems.crystal.structure import Structure, from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
 
@@ -39,19 +41,17 @@ from ase.calculators.calculator import (
     equal,
     kpts2sizeandoffsets,
 )
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 __all__ = ["EnsembleDFT"]
 
-# If every f(1 − f) is below this, the Fermi level lies in a gap.
-WHOLE_OCCUPATION = 1e-12
-# With a fixed moment this is enough: each spin's own may lie outside the gap that they share.
-NEARLY_WHOLE_OCCUPATION = 1e-2
-
-_CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions"}
+_CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions", "cell"}
 _DEFAULTS = crystal.__kwdefaults__ or {}
 _SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
+PROPERTIES = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]
 ENERGY_KEYWORDS = {"cutoff", "density_cutoff", "temperature", "tolerance"}
 
 
@@ -67,7 +67,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         result: Its `Result`, converged or not.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]  # noqa: RUF012
+    implemented_properties = PROPERTIES
+    accepts_bandpath_keyword = True  # So ASE's `calculate_band_structure` leaves `kpts` alone.
     discard_results_on_any_change = True
 
     def __init__(self, *, cutoff: float | str, atoms: Atoms | None = None, **keywords: Any) -> None:
@@ -75,11 +76,14 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         self.result: Result | None = None
         self._set_up_for: Atoms | None = None
         self._history: SolutionHistory | None = None
+        self._bandpath: BandPath | None = None
         super().__init__(atoms=atoms)
         self.set(cutoff=cutoff, **keywords)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Change keywords. Changing only the solver's keeps the orbitals."""
+        if not isinstance(path := keywords.pop("bandpath", self._bandpath), BandPath | None):
+            raise TypeError(f"bandpath={path!r}: pass what atoms.cell.bandpath returns")
         if unknown := keywords.keys() - _CRYSTAL - _SOLVER:
             raise TypeError(
                 f"EnsembleDFT has no keyword {', '.join(sorted(unknown))}; "
@@ -90,7 +94,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
             _check(name, value)
         # Copies, or a list that was changed in place would seem to be the same as before.
         copies = {name: copy.copy(keywords[name]) for name in keywords.keys() & _CRYSTAL - {"xc"}}
-        set_up_for = self._set_up_for
+        set_up_for, self._bandpath = self._set_up_for, path
         changed = super().set(**keywords | copies)
         if not changed.keys() & _CRYSTAL:
             self._set_up_for = set_up_for
@@ -108,19 +112,32 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes
     ) -> None:
-        """Solve if need be, and differentiate if forces or stress are asked for."""
+        """Solve if need be, then find forces, stress and atoms' moments if they are asked for."""
         super().calculate(atoms, properties, system_changes)
         if self.atoms is None:
             raise ValueError("the calculator has no atoms; set atoms.calc and ask the atoms")
         if system_changes or not self.results:
             self.results = {}
             self._solve(self.atoms)
+        assert self.result is not None
+        state = self.result.orbitals, self.result.occupations
+        if "magmoms" in (properties or ()):
+            self.results["magmoms"] = np.array(self._energy.magnetic_moments(*state))
         if {"forces", "stress"} & set(properties or ()):
-            assert self.result is not None
-            state = self.result.orbitals, self.result.occupations
             forces, stress = jax.device_get(self._energy.forces_and_stress(*state))
             self.results["forces"] = forces * (Hartree / Bohr)
             self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
+
+    def band_structure(self, path: BandPath | None = None, count: int | None = None) -> Any:
+        """Return the lowest `count` levels along a path, at the density of the last solve."""
+        if (path := path or self._bandpath) is None:
+            return super().band_structure()  # Of the mesh's own points.
+        self.get_property("energy")
+        assert self.problem is not None
+        assert self.result is not None
+        levels = bands(self.problem, self.result, path, count) * Hartree
+        energies = levels.reshape(-1, *levels.shape[-2:])
+        return BandStructure(path, energies, self.get_fermi_level())
 
     def get_bz_k_points(self) -> np.ndarray:
         """Return the whole mesh, in reciprocal lattice vectors."""
@@ -232,17 +249,6 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords | {"kpts": size, "kshift": ((size + 1) / 2 + offsets * size).round(9) % 1}
 
 
-def _fermi_level(result: Result) -> float:
-    """ASE takes a level at the Fermi level for an empty one, so across a gap give the middle."""
-    mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
-    full, empty = levels[f > 0.5].max(initial=-np.inf), levels[f <= 0.5].min(initial=np.inf)
-    most = NEARLY_WHOLE_OCCUPATION if np.ndim(mu) else WHOLE_OCCUPATION
-    if abs(f * (1 - f)).max() <= most and -np.inf < full <= empty < np.inf:
-        return float(full + empty) / 2
-    # With a fixed moment each spin has its own, unless it has no electrons.
-    return float(mu[f.reshape(2, -1).any(1)].max() if np.ndim(mu) else mu)
-
-
 def _outputs(problem: Problem, result: Result) -> dict[str, Any]:
     energy: Any = problem.energy
     E, A = float(result.energy), float(result.free_energy)
@@ -252,7 +258,7 @@ def _outputs(problem: Problem, result: Result) -> dict[str, Any]:
         "free_energy": A * Hartree,
         "energy": zero_width_energy(problem.entropy, E, A) * Hartree,
         "magmom": float(energy.magnetization(f)),
-        "fermi_level": _fermi_level(result) * Hartree,
+        "fermi_level": reference_level(result) * Hartree,
         "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,
         "occupations": f.reshape(shape) * (2 / model.spins),
         "ibz_kpoints": model.mesh.irreducible(np.eye(3)),

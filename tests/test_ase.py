@@ -15,7 +15,8 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 import edft_jax as edft
-from edft_jax.ase import EnsembleDFT, _fermi_level, _with_mesh
+from edft_jax.ase import EnsembleDFT
+from edft_jax.systems.crystal.spectrum.states import _with_mesh, reference_level
 from tests.models import count_compilations
 from tests.systems.crystal.cases import CASES, SMALL, SMALL_IN_EV, atoms_of, pair
 
@@ -229,4 +230,4 @@ def test_jax_numbers_are_stored_as_numbers():
 def test_with_a_fixed_moment_the_fermi_level_lies_in_a_gap_that_the_spins_share(tail, expected):
     levels, f = np.array([[[0.0, 4]], [[-3, 1]]]), np.array([[[1 - tail, tail]]] * 2)
     result = SimpleNamespace(fermi_level=np.array([2.0, -1]), levels=levels, occupations=f)
-    assert _fermi_level(result) == expected
+    assert reference_level(result) == expected

@@ -18,7 +18,8 @@ VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool) -> dict[str, Any]:
     """Return what `--json` prints."""
-    energy, f = jax.device_get((problem.energy, result.occupations))
+    crystal: Any = problem.energy
+    energy, f = jax.device_get((crystal, result.occupations))
     record = {
         "formula": atoms.get_chemical_formula(),
         "symbols": atoms.get_chemical_symbols(),
@@ -33,6 +34,7 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
         "kpoints": energy.model.mesh.irreducible(np.eye(3)),
         "kpoint_weights": energy.model.mesh.shares(),
         "magnetization": energy.magnetization(f),
+        "magnetic_moments": crystal.magnetic_moments(result.orbitals, result.occupations),
         "zero_width_energy": zero_width_energy(
             problem.entropy, float(result.energy), float(result.free_energy)
         ),
@@ -40,7 +42,7 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
     names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
     record = {name: _plain(np.asarray(value)) for name, value in record.items()}
-    return record | _derived(problem.energy, result, with_forces)
+    return record | _derived(crystal, result, with_forces)
 
 
 def _derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
@@ -82,6 +84,9 @@ def report(record: dict[str, Any]) -> str:
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
         f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
     ]
+    if number("levels").ndim == 3:
+        for symbol, moment in zip(record["symbols"], number("magnetic_moments"), strict=True):
+            lines.append(f"  {symbol:<15}{moment:z17.5f}")
     if "forces" in record:
         lines += [
             f"{'pressure':<17}{-number('stress')[:3].mean() / GIGAPASCAL:z17.5f} GPa",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.cli import output, solving
+from edft_jax.cli import output, solving, spectrum
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
 from edft_jax.files.settings import CHARGE
 from edft_jax.files.structure import read_structure
@@ -89,6 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     _set_moments(atoms, arguments.magmoms)
+    spectrum.check(arguments, atoms)
     problem = crystal(
         atoms,
         cutoff,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.cli import output
+from edft_jax.cli import output, spectrum
 from edft_jax.cli.devices import split_cpu
 from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
 from edft_jax.files import result_file
@@ -42,11 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="show each step on standard error (default: in a terminal)",
     )
+    spectrum.add_arguments(parser)
 
 
 def prepare(arguments: argparse.Namespace, source: Path | None) -> dict[str, Any]:
     """Refuse now what would fail after the solve, and return the keywords for `minimize`."""
-    outputs = [path for path in (arguments.cube, arguments.checkpoint) if path]
+    outputs = [path for path in (arguments.cube, arguments.checkpoint, arguments.plot) if path]
     paths = [path.resolve() for path in (source, *outputs) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("the input and each output must be different files")
@@ -75,8 +76,17 @@ def finish(
     record: dict[str, Any],
     report: Callable[[dict[str, Any]], str] = output.report,
 ) -> int:
-    """Print, write the density, and return the exit code."""
-    print(json.dumps(record) if arguments.json else report(record))
+    """Find any bands, print, write the files, and return the exit code."""
+    try:
+        if record["converged"]:
+            record |= spectrum.compute(arguments, atoms, problem, result)
+    finally:  # The solve is not lost if that fails.
+        lines = (
+            [json.dumps(record)] if arguments.json else [report(record), *spectrum.report(record)]
+        )
+        print("\n".join(lines))
+    if arguments.plot and record["converged"]:
+        spectrum.draw(arguments, atoms, record)
     if arguments.cube:
         density = problem.density(result.orbitals, result.occupations)
         output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))

@@ -1,4 +1,4 @@
-"""The lowest eigenvectors of a Hermitian operator, for starting guesses.
+"""The lowest eigenvectors of a Hermitian operator.
 
 This is Knyazev's LOBPCG. JAX's own takes no preconditioner, complex numbers or blocks.
 """
@@ -21,16 +21,16 @@ def lowest_eigenvectors(
     X: Array,
     iterations: int,
     tolerance: float | Array = 0.0,
-) -> tuple[Array, Array]:
-    """Improve the columns of X, `(blocks..., m, n)`, and return their levels and them.
+) -> tuple[Array, Array, Array]:
+    """Improve the columns of X, `(blocks..., m, n)`. Return their levels, them and their residuals.
 
     `apply(X)` is HX, and `precondition(R, X, levels)` is as in `Preconditioner.orbitals`.
-    It stops early once no column's residual exceeds the tolerance.
+    It stops early once no column's residual exceeds the tolerance, which may differ by column.
     """
     n = X.shape[-1]
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < iterations) & (carry[-1] > tolerance)
+        return (carry[0] < iterations) & jnp.any(carry[-1] > tolerance)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         iteration, levels, X, HX, P, HP, _ = carry
@@ -40,7 +40,7 @@ def lowest_eigenvectors(
         levels, C = _ritz(overlap(basis, H_basis), overlap(basis, basis), n)
         P, HP = basis[..., n:] @ C[..., n:, :], H_basis[..., n:] @ C[..., n:, :]
         X, HX = X @ C[..., :n, :] + P, HX @ C[..., :n, :] + HP
-        error = jnp.linalg.norm(HX - X * levels[..., None, :], axis=-2).max()
+        error = jnp.linalg.norm(HX - X * levels[..., None, :], axis=-2)
         return iteration + 1, levels, X, HX, P, HP, error
 
     X = orthonormalise(X)
@@ -53,10 +53,10 @@ def lowest_eigenvectors(
         HX,
         0 * X,
         0 * X,
-        jnp.array(jnp.inf, levels.dtype),
+        jnp.full_like(levels, jnp.inf),
     )
-    _, levels, X, *_ = lax.while_loop(unfinished, improve, start)
-    return levels, X
+    _, levels, X, *_, errors = lax.while_loop(unfinished, improve, start)
+    return levels, X, errors
 
 
 def _ritz(H: Array, S: Array, n: int) -> tuple[Array, Array]:

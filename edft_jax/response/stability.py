@@ -154,7 +154,7 @@ def _lowest(
     )
     scale = jnp.where(scale > 0, scale, 1)
     tolerance = max(ACCURACY, SINGLE_ULPS * float(eps(flat)))
-    levels, v = lowest_eigenvectors(
+    levels, v, _ = lowest_eigenvectors(
         operator,
         lambda R, *_: scale * on_column(lambda u: precondition(feasible(u)), R),
         start,

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from ase.io.cube import read_cube_data
 from ase.units import Bohr
 
 import edft_jax as edft
-from edft_jax.cli import run
+from edft_jax.cli import run, spectrum
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_atomic_units
 from tests.systems.crystal.cases import SMALL, pair
 
@@ -112,3 +113,31 @@ def test_a_partly_occupied_cif_is_refused(command, tmp_path):
     path.write_text(path.read_text().replace("1.0000\n", "0.5\n"))
     with pytest.raises(ValueError, match="partly occupied"):
         command(SETTINGS, "a.cif")
+
+
+def test_bands_and_states_are_reported_and_drawn(command, capsys):
+    assert command(f"{SETTINGS} --path GX,YG --points 5 --dos 2 1 1 --plot a.svg --json") == 0
+    record = json.loads(capsys.readouterr().out)
+    structure = record["band_structure"]
+    assert [label for _, label in structure["labels"]] == list("GXYG")
+    corners = pair().cell.bandpath().special_points
+    for index, label in structure["labels"]:
+        np.testing.assert_allclose(structure["kpoints"][index], corners[label], atol=1e-12)
+    assert structure["levels"][0][0] == pytest.approx(record["levels"][0][0], abs=1e-5)
+    assert len(record["dos"]["states"][0]) == len(record["dos"]["energies"])
+    assert len(spectrum.report(record)) == 5
+    assert "states per eV" in Path("a.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--path GQ", "join two or more of G"),
+        ("--plot a.png", "need --path"),
+        ("--dos 0 1 1", "--dos=0"),
+    ],
+)
+def test_a_bad_request_for_bands_is_refused_before_the_solve(command, words, cause, capsys):
+    with pytest.raises(ValueError, match=cause):
+        command(f"{SETTINGS} {words}")
+    assert not capsys.readouterr().out

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.cli import output, solving
+from edft_jax.cli import output, solving, spectrum
 from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.pw.surroundings import isolation, makov_payne
@@ -43,6 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         atoms, keywords = translate(pw, path.parent if path else Path())
     except ValueError as error:
         raise ValueError(f"{path or 'standard input'}: {error}") from None
+    spectrum.check(arguments, atoms)
     if unneeded:
         print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
 

@@ -43,7 +43,10 @@ NEUTRAL = False, 0, "", "none", "default", "not_controlled"
 
 def calculation(pw: PwInput) -> str:
     if (kind := pw.word("calculation", "scf", "control")) not in CALCULATIONS:
-        raise ValueError(f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are")
+        hint = ". Add --path or --dos to the scf input's run" if kind in ("bands", "nscf") else ""
+        raise ValueError(
+            f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are{hint}"
+        )
     return kind
 
 

@@ -13,7 +13,7 @@ from edft_jax.files.pw.syntax import Card, PwInput
 from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, spanned_grid
-from edft_jax.systems.crystal.kpoints import Sampling, is_whole, unfolded
+from edft_jax.systems.crystal.kpoints import UNFOLDING_BYTES, Sampling, is_whole, unfolded
 from edft_jax.systems.crystal.structure import PERIODIC, Structure
 from edft_jax.systems.crystal.symmetry import PRECISION, find_operations
 from edft_jax.systems.fft_sizes import quick_size
@@ -22,8 +22,6 @@ from edft_jax.systems.fft_sizes import quick_size
 LATTICE_PRECISION = 1e-6
 # pw.x keeps an operation only if it translates by one over these along each axis.
 DENOMINATORS = 1, 2, 3, 4, 6
-# Bytes for each k-point while its images are sorted.
-UNFOLDING_BYTES = 96 * 80
 
 
 def kpoint_keywords(pw: PwInput) -> dict[str, Any]:

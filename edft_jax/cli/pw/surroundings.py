@@ -50,7 +50,7 @@ def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
 def makov_payne(pw: PwInput, energy: Any, density: np.ndarray) -> float:
     """Return what to add for a molecule's images, after Phys. Rev. B 51, 4014."""
     cell, grid = np.asarray(energy.cell), density.shape[-3:]
-    (charges,) = (term.charges for term in energy.model.terms if term.name == "ewald")
+    charges = energy.model.term("ewald").charges
     volume, centre = abs(np.linalg.det(cell)), charges @ energy.positions / charges.sum()
     points = np.indices(grid).reshape(3, -1).T / grid - centre @ np.linalg.inv(cell)
     r = np.concatenate([(points - points.round()) @ cell, energy.positions - centre])

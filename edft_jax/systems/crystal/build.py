@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks
-from edft_jax.support.pytree import is_traced, replace
+from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import capacity, sizes
 from edft_jax.systems.crystal.augmentation.charge import augmented_atoms
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, default_grid, make_basis
+from edft_jax.systems.crystal.deformation import structure_and_deformation
 from edft_jax.systems.crystal.electrons import count_electrons, warn_of_initial_charges
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.keywords import (
@@ -45,7 +46,7 @@ from edft_jax.systems.crystal.pseudopotentials.library import (
     warn_of_other_functionals,
 )
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import PERIODIC, from_atoms, unskewing, with_labels
+from edft_jax.systems.crystal.structure import PERIODIC, unskewing, with_labels
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
 from edft_jax.systems.crystal.symmetry import reduce_mesh
 from edft_jax.systems.crystal.terms import build_terms
@@ -81,6 +82,7 @@ def crystal(
     hubbard: Mapping[str, ArrayLike] | None = None,
     hubbard_projectors: str = "atomic",
     density_cutoff: float | None = None,
+    cell: ArrayLike | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a periodic structure, in hartree and bohr, per cell.
 
@@ -110,6 +112,8 @@ def crystal(
         hubbard_projectors: "atomic" orbitals, or "ortho-atomic" ones after Löwdin.
         density_cutoff: The highest kinetic energy of the density's waves. By default it is four
             times `cutoff`, or eight times with an ultrasoft or PAW file.
+        cell: Cell vectors in bohr, in place of the atoms' own; JAX may trace them. The plane waves
+            stay those of `atoms`, and the atoms follow the cell unless `positions` are given.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)
@@ -137,18 +141,13 @@ def assemble(
     hubbard: Mapping[str, ArrayLike] | None,
     hubbard_projectors: str,
     density_cutoff: float | None,
+    cell: Any,
     advise: bool = True,
 ) -> Problem:
     """Do what `crystal` does, but leave the start as a recipe: the caller may have a better one."""
     checks.float64("a crystal")
     slack = symmetry_tolerance(symmetry)
-    structure = from_atoms(atoms, None if is_traced(positions) else positions)
-    if is_traced(positions):
-        positions, symmetry = checks.real_array("positions", positions), False
-    else:
-        positions = structure.positions
-    if np.shape(positions) != (len(atoms), 3):
-        raise ValueError(f"positions has shape {np.shape(positions)}; pass ({len(atoms)}, 3)")
+    structure, deformation = structure_and_deformation(atoms, cell, positions)
     structure = with_labels(structure, pseudopotential)
     structure = replace(structure, has_fixed_moment=magnetization is not None)
     cutoff = checked_cutoff(cutoff)
@@ -202,13 +201,13 @@ def assemble(
         structure, potentials, functional, cutoff, density_cutoff, hubbard, hubbard_projectors
     )
     terms = build_terms(setup)
-    symmetry = all(term.keeps_symmetry for term in terms) and symmetry
+    symmetry = all(part.keeps_symmetry for part in (deformation, *terms)) and symmetry
     sampling = (
         replace(kpts, change=change) if isinstance(kpts, KList) else Sampling(kpts, kshift, change)
     )
     if symmetry and slack:
         structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
-        cell, positions = structure.cell, structure.positions
+        cell = structure.cell
         terms = build_terms(setup := replace(setup, structure=structure))
     mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
     shares = mesh.shares()
@@ -241,6 +240,7 @@ def assemble(
         terms,
         augmented_atoms(setup),
         np.float64(cutoff),
+        cell,
         basis,
         mesh,
         group,
@@ -250,7 +250,7 @@ def assemble(
         composition,
     )
     return Problem(
-        CrystalEnergy(model, cell, positions),
+        CrystalEnergy(model, *deformation.of(structure)),
         make_guess(structure, potentials, basis, cutoff, (*model.rows, bands), counts),
         counts.electrons,
         temperature,

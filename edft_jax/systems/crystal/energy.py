@@ -25,7 +25,9 @@ from edft_jax.support.pytree import is_staging, is_traced, pytree, replace
 from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis import PADDING_LEVEL, volume
 from edft_jax.systems.crystal.model import Model
+from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
+from edft_jax.systems.crystal.sites import averaged
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
 from edft_jax.systems.crystal.transforms.density import band_density
 
@@ -60,7 +62,7 @@ class CrystalEnergy(SystemEnergy):
 
     def terms(self, X: Array, f: Array) -> dict[str, Array]:
         """Return the energy of each term, by its name. They sum to the energy."""
-        return run_on_mesh_of(f, _terms, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _terms, *self.at_capacity(X, f))
 
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""
@@ -68,11 +70,11 @@ class CrystalEnergy(SystemEnergy):
 
     def terms_forces_and_stress(self, X: Array, f: Array) -> tuple[dict[str, Array], Array, Array]:
         """Return all three from one program."""
-        return run_on_mesh_of(f, _terms_forces_and_stress, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _terms_forces_and_stress, *self.at_capacity(X, f))
 
     def density(self, X: Array, f: Array) -> Array:
         """Return electrons per bohr³ on the grid over `cell`; with spin, `(2, grid...)`."""
-        return run_on_mesh_of(f, _density, *self._at_capacity(X, f))
+        return run_on_mesh_of(f, _density, *self.at_capacity(X, f))
 
     def magnetization(self, f: Array) -> Array:
         """Return the spin-up minus the spin-down electrons."""
@@ -80,34 +82,49 @@ class CrystalEnergy(SystemEnergy):
         counts = occupations.reshape(self.model.spins, -1).sum(1)
         return counts[0] - counts[-1]
 
+    def magnetic_moments(self, X: Array, f: Array) -> Array:
+        """Return the magnetization of the space nearest to each atom. They sum to the cell's."""
+        if self.model.spins == 1:
+            return jax.device_put(np.zeros(len(self.positions)))
+        return run_on_mesh_of(f, _magnetic_moments, *self.at_capacity(X, f))
+
     def observe(self, X: Array, f: Array) -> Observables:
         """Return the density and each term's expectation value. The energy must be tabulated."""
-        psi, density, occupancies = self._electrons(X, f)
-        return Observables(density, self.expectations(psi, f), occupancies)
+        return self.completed(self.observe_bands(X, f))
+
+    def observe_bands(self, X: Array, f: Array) -> Observables:
+        """Return what these bands add, before symmetry and augmentation."""
+        psi, observed = self._electrons(X, f)
+        return observed._replace(expectations=self.expectations(psi, f))
+
+    def completed(self, observed: Observables) -> Observables:
+        """Add the augmentation charge, and the k-points that symmetry left out. This is linear."""
+        model, (density, expectations, occupancies) = self.model, observed
+        if model.augmented is not None:
+            assert self.augmentation is not None
+            occupancies = replicate(list(map(averaged, self.augmentation.groups, occupancies)))
+            added = model.augmented.charge(self.augmentation, occupancies, model.basis.grid)
+            density += replicate(added)
+        if model.symmetry is not None:
+            density = model.symmetry.scalar_field(density)
+        return Observables(density, expectations, occupancies)
 
     def expectations(self, X: Array, f: Array) -> tuple[Any, ...]:
         occupations = self.model.weights[:, None] * f
         return tuple(term.expectation(table, X, occupations) for term, table in self._with_tables())
 
-    def _electrons(self, X: Array, f: Array) -> tuple[Array, Array, Sequence[Array]]:
-        """Return ψ, the density and the occupancies. Only augmented atoms need their tables."""
+    def _electrons(self, X: Array, f: Array) -> tuple[Array, Observables]:
+        """Return ψ, and its density and occupancies. Only augmented atoms need their tables."""
         model = self.model
         if jnp.iscomplexobj(X) and model.basis.real:
             raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
         self._require_rows(X)
-        occupations, occupancies = model.weights[:, None] * f, []
-        if model.augmented is None:
-            psi, density = X, self._smooth_density(X, occupations)
-        else:
-            table = self.tabulated().augmentation
-            assert table is not None
-            psi, projections = table.overlap.orbitals(X)
-            occupancies = replicate(model.augmented.occupancies(table, projections, occupations))
-            added = model.augmented.charge(table, occupancies, model.basis.grid)
-            density = self._smooth_density(psi, occupations) + replicate(added)
-        if model.symmetry is not None:
-            density = model.symmetry.scalar_field(density)
-        return psi, density, occupancies
+        psi, occupations, occupancies = X, model.weights[:, None] * f, []
+        if model.augmented is not None:
+            assert self.augmentation is not None
+            psi, projections = self.augmentation.overlap.orbitals(X)
+            occupancies = replicate(model.augmented.occupancies(projections, occupations))
+        return psi, Observables(self._smooth_density(psi, occupations), (), occupancies)
 
     def _smooth_density(self, psi: Array, occupations: Array) -> Array:
         model = self.model
@@ -137,7 +154,7 @@ class CrystalEnergy(SystemEnergy):
     def padded(self, problem: Problem, spare_orbitals: bool) -> Problem:
         capacity, (*blocks, m, n) = self.model.capacity(), problem.shape
         K, start = problem.preconditioner, problem.start
-        if not isinstance(K, PlaneWavePreconditioner):
+        if not isinstance(K, PlaneWavePreconditioner) or K.waves is None:
             return problem
         # Spare orbitals must start empty, each on a row of its own, and stay so.
         has_occupations = isinstance(start, Recipe) or start.occupations is not None
@@ -163,14 +180,14 @@ class CrystalEnergy(SystemEnergy):
         if self.model.symmetry is not None and (varying.positions or varying.cell):
             raise ValueError(
                 "this crystal relies on a space group, which moving its atoms or cell may break; "
-                "pass the traced array as crystal(positions=...), or pass symmetry=False"
+                "pass the traced array as crystal(positions=..., cell=...), or pass symmetry=False"
             )
 
     def _with_tables(self) -> Iterator[tuple[Term, Any]]:
         assert self.tables is not None
         return zip(self.model.terms, self.tables, strict=True)
 
-    def _at_capacity(self, X: Any, f: Any) -> tuple["CrystalEnergy", State]:
+    def at_capacity(self, X: Any, f: Any) -> tuple["CrystalEnergy", State]:
         """Pad the arguments of a program to the sizes that it is compiled for."""
         if is_traced((self, X, f)) or is_staging():
             return self, State(X, f)
@@ -218,8 +235,16 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
 
 @program()
 def _density(energy: CrystalEnergy, state: State) -> Array:
-    _, density, _ = energy._electrons(state.orbitals, state.occupations)
+    energy = energy if energy.model.augmented is None else energy.tabulated()
+    density = energy.completed(energy._electrons(state.orbitals, state.occupations)[1]).density
     return density if energy.model.spins == 2 else density[0]
+
+
+@program()
+def _magnetic_moments(energy: CrystalEnergy, state: State) -> Array:
+    up, down = _density(energy, state)
+    reduced = energy.model.term("ewald").reduction @ energy.cell
+    return integrals_by_atom(up - down, energy.cell, reduced, energy.positions)
 
 
 @program()

@@ -13,7 +13,7 @@ class Hamiltonian:
     """H, with Σ ⟨ψ|H|ψ⟩ = potentials · observables(ψ)."""
 
     energy: CrystalEnergy
-    # The energy's derivative by each observable. By the density it is V times a point's volume.
+    # The energy's derivative by each of `observe_bands`: for the density, V times a point's volume.
     potentials: Observables
 
     def __call__(self, X: Array) -> Array:
@@ -21,7 +21,7 @@ class Hamiltonian:
         unit_occupations = (
             jnp.ones((*X.shape[:-2], X.shape[-1])) / self.energy.model.weights[:, None]
         )
-        _, pull_back = jax.vjp(lambda X: self.energy.observe(X, unit_occupations), X)
+        _, pull_back = jax.vjp(lambda X: self.energy.observe_bands(X, unit_occupations), X)
         # JAX returns the conjugate of the gradient, which is 2HX.
         return pull_back(self.potentials)[0].conj() / 2
 
@@ -42,4 +42,5 @@ def hamiltonian_at(
             terms["xc"] = energy.energies(own)["xc"]
         return total(terms)
 
-    return Hamiltonian(energy, jax.grad(of_observables)(observed))
+    _, pull_back = jax.vjp(energy.completed, observed)
+    return Hamiltonian(energy, *pull_back(jax.grad(of_observables)(observed)))

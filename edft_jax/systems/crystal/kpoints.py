@@ -11,6 +11,8 @@ from edft_jax.systems.crystal.basis import TIE_BREAK
 
 # A ratio of small integers is whole if it is this near to it.
 EXACT = 1e-8
+# Bytes for each k-point while its images are sorted.
+UNFOLDING_BYTES = 96 * 80
 
 
 @pytree
@@ -20,11 +22,12 @@ class KMesh:
     points: Any
     weights: Any
     blocks: Any  # For each point, the block of X that stands for it.
+    change: Any  # As in `Sampling`.
 
     def irreducible(self, change: Any) -> np.ndarray:
         """Return one point a block, scaled by the cell `change @ cell`, near the origin."""
-        points = np.asarray(self.points)[np.unique(self.blocks, return_index=True)[1]] @ change.T
-        return points - np.rint(points - TIE_BREAK)
+        first = np.unique(self.blocks, return_index=True)[1]
+        return near_origin(np.asarray(self.points)[first] @ change.T)
 
     def shares(self) -> np.ndarray:
         """Return each block's part of the zone."""
@@ -97,6 +100,16 @@ def unfolded(points: np.ndarray, weights: np.ndarray, rotations: np.ndarray) -> 
     _, first, which = np.unique(zone_labels(images), return_index=True, return_inverse=True)
     shares, order = np.bincount(which, np.resize(weights, len(images))), np.argsort(first)
     return KList(images[first[order]], shares[order] / shares.sum(), np.eye(3))
+
+
+def merged(sampling: KPoints, first: np.ndarray) -> KMesh:
+    """Give one block to all the points that have the same first equivalent."""
+    blocks = np.unique(first, return_inverse=True)[1]
+    return KMesh(sampling.points(), sampling.weights(), blocks, sampling.change)
+
+
+def near_origin(kpoints: np.ndarray) -> np.ndarray:
+    return kpoints - np.rint(kpoints - TIE_BREAK)
 
 
 def zone_labels(kpoints: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ class Model:
     terms: tuple[Term, ...]
     augmented: AugmentedAtoms | None
     cutoff: Any
+    cell: Any  # That in which the cutoff chooses the plane waves.
     basis: Basis
     mesh: KMesh
     symmetry: Symmetry | None
@@ -40,6 +41,9 @@ class Model:
     def rows(self) -> Shape:
         """The shape of X, without its bands."""
         return (2,) * (self.spins - 1) + self.basis.used.shape
+
+    def term(self, name: str) -> Any:
+        return next(term for term in self.terms if term.name == name)
 
     def capacity(self) -> Capacity:
         """Return the sizes that this crystal's programs are compiled for."""

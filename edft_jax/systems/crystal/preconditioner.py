@@ -28,7 +28,7 @@ class PlaneWavePreconditioner(Preconditioner):
     allows_single_precision: ClassVar = True
 
     kinetic: ByWave
-    waves: LongWaves
+    waves: LongWaves | None = None
     bands: Any = np.inf  # Orbitals after these are spare ones, which must not move.
 
     def width(self) -> float:
@@ -57,4 +57,4 @@ class PlaneWavePreconditioner(Preconditioner):
         return R * jax.lax.rsqrt(kinetic**2 + knee[..., None, :] ** 2)
 
     def stiff_modes(self) -> LongWaves | None:
-        return self.waves if len(self.waves) else None
+        return self.waves or None

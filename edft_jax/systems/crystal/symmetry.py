@@ -15,7 +15,7 @@ from jax import Array
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, is_whole
+from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, is_whole, merged
 from edft_jax.systems.crystal.structure import Structure
 
 # In bohr: atoms are taken to be symmetric if they are this near to it.
@@ -64,8 +64,7 @@ def reduce_mesh(
         fewer, useful = sampling.first_equivalent(W)
         if (fewer < first).any():
             first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
-    blocks = np.unique(first, return_inverse=True)[1]
-    return KMesh(sampling.points(), sampling.weights(), blocks), symmetry
+    return merged(sampling, first), symmetry
 
 
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

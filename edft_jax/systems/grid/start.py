@@ -58,4 +58,4 @@ def _lowest_orbitals(
     damping = K.spacing / jnp.maximum(K.energies.reshape(-1, 1) - K.top, K.spacing)
     amplitudes = (index == modes) + NOISE * noise * damping**2
     X = box.each_orbital(box.sine_transform, amplitudes, shape)
-    return lowest_eigenvectors(hamiltonian, K.orbitals, X, iterations, accuracy * K.spacing)
+    return lowest_eigenvectors(hamiltonian, K.orbitals, X, iterations, accuracy * K.spacing)[:2]

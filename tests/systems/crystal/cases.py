@@ -37,7 +37,7 @@ TOLERANCES = {
 }
 # pw.x interpolates its tables, and has a PBE of its own. The first is for each atom.
 PW_TOLERANCES = {"free_energy": 2e-5, "forces": 5e-5, "stress": 5e-6, "magnetization": 1e-4}
-KEYWORDS = inspect.signature(edft.crystal).parameters.keys() - {"pseudopotential"}
+KEYWORDS = inspect.signature(edft.crystal).parameters.keys() - {"pseudopotential", "cell"}
 # Tests that solve `pair` with these settings share one compiled program.
 SMALL = {"cutoff": 4.0, "xc": "lda", "temperature": 0.02, "bands": 8}
 SMALL_IN_EV = SMALL | {"cutoff": 4.0 * Hartree, "temperature": 0.02 * Hartree}

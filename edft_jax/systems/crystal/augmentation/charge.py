@@ -23,7 +23,7 @@ from edft_jax.systems.crystal.basis import DensityWaves, frequencies, reciprocal
 from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.harmonics import polynomials
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.sites import SiteSymmetry, averaged, site_matrices, site_symmetry
+from edft_jax.systems.crystal.sites import SiteSymmetry, site_matrices, site_symmetry
 from edft_jax.systems.crystal.terms.term import GRID_AXES, Geometry, Setup
 
 
@@ -94,14 +94,11 @@ class AugmentedAtoms:
             [site_symmetry(geometry.symmetry, kind.atoms, kind.momenta) for kind in self.species],
         )
 
-    def occupancies(self, table: Table, projections: Array, occupations: Array) -> list[Array]:
+    def occupancies(self, projections: Array, occupations: Array) -> list[Array]:
         """Return ρ for each species, `(spins, atoms, columns, columns)`, from P†ψ and w f."""
         ends = np.cumsum([math.prod(kind.free.shape[1:]) for kind in self.species])
-        parts = jnp.split(projections, ends[:-1], -2)
-        return [
-            averaged(group, site_matrices(own, occupations, *kind.free.shape[:2]))
-            for kind, group, own in zip(self.species, table.groups, parts, strict=True)
-        ]
+        pairs = zip(self.species, jnp.split(projections, ends[:-1], -2), strict=True)
+        return [site_matrices(own, occupations, *kind.free.shape[:2]) for kind, own in pairs]
 
     def free_occupancies(self) -> list[Array]:
         return [kind.free[..., None] * jnp.eye(len(kind.q)) for kind in self.species]

@@ -8,7 +8,7 @@ Within that half, w(r) is harmonic but for the periodic kernel's background. So 
 Gaussian, which lets the grid hold it, only adds a constant.
 """
 
-import math
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jax.scipy.special import erf
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.basis import coulomb, reciprocal, structure_factor
-from edft_jax.systems.crystal.structure import NEIGHBOUR_CELLS, reduction
+from edft_jax.systems.crystal.nearest import distances, grid_points
+from edft_jax.systems.crystal.structure import reduction
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 
 # The Gaussian has fallen by exp(−DECAY) at the density's cutoff.
@@ -60,25 +61,12 @@ class Images(Term):
 
     def _molecule(self, geometry: Geometry, G2: Array) -> Array:
         """The two kernels differ in their long-range parts alone, erf(r / 2√b) / r."""
-        r = _distances(geometry, self.reduction @ geometry.cell)
+        from_origin = partial(distances, reduced=self.reduction @ geometry.cell)
+        r = lax.map(from_origin, grid_points(geometry.cell, G2.shape))
         width = 2 * jnp.sqrt(self.blur)
         truncated = jnp.fft.fftn(erf(r / width) / r).real * (geometry.volume / G2.size)
         periodic = coulomb(G2) * jnp.exp(-self.blur * G2) - 4 * jnp.pi * self.blur * (G2 == 0)
         return truncated - periodic
-
-
-def _distances(geometry: Geometry, reduced: Array) -> Array:
-    """Return each grid point's distance from the nearest lattice point, rounded off at zero."""
-    grid = geometry.basis.grid
-    points = (jnp.indices(grid).reshape(3, -1).T / np.array(grid)) @ geometry.cell
-    scaled = points @ reciprocal(reduced).T / (2 * math.pi)
-    scaled -= scaled.round()
-
-    def nearer(least: Array, step: Any) -> tuple[Array, None]:
-        return jnp.minimum(least, jnp.sum(((scaled + step) @ reduced) ** 2, 1)), None
-
-    squares, _ = lax.scan(nearer, jnp.full(len(points), jnp.inf), NEIGHBOUR_CELLS)
-    return jnp.sqrt(squares + jnp.finfo(squares.dtype).eps).reshape(grid)
 
 
 def _sheet(geometry: Geometry, G2: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Pictures of a result. Each function draws on the axes given, or on new ones, and returns them."""
+"""Pictures of any solve: its convergence, levels, density and orbitals."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support import checks
-
-__all__ = ["convergence", "density", "levels", "orbitals"]
 
 
 def convergence(
@@ -31,7 +29,7 @@ def convergence(
         ax: Axes to share with other solves.
     """
     _require_one(result)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     steps = slice(int(result.steps) + 1)
     A, evaluations, restarts = (
         np.asarray(column)[steps]
@@ -57,7 +55,7 @@ def convergence(
 def levels(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot each level as a bar, filled as far as it is occupied; blocks stand side by side."""
     _require_one(result)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     n = result.levels.shape[-1]
     e, f = np.reshape(result.levels, (-1, n)), np.reshape(result.occupations, (-1, n))
     # One block is drawn as a staircase, so that degenerate levels stay apart.
@@ -88,7 +86,7 @@ def density(problem: Problem, result: Result, *, ax: Axes | None = None) -> Axes
             "a molecule has no grid to draw on; write a cube file with PySCF's cubegen"
         )
     values = values.sum(0) if values.ndim == 4 else values
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     name = "density, mean along z" if values.ndim == 3 else "density"
     image = _draw(ax, problem, values.mean(2) if values.ndim == 3 else values, cmap="viridis")
     if image is None:
@@ -157,7 +155,7 @@ def _is_matrix(problem: Problem, values: np.ndarray) -> bool:
     return values.ndim > 1 and not any(hasattr(problem.energy, a) for a in ("potential", "cell"))
 
 
-def _new_axes() -> Axes:
+def new_axes() -> Axes:
     return plt.subplots(figsize=(5, 3.6), layout="constrained")[1]
 
 

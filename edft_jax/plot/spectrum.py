@@ -1,0 +1,116 @@
+"""A crystal's bands and density of states, in eV from the Fermi level."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from edft_jax.plot.results import new_axes
+from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
+from edft_jax.support.extras import require
+from edft_jax.systems.crystal.spectrum import bands as solver
+from edft_jax.systems.crystal.spectrum.states import (
+    WIDTH,
+    DensityOfStates,
+    density_of_states,
+    reference_level,
+)
+
+ENERGY = "energy from the Fermi level (eV)"
+SPINS = {1: [(None, "C0")], 2: [("spin up", "C0"), ("spin down", "C3")]}
+# In eV. Semicore levels, below a gap this wide, would squeeze the rest into a corner.
+CORE_GAP = 15
+
+
+def bands(
+    problem: Problem,
+    result: Result,
+    path: Any,
+    *,
+    count: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a crystal's band structure.
+
+    Args:
+        problem: What `crystal` made.
+        result: Its minimum.
+        path: An ASE `BandPath`, such as `atoms.cell.bandpath("GXWKGL", npoints=80)`.
+        count: Bands for each spin; by default, as many as the result has.
+        ax: Axes to draw on.
+    """
+    if not isinstance(path, require("ase.dft.kpoints").BandPath):
+        raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
+    levels = solver.bands(problem, result, path, count)
+    return draw_bands(ax or new_axes(), path, levels, reference_level(result))
+
+
+def dos(
+    problem: Problem,
+    result: Result,
+    kpts: Any = None,
+    *,
+    count: int | None = None,
+    width: float = WIDTH,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a crystal's density of states, as far up as no band is missing.
+
+    Args:
+        problem: What `crystal` made.
+        result: Its minimum.
+        kpts: The size of a Γ-centred mesh; by default, the solve's own k-points.
+        count: Bands for each spin; by default, as many as the result has.
+        width: The standard deviation of each level's Gaussian, in hartree.
+        ax: Axes to draw on.
+    """
+    found = density_of_states(problem, result, kpts, count, width)
+    return draw_dos(ax or new_axes(), found, reference_level(result))
+
+
+def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> Axes:
+    x, ticks, names = path.get_linear_kpoint_axis()
+    levels = _in_ev(levels.reshape(-1, *levels.shape[-2:]) - fermi_level)
+    jumps = np.flatnonzero(np.diff(x) == 0) + 1  # No line crosses a break in the path.
+    for own, (label, colour) in zip(levels, SPINS[len(levels)], strict=True):
+        broken = np.insert(x, jumps, np.nan), np.insert(own, jumps, np.nan, 0)
+        ax.plot(*broken, color=colour, lw=1.2)[0].set_label(label)
+    labels: dict[float, list[str]] = {}
+    for tick, name in zip(ticks, names, strict=True):
+        labels.setdefault(tick, []).append("Γ" if name == "G" else name)
+    ax.set_xticks(list(labels), ["|".join(own) for own in labels.values()], parse_math=False)
+    ax.grid(axis="x", color="0.85")
+    ax.axhline(0, color="0.4", lw=0.8, ls="--")
+    ax.margins(x=0)
+    ax.set(ylabel=ENERGY, ylim=(_valence_bottom(levels), max(levels[..., -1].min(), 1)))
+    return _with_legend(ax, len(levels))
+
+
+def draw_dos(ax: Axes, found: DensityOfStates, fermi_level: float) -> Axes:
+    """Spin down points down."""
+    x, states = _in_ev(found.energies - fermi_level), found.states / _in_ev(1.0)
+    for sign, own, (label, colour) in zip((1, -1), states, SPINS[len(states)], strict=False):
+        ax.plot(x, sign * own, color=colour, lw=1.2, label=label)
+        ax.fill_between(x, sign * own, where=x <= 0, color=colour, alpha=0.25, lw=0)
+    bottom = _valence_bottom(np.append(x[states.max(0) > 1e-3 * states.max()], 0))
+    top = 1.1 * states[:, x >= bottom].max(initial=1e-3)
+    ax.axvline(0, color="0.4", lw=0.8, ls="--")
+    ax.set(xlabel=ENERGY, xlim=(bottom, max(x[-1], 0)))
+    ax.set(ylabel="states per eV and cell", ylim=(top * (1 - len(states)), top))
+    return _with_legend(ax, len(states))
+
+
+def _valence_bottom(levels: np.ndarray) -> float:
+    below = np.sort(np.append(levels[levels < 0], 0))
+    return below[np.flatnonzero(np.diff(below, prepend=-np.inf) > CORE_GAP)[-1]] - 1
+
+
+def _with_legend(ax: Axes, spins: int) -> Axes:
+    if spins == 2:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _in_ev(energies: Any) -> Any:
+    return energies * require("ase.units").Hartree

@@ -1,0 +1,1 @@
+"""Levels at a converged density: band structures and densities of states."""

@@ -1,0 +1,127 @@
+"""`bands`: the levels of the converged Hamiltonian at any k-points, one point at a time."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from edft_jax.geometry.eigensolver import lowest_eigenvectors
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.start import State
+from edft_jax.programs.program import program
+from edft_jax.result import Result
+from edft_jax.sharding.boundary import run_on_mesh_of
+from edft_jax.status import ConvergenceWarning
+from edft_jax.support import checks, memory
+from edft_jax.support.pytree import is_traced, replace
+from edft_jax.systems.crystal.basis import Basis, make_basis
+from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
+from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
+from edft_jax.systems.crystal.kpoints import near_origin
+from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
+
+# In hartree, just under 1 meV. A level's error is below its residual, and is about its square.
+RESIDUAL = 3e-5
+MOST_ITERATIONS = 300
+# Spare bands quicken the highest that is wanted: this share more, and this many more.
+SPARE_SHARE, SPARE_BANDS = 0.1, 3
+# A little of every plane wave, so that no symmetry hides a low level.
+NOISE = 0.1
+# Copies of one k-point's orbitals that the eigensolver holds.
+COPIES = 16
+# From this many numbers in all, the eigensolver is worth compiling with XLA's optimisations.
+LARGE_SPECTRUM = 2**21
+
+
+def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = None) -> np.ndarray:
+    """Return a crystal's lowest levels at its converged density, each to within 1 meV.
+
+    Args:
+        problem: What `crystal` made.
+        result: Its minimum.
+        kpoints: `(k, 3)`, in the reciprocal vectors of the atoms' cell; or an ASE `BandPath`.
+        count: Levels for each k-point and spin; by default, as many as the result has.
+
+    Returns:
+        `(k, count)`, or `(2, k, count)` with spin: in hartree, on the scale of `result.levels`.
+
+    >>> import ase.build, edft_jax as edft
+    >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)
+    >>> edft.bands(problem, edft.minimize(problem), [(0, 0, 0), (0.5, 0, 0.5)], 3).shape
+    (2, 3)
+    """
+    energy = solved_crystal(problem, result)
+    points = checks.real_array("kpoints", getattr(kpoints, "kpts", kpoints))
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
+    count = problem.shape[-1] if count is None else checks.whole_number("count", count)
+    if not result.converged:
+        message = "the result has not converged, so these are not the ground state's levels"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+    model = jax.device_get(replace(energy.model, symmetry=None, signed=False))
+    points = near_origin(points @ model.mesh.change.T)
+
+    def basis_at(k: np.ndarray) -> Basis:
+        grids = model.basis.grid, model.basis.band_grid
+        return make_basis(model.cell, model.cutoff, k[None], np.ones(1), *grids)
+
+    # One program serves all the points. Their bases are made twice, rather than all kept.
+    sizes = np.array([(own.used.sum(), *own.box) for own in map(basis_at, points)])
+    (rows, *box), fewest = sizes.max(0).tolist(), int(sizes[:, 0].min())
+    if count > fewest:
+        raise ValueError(f"count={count} is more than the {fewest} plane waves; raise the cutoff")
+    n = min(int(count * (1 + SPARE_SHARE)) + SPARE_BANDS, fewest)
+    memory.require(COPIES * 16 * model.spins * rows * n, "Ask for fewer levels")
+    noise = np.random.default_rng(0).normal(size=(rows, 2 * n)).view(complex)
+    tolerances = np.where(np.arange(n) < count, RESIDUAL, np.finfo(float).max)
+    f = result.occupations
+    potentials = run_on_mesh_of(f, _potentials, *energy.at_capacity(result.orbitals, f))
+    geometry, potentials = jax.device_get(((energy.cell, energy.positions), potentials))
+
+    def solve(k: np.ndarray) -> tuple[Array, Array]:
+        basis = replace(basis_at(k).padded(rows, tuple(box)), real=False)
+        H = Hamiltonian(CrystalEnergy(replace(model, basis=basis), *geometry), potentials)
+        return jax.device_get(_lowest_levels(H, noise, tolerances, work=len(points)))
+
+    levels, errors = (
+        np.concatenate(own, -2)[..., :count] for own in zip(*map(solve, points), strict=True)
+    )
+    if not errors.max() <= RESIDUAL:
+        message = f"some levels have not converged: the largest residual is {errors.max():.1e}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return levels
+
+
+def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
+    """Return the energy, having checked that the two belong together."""
+    if not isinstance(energy := getattr(problem, "energy", None), CrystalEnergy):
+        raise TypeError("only a crystal has bands; pass what edft_jax.crystal made")
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}; pass what minimize returned")
+    if is_traced((problem, result)):
+        raise TypeError("bands cannot be traced; result.levels can, on the solve's own k-points")
+    checks.same_orbitals("result", result.orbitals, problem)
+    return energy
+
+
+@program()
+def _potentials(energy: CrystalEnergy, state: State) -> Observables:
+    energy = energy.tabulated()
+    return hamiltonian_at(energy, energy.observe(state.orbitals, state.occupations)).potentials
+
+
+@program(large=LARGE_SPECTRUM)
+def _lowest_levels(H: Hamiltonian, noise: Array, tolerances: Array) -> tuple[Array, Array]:
+    """Return levels and residuals, from a start of the lowest plane waves."""
+    H, model = replace(H, energy=H.energy.tabulated()), H.energy.model
+    kinetic = model.basis.kinetic_energies(model.basis.wave_vectors(H.energy.cell))
+    envelope = model.basis.used / (1 + kinetic) ** 2
+    X = jnp.eye(*noise.shape) + NOISE * envelope[..., None] / jnp.linalg.norm(envelope) * noise
+    X = jnp.broadcast_to(X, (*model.rows, X.shape[-1]))
+    K = PlaneWavePreconditioner(kinetic)
+    levels, _, errors = lowest_eigenvectors(H, K.orbitals, X, MOST_ITERATIONS, tolerances)
+    return levels, errors

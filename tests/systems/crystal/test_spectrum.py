@@ -1,0 +1,87 @@
+"""Bands, densities of states and atoms' moments. `tests/cli/test_pw.py` compares with pw.x."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from ase.spectrum.band_structure import calculate_band_structure
+from ase.units import Hartree
+
+import edft_jax as edft
+from edft_jax import plot
+from edft_jax.ase import EnsembleDFT
+from edft_jax.systems.crystal.nearest import integrals_by_atom
+from edft_jax.systems.crystal.spectrum import bands as solver
+from edft_jax.systems.crystal.spectrum.states import density_of_states
+from tests.models import hubbard, near
+from tests.systems.crystal.cases import SMALL, SMALL_IN_EV, pair
+
+
+@pytest.fixture(scope="module")
+def solved():
+    problem = edft.crystal(pair(), **SMALL)
+    return problem, edft.minimize(problem)
+
+
+def test_levels_are_periodic_in_k_and_those_of_the_solve_at_its_own_point(solved):
+    k = np.array([0.5, 0.1, -0.3])
+    levels = edft.bands(*solved, [(0, 0, 0), (1, 0, -2), k, -k, k + 1])
+    full = solved[1].occupations[0] > 0.01
+    assert levels[0, full] == near(solved[1].levels[0, full], abs=1e-5)
+    np.testing.assert_allclose(levels, levels[[0, 0, 2, 2, 2]], atol=1e-7)
+    assert abs(levels[0] - levels[2]).max() > 0.01
+
+
+def test_levels_that_have_not_converged_draw_a_warning(solved, monkeypatch):
+    monkeypatch.setattr(solver, "RESIDUAL", 1e-30)
+    with pytest.warns(edft.ConvergenceWarning, match="largest residual"):
+        edft.bands(*solved, [(0, 0, 0)])
+
+
+def test_the_density_of_states_counts_the_electrons(solved):
+    problem, result = solved
+    energies, (states,) = density_of_states(problem, result, width=0.002)
+    f = 1 / (1 + np.exp((energies - result.fermi_level) / SMALL["temperature"]))
+    assert np.trapezoid(states * f, energies) == near(6, abs=0.02)
+    x, y = plot.dos(problem, result, width=0.002).lines[0].get_data()
+    assert np.trapezoid(y, x) == near(np.trapezoid(states, energies))
+    plt.close("all")
+
+
+def test_ase_and_the_plot_give_the_same_bands_and_keep_the_ground_state(solved):
+    atoms = pair()
+    atoms.calc = EnsembleDFT(**SMALL_IN_EV)
+    corners = {"G": (0, 0, 0), "A": (0.5, 0.1, -0.3), "B": (0.5, 0, 0)}
+    path = atoms.cell.bandpath("GA,BG", npoints=5, special_points=corners)
+    energy, result = atoms.get_potential_energy(), atoms.calc.result
+    structure = calculate_band_structure(atoms, path).subtract_reference()
+    assert (atoms.get_potential_energy(), atoms.calc.result) == (energy, result)
+    ax = plot.bands(*solved, path)
+    lowest = ax.lines[0].get_ydata()
+    assert lowest[np.isfinite(lowest)] == near(structure.energies[0, :, 0], abs=1e-5 * Hartree)
+    assert np.isnan(lowest).sum() == 1
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["Γ", "A|B", "Γ"]
+    assert not atoms.get_magnetic_moments().any()
+    plt.close("all")
+
+
+def test_bad_requests_are_refused(solved):
+    for arguments, cause in [
+        ([(0, 0, 0)], "kpoints has shape"),
+        ([[(0, 0, np.nan)]], "NaN"),
+        ([[(0, 0, 0)], 0], "count=0"),
+        ([[(0, 0, 0)], 10**4], "plane waves"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            edft.bands(*solved, *arguments)
+    with pytest.raises(TypeError, match="only a crystal"):
+        edft.bands(hubbard(), solved[1], [(0, 0, 0)])
+
+
+def test_each_atom_gets_the_charge_nearest_to_it_across_the_boundary():
+    cell, positions = np.diag([8.0, 9, 16]), np.array([[0, 0, 0], [4, 4.5, 7.0]])
+    points = np.moveaxis(np.indices((16, 18, 32)) / 2, 0, -1)[..., None, :] - positions
+    squares = np.sum(
+        ((points + cell.diagonal() / 2) % cell.diagonal() - cell.diagonal() / 2) ** 2, -1
+    )
+    field = np.exp(-squares) @ [3, -1] / np.pi**1.5
+    assert integrals_by_atom(field, cell, cell, positions) == near([3, -1], abs=1e-4)
