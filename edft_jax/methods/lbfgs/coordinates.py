@@ -163,14 +163,15 @@ def retract(
     longest = jnp.sqrt(squared_lengths(dX).max())
     step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
     dX, change = _tangent_product(problem, step.s.X, at.U), _rotate(at.U, step.s.eta)
+    X = point.orbitals + dX
+    Z = inverse_root(overlap(X, X))
     if at.screening is None or (modes := problem.preconditioner.stiff_modes()) is None:
         e, V = eigh(diagonal_matrix(at.e) + change)
         f, e = refill(problem, e, point, gapless)
     else:
-        move = at.e, change, dX
+        move = at.e, change, dX, Z
         e, V, f = stiff_modes.relax(problem, modes, at.screening, point, move, step.slope, gapless)
-    X = point.orbitals + dX
-    return step, X @ (inverse_root(overlap(X, X)) @ V), f, e, reorthonormalise(at.U @ V)
+    return step, X @ (Z @ V), f, e, reorthonormalise(at.U @ V)
 
 
 def _tangent_product(problem: Problem, Z: Array, A: Array) -> Array:

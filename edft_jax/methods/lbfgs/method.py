@@ -19,7 +19,7 @@ from edft_jax.methods.lbfgs.coordinates import (
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
-from edft_jax.methods.lbfgs.stiff_modes import no_screening
+from edft_jax.methods.lbfgs.stiff_modes import is_far, no_screening
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
 from edft_jax.problem.counting import next_gapless
@@ -85,7 +85,7 @@ class LBFGS(Method):
 
         # 3. The descent learns from an accepted step, and proposes the next. The loop has no
         # branches, so this is computed after a rejection too, and then goes unused.
-        learn = verdict.accepted & ~is_exempt
+        learn = verdict.accepted & ~(is_exempt | is_far(problem, state.step.s.eta, trial.width))
         curvature = descent.update(
             problem, state.descent, state.step, state.iterate, trial_iterate, learn
         )

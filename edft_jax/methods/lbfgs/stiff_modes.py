@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from edft_jax.geometry.occupations import wanted_count
-from edft_jax.geometry.stiefel import dagger, diagonal, diagonal_matrix, eigh, hermitian_part, inner
+from edft_jax.geometry.stiefel import (
+    dagger,
+    diagonal,
+    diagonal_matrix,
+    eigh,
+    hermitian_part,
+    inner,
+    squared_lengths,
+)
 from edft_jax.problem import screening
 from edft_jax.problem.counting import refill
 from edft_jax.problem.point import Point
@@ -30,6 +38,10 @@ SCREENING_GAP = 0.5
 # The charges may miss consistency by an energy of this share of the step's slope.
 ACCURACY = 0.01
 MOST_ITERATIONS = 50
+# Once an orbital turns by more than this, the charge that it moves is not linear in the step.
+LINEAR_TURN = 3e-3
+# A step in η of this many widths is nearly all screened, and in a way that the next one is not.
+FAR_WIDTHS = 5
 # A Newton step is shortened if it overshoots by this share of its slope.
 OVERSHOOT = 0.5
 # A smearing's true occupations fall in places. They are followed while 1 + Π stays above this.
@@ -114,23 +126,21 @@ def relax(
     modes: StiffModes,
     at: Screening,
     point: Point,
-    move: tuple[Array, Array, Array],
+    move: tuple[Array, Array, Array, Array],
     slope: Array,
     gapless: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """Return e, η's eigenvectors and f after a move: (e, change of η, change of X), all rotated.
+    """Return e, η's eigenvectors and f after a move.
 
-    Solves c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
+    That is e, the change of η, and the dX and Z in (X + dX) Z, all in η's eigenbasis. This solves
+    c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
     """
-    (e, change, dX), M = move, at.dielectric.M
+    (e, change, dX, Z), M = move, at.dielectric.M
     follows = None if gapless is None else at.follows_smearing
     old = true_occupations(problem.entropy, point.occupations, follows)
     by_orbitals = jnp.zeros(len(modes), e.dtype)
     if modes.follow_orbitals:
-        held = (2 * problem.weights[..., None] * old)[..., None, :]
-        by_orbitals = _only_if(
-            at.is_active, modes.charges, point.orbitals, (held * dX).astype(dX.dtype)
-        )
+        M, by_orbitals = _after_orbital_step(problem, modes, at, point.orbitals, old, dX, Z)
     # The occupations jump where a smearing changes its rule, and that is no charge to screen.
     is_wanted = (
         at.is_active if gapless is None else at.is_active & jnp.all(gapless == point.gapless)
@@ -175,6 +185,30 @@ def relax(
     )
     state = lax.while_loop(lambda state: ~state.is_done, iterate, state)
     return state.e, state.V, state.f
+
+
+def _after_orbital_step(
+    problem: Problem, modes: StiffModes, at: Screening, X: Array, f: Array, dX: Array, Z: Array
+) -> tuple[Array, Array]:
+    """Return the modes' matrices at (X + dX) Z, and the charge that it moves at a fixed f."""
+    M = at.dielectric.M
+
+    def exactly() -> tuple[Array, Array]:
+        moved = modes.matrices((X + dX).astype(M.dtype) @ Z.astype(M.dtype))
+        return moved, screening.charges(problem, moved - M, diagonal_matrix(f))
+
+    def to_first_order() -> tuple[Array, Array]:
+        held = (2 * problem.weights[..., None] * f)[..., None, :]
+        return M, _only_if(at.is_active, modes.charges, X, (held * dX).astype(dX.dtype))
+
+    is_long = jnp.max(f * squared_lengths(dX)) > LINEAR_TURN**2
+    return lax.cond(at.is_active & is_long, exactly, to_first_order)
+
+
+def is_far(problem: Problem, change: Array, width: Array) -> Array | bool:
+    """Tell whether a step in η is too long to teach anything of the curvature near the minimum."""
+    modes = problem.preconditioner.stiff_modes()
+    return modes is not None and modes.follow_orbitals and abs(change).max() > FAR_WIDTHS * width
 
 
 def _response(

@@ -5,6 +5,7 @@ grid no finer than the plane waves need, then gives the matrices of all the wave
 no charge is lost: in a long cell, even a hundredth would cost more than all else.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,9 @@ from edft_jax.systems.fft_sizes import quick_size
 VOXELS_PER_WAVE = 3
 # A cell is long if its waves reach this Miller index.
 LONG_CELL = 4
+# From this index on, the waves' potential is so large that its steps between voxels would slow the
+# solve. Such an axis has this many times the voxels, or else one for each point.
+VERY_LONG_CELL, REFINEMENT = 8, 3
 BY_BAND = SPINS, BLOCKS, None, ROWS
 
 
@@ -61,12 +65,16 @@ class LongWaves(StiffModes):
     def matrices(self, X: Array) -> Array:
         def of_block(values: Array, tables: tuple[Array, Array], X: Array) -> Array:
             psi = _split_by_points(self._to_voxels(X, *tables))
-            N = psi.conj() @ psi.mT
-            if not jnp.iscomplexobj(N):
-                return jnp.tensordot(values, N, 1)
-            # One real matrix holds a Hermitian one, as its symmetric and antisymmetric parts.
-            M = jnp.tensordot(values, N.real + N.imag, 1) / 2
-            return lax.complex(M + M.mT, M - M.mT)
+            if max(self.reach) < VERY_LONG_CELL:
+                return _summed(values, psi)
+            # A part of the voxels at a time, to save memory.
+            parts = next(k for k in itertools.count(REFINEMENT) if len(psi) % k == 0)
+            stacks = (
+                values.reshape(len(self), parts, -1).swapaxes(0, 1),
+                psi.reshape(parts, -1, *psi.shape[1:]),
+            )
+            zero = jnp.zeros((len(self), *psi.shape[1:2] * 2), psi.dtype)
+            return lax.scan(lambda M, part: (M + _summed(*part), None), zero, stacks)[0]
 
         n = X.shape[-1]
         M = self._each_block(of_block, (None,) * 3, self._values(), X)[..., :n, :n]
@@ -153,9 +161,9 @@ def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
     if not len(amplitudes):
         nowhere = np.zeros((len(basis.used), 0), np.int32)
         return LongWaves(amplitudes, nowhere, nowhere, (), ())
-    sizes = [
-        _divided(box, size // 2) for box, size in zip(basis.box, amplitudes.shape[1:], strict=True)
-    ]
+    reach = np.array(amplitudes.shape[1:]) // 2
+    is_refined = (np.arange(3) == reach.argmax()) & (reach >= VERY_LONG_CELL)
+    sizes = map(_divided, basis.box, reach.tolist(), is_refined)
     voxels, points = zip(*sizes, strict=True)
     grid, (k, m) = np.multiply(voxels, points), basis.used.shape
     slots = np.ravel_multi_index(tuple(np.moveaxis(basis.millers, -1, 0)), grid, "wrap")
@@ -166,12 +174,24 @@ def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
     return LongWaves(amplitudes, slots, sources, voxels, points)
 
 
-def _divided(box: int, reach: int) -> tuple[int, int]:
+def _divided(box: int, reach: int, is_refined: bool) -> tuple[int, int]:
     """Return an axis's voxels and the points in each: the fewest in all that hold the box."""
     least = max(VOXELS_PER_WAVE * reach, 1)
+    if is_refined:
+        least = max(min(REFINEMENT * least, box), least)
     counts = sorted({quick_size(count) for count in range(least, least + least // 3 + 1)})
     pairs = [(count, quick_size(-(-box // count)) if reach else box) for count in counts]
     return min(pairs, key=math.prod)
+
+
+def _summed(values: Array, psi: Array) -> Array:
+    """Return each mode's matrix, from its values and the orbitals in some voxels."""
+    N = psi.conj() @ psi.mT
+    if not jnp.iscomplexobj(N):
+        return jnp.tensordot(values, N, 1)
+    # One real matrix holds a Hermitian one, as its symmetric and antisymmetric parts.
+    M = jnp.tensordot(values, N.real + N.imag, 1) / 2
+    return lax.complex(M + M.mT, M - M.mT)
 
 
 def _split_by_points(psi: Array) -> Array:
