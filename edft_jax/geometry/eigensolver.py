@@ -3,7 +3,7 @@
 This is Knyazev's LOBPCG. JAX's own takes no preconditioner, complex numbers or blocks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,10 +36,11 @@ def lowest_eigenvectors(
         iteration, levels, X, HX, P, HP, _ = carry
         W = precondition(HX - X * levels[..., None, :], X, levels)
         W -= X @ overlap(X, W)
-        basis, H_basis = jnp.concatenate([X, W, P], -1), jnp.concatenate([HX, apply(W), HP], -1)
-        levels, C = _ritz(overlap(basis, H_basis), overlap(basis, basis), n)
-        P, HP = basis[..., n:] @ C[..., n:, :], H_basis[..., n:] @ C[..., n:, :]
-        X, HX = X @ C[..., :n, :] + P, HX @ C[..., :n, :] + HP
+        basis, HW = (X, W, P), apply(W)
+        levels, C = _ritz(_overlaps(basis, (HX, HW, HP)), _overlaps(basis, basis), n)
+        of_X, of_W, of_P = jnp.split(C, 3, -2)
+        P, HP = W @ of_W + P @ of_P, HW @ of_W + HP @ of_P
+        X, HX = X @ of_X + P, HX @ of_X + HP
         error = jnp.linalg.norm(HX - X * levels[..., None, :], axis=-2)
         return iteration + 1, levels, X, HX, P, HP, error
 
@@ -57,6 +58,17 @@ def lowest_eigenvectors(
     )
     _, levels, X, *_, errors = lax.while_loop(unfinished, improve, start)
     return levels, X, errors
+
+
+def _overlaps(A: Sequence[Array], B: Sequence[Array]) -> Array:
+    """Return the Hermitian A†B from their parts. Joining those would double the memory."""
+    upper = {(i, j): overlap(A[i], B[j]) for j in range(len(B)) for i in range(j + 1)}
+    return jnp.block(
+        [
+            [upper[i, j] if i <= j else dagger(upper[j, i]) for j in range(len(B))]
+            for i in range(len(A))
+        ]
+    )
 
 
 def _ritz(H: Array, S: Array, n: int) -> tuple[Array, Array]:

@@ -16,8 +16,8 @@ from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import pytree
 
-# Of X: the current and trial points, their gradients, and the workspace of an evaluation.
-LEAST_COPIES = 8
+# Of X: the current and trial points, and the workspace of an evaluation.
+LEAST_COPIES = 6
 
 
 @pytree

@@ -12,9 +12,11 @@ from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.cli import main
+from edft_jax.solve.minimize import default_method
 from edft_jax.support import memory
+from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.structure import from_atoms
-from tests.models import hubbard
+from tests.models import copies_of_orbitals, hubbard
 
 GIB = 2**30
 NUCLEUS = [(2, (0.5, 0.5, 0.5))]
@@ -119,3 +121,14 @@ def test_only_the_devices_and_hosts_in_use_count(machine):
 def test_ulimit_counts():
     process = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
     assert "MemoryError: this job needs about" in process.stderr
+
+
+@pytest.mark.slow
+def test_a_solve_holds_at_most_16_copies_of_the_orbitals_as_the_guards_expect(monkeypatch):
+    estimates = []
+    monkeypatch.setattr(memory, "require", lambda needed, *_, **__: estimates.append(needed))
+    settings = {"cutoff": 40.0, "kpts": (14, 14, 14), "temperature": 0.01}
+    problem = assemble(bulk("Cu"), **edft.crystal.__kwdefaults__ | settings)
+    copies, size = copies_of_orbitals(problem), np.prod(problem.shape) * problem.dtype.itemsize
+    assert default_method(problem).storage_bytes(problem) / size < copies <= 16
+    assert copies < estimates[-1] / size < 2 * copies

@@ -31,8 +31,8 @@ from edft_jax.sharding.axes import ByBand, Matrices
 from edft_jax.support import checks
 from edft_jax.support.pytree import pytree, replace, select
 
-# Vectors besides the memory: g and Kg at two iterates, their changes, and two steps.
-WORKING_VECTORS = 8
+# Vectors besides the memory: g, Kg, R and the step.
+WORKING_VECTORS = 4
 
 
 @pytree

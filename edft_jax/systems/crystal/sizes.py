@@ -14,7 +14,7 @@ TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton":
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # Arrays that a solve holds at its peak: orbitals, n×n matrices, projectors and real grids.
-ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES, GRID_COPIES = 31, 80, 6, 60
+ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES, GRID_COPIES = 17, 80, 6, 60
 # Larger numbers are cut to this, which no memory holds, so that estimates do not overflow.
 HUGE = 1e50
 

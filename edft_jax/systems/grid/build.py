@@ -16,8 +16,8 @@ from edft_jax.support.pytree import replace
 from edft_jax.systems.grid.energy import GridEnergy, discretisation, external_potential
 from edft_jax.systems.grid.start import BareOrbitals
 
-# Copies of X that finding the start holds at its peak, besides one doubled grid.
-START_COPIES = 23
+# Copies of X that a solve holds at its peak, besides one doubled grid.
+COPIES = 16
 
 
 def grid_model(
@@ -48,7 +48,7 @@ def grid_model(
         raise ValueError(
             f"orbitals={n} is more than the grid's {m} points; use fewer orbitals or more points"
         )
-    numbers = m * (START_COPIES * n + 2 ** len(shape))
+    numbers = m * (COPIES * n + 2 ** len(shape))
     remedy = f"There are {n:,} orbitals on {points:,} points a side; lower either"
     memory.require(numbers * jax.dtypes.canonicalize_dtype(float).itemsize, remedy)
     interaction, repulsion, K = discretisation(shape, n)
