@@ -22,10 +22,12 @@ from benchmarks import peers
 from benchmarks.tools import print_table, timed
 from edft_jax import cli
 from edft_jax.cli.pw.species import read_species
+from edft_jax.cli.units import EV
 from edft_jax.files.pw.syntax import parse
 from edft_jax.files.text import read_text
 
 Record = dict[str, Any]
+PW_SETTINGS = {"outdir": "'.'", "prefix": "'pwscf'", "tprnfor": ".true.", "tstress": ".true."}
 
 
 def with_keyword(text: str, group: str, name: str, value: str) -> str:
@@ -61,8 +63,7 @@ def run_ours(path: Path, *options: str) -> Record | str:
 
 def run_pw(text: str, folder: Path, tight: bool) -> Record | None:
     """Return pw.x's results under the command's keys, unless it fails."""
-    settings = {"outdir": "'.'", "prefix": "'pwscf'", "tprnfor": ".true.", "tstress": ".true."}
-    for name, value in settings.items():
+    for name, value in PW_SETTINGS.items():
         text = with_keyword(text, "control", name, value)
     if tight:
         text = with_keyword(text, "electrons", "conv_thr", "1e-10")
@@ -85,6 +86,31 @@ def run_pw(text: str, folder: Path, tight: bool) -> Record | None:
     }
 
 
+def pw_bands(text: str, folder: Path, structure: Record) -> np.ndarray:
+    """Return pw.x's levels at the points of our band structure, after `run_pw` in this folder."""
+    points, shape = structure["kpoints"], np.shape(structure["levels"])
+    text = re.sub(r"(?i)k_points.*[\s\d.+-]*", "", text)
+    text += f"K_POINTS crystal\n{len(points)}\n" + "".join(f"{peers.row(k)} 1\n" for k in points)
+    for name, value in (PW_SETTINGS | {"calculation": "'bands'"}).items():
+        text = with_keyword(text, "control", name, value)
+    text = with_keyword(text, "system", "nbnd", str(shape[-1] + 4))  # Its highest converge badly.
+    text = with_keyword(text, "electrons", "diago_thr_init", "1e-10")
+    (folder / "bands.in").write_text(text, "utf-8")
+    log, _, status = peers.execute(["pw.x", "-in", "bands.in"], folder, 1)
+    if status:
+        raise ValueError(f"pw.x failed:\n{log[-2000:]}")
+    nodes = ElementTree.parse(folder / "pwscf.xml").iterfind("output//eigenvalues")
+    levels = np.reshape(
+        [peers.floats(node.text or "") for node in nodes], (len(points), -1, shape[-1] + 4)
+    )
+    return levels.swapaxes(0, 1)[..., : shape[-1]].reshape(shape)
+
+
+def level_difference(ours: Any, theirs: Any) -> float:
+    """Return the largest in meV, with each code's levels measured from its lowest."""
+    return 1e3 / EV * abs(np.subtract(ours, theirs) - np.min(ours) + np.min(theirs)).max()
+
+
 def differences(ours: Record, theirs: Record) -> list[float]:
     """Return those of the energy an atom, the largest force, the pressure and the moment."""
     return [
@@ -105,6 +131,8 @@ def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
         "pressure",
         "moment",
     ]
+    names += ["levels (meV)"] * bool(options.path)
+    spectrum = ["--path", options.path, "--points", "12"] if options.path else []
     yield names + ["ours, compiled (s)", "pw.x (s)", "ratio"] * options.timed
     for source in options.inputs:
         with tempfile.TemporaryDirectory() as name:
@@ -112,7 +140,7 @@ def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
             path.write_text(text, "utf-8")
             if options.timed:  # Stops at the start, having compiled all.
                 run_ours(path, "--tolerance", "1e9Ha")
-            seconds, ours = timed(run_ours, path)
+            seconds, ours = timed(run_ours, path, *spectrum)
             if isinstance(ours, str):
                 yield [source.name, f"refused: {ours}"]
                 continue
@@ -121,6 +149,9 @@ def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
                 yield [*row, "failed"]
                 continue
             row += [theirs["cycles"], *(f"{value:.1e}" for value in differences(ours, theirs))]
+            if structure := ours.get("band_structure"):
+                levels = pw_bands(text, path.parent, structure)
+                row.append(level_difference(structure["levels"], levels))
             yield row + [seconds, theirs["seconds"], seconds / theirs["seconds"]] * options.timed
 
 
@@ -130,7 +161,9 @@ def main() -> None:
     )
     parser.add_argument("inputs", nargs="+", type=Path)
     parser.add_argument("--mesh", type=int, help="points along each axis, in place of the input's")
-    parser.add_argument("--timed", action="store_true", help="time both; use `taskset -c 0`")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--timed", action="store_true", help="time both; use `taskset -c 0`")
+    add("--path", metavar="LABELS", help="compare the bands along this path too")
     os.environ.setdefault("ESPRESSO_PSEUDO", "/usr/share/espresso/pseudo")  # Debian's.
     print_table(compare(parser.parse_args()))
 

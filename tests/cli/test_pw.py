@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
-from benchmarks.pw_inputs import differences, with_keyword
+from benchmarks.pw_inputs import differences, level_difference, with_keyword
 from edft_jax.cli import main
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.units import EV, GIGAPASCAL
@@ -195,10 +195,16 @@ def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch
 @needs_debian
 def test_ultrasoft_paw_and_norm_conserving_atoms_with_u_agree_with_pw_x(capsys, monkeypatch):
     monkeypatch.setenv("ESPRESSO_PSEUDO", str(DEBIAN))
-    code, out, _ = run((FOLDER / "mixed.in").read_text(), capsys, "--json")
-    found = differences(json.loads(out), json.loads((FOLDER / "mixed.json").read_text()))
+    code, out, _ = run(
+        (FOLDER / "mixed.in").read_text(), capsys, "--json", "--path", "GA", "--points", "4"
+    )
+    ours, theirs = json.loads(out), json.loads((FOLDER / "mixed.json").read_text())
     assert code == 0
-    np.testing.assert_array_less(np.abs(found), [5e-5, 1e-4, 1e-5, 1e-6])
+    np.testing.assert_array_less(np.abs(differences(ours, theirs)), [5e-5, 1e-4, 1e-5, 1e-6])
+    assert level_difference(ours["band_structure"]["levels"], theirs["levels"]) < 1
+    nickel, first, second, _ = ours["magnetic_moments"]
+    assert (sum(ours["magnetic_moments"]), first) == (near(1.5), near(second))
+    assert nickel > 1
 
 
 @pytest.mark.slow
