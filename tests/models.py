@@ -110,12 +110,17 @@ def near(expected, **tolerances):
     return pytest.approx(np.asarray(expected), **tolerances)
 
 
+def laid_out(lowered):
+    """Compile a program with the buffers of a large job, but with unoptimised machine code."""
+    chosen = options("cpu", optimise=True, plain_sums=False) | {"xla_backend_optimization_level": 0}
+    return compile_lowered(lowered, chosen)[0]
+
+
 def copies_of_orbitals(problem):
     """Return the whole memory of the default method's loop, over that of X, as for a large job."""
     method, ready = default_method(problem), jax.eval_shape(prepared, problem)
     run = jax.eval_shape(lambda ready: begin(ready, method, LOG_SIZE), ready)
     lowered = advance.lower(replace(ready, start=None), method, run, 0.0, 1, 1)
-    chosen = options("cpu", optimise=True, plain_sums=False) | {"xla_backend_optimization_level": 0}
-    memory = compile_lowered(lowered, chosen)[0].memory_analysis()
+    memory = laid_out(lowered).memory_analysis()
     size = np.prod(problem.shape) * problem.dtype.itemsize
     return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / size

@@ -16,8 +16,9 @@ from edft_jax.problem.problem import padded
 from edft_jax.problem.start import Recipe
 from edft_jax.solve.chunks import initialise
 from edft_jax.solve.loop import advance
+from edft_jax.solve.minimize import default_method
 from edft_jax.solve.placement import choose_placement
-from tests.models import hubbard
+from tests.models import hubbard, laid_out
 
 
 def make(name):
@@ -71,8 +72,9 @@ def on_all(name):
 def compiled_loop(problem, devices):
     placement = choose_placement(devices, problem)
     with placement.activated(problem):
-        shared, run = initialise(placement.place(problem), edft.LBFGS())
-        return advance.lower(shared, edft.LBFGS(), run, 1e-8, 1, 1).compile()
+        method = default_method(problem)
+        shared, run = initialise(placement.place(problem), method)
+        return laid_out(advance.lower(shared, method, run, 1e-8, 1, 1))
 
 
 def bytes_on_each(problem, devices):
@@ -91,7 +93,7 @@ def programs_that_hold_all(problem):
         (module,) = program.hlo_modules()
         for kind, text in set(re.findall(r"(\w+)\[([\d,]+)\]", module.to_string())):
             sizes = list(map(int, text.split(",")))
-            history = sizes[0] == 2 * edft.LBFGS().history
+            history = sizes[0] == 2 * default_method(problem).history
             axes = bool(rows & set(sizes)) + bool(bands & set(sizes))
             # The transforms split complex bands into real ones, each of which holds half as much.
             halves = problem.dtype.kind == "c" and kind[0] != "c" and axes < 2

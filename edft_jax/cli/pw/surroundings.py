@@ -68,7 +68,7 @@ def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
             message = "as in pw.x, dipfield and eamp do nothing without tefield"
             warnings.warn(message, stacklevel=1)
         return None
-    axis, top, width = pw.number("edir"), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
+    axis, top, width = pw.number("edir", 0), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
     if axis not in (1, 2, 3) or not 0 < width < 1:
         raise ValueError("tefield needs edir = 1, 2 or 3, and eopreg between 0 and 1")
     if ((atoms.get_scaled_positions()[:, int(axis) - 1] - top) % 1 < width).any():
