@@ -1,5 +1,6 @@
 """`minimize`: check the request, run the loop, and say so if it fell short."""
 
+import math
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -27,8 +28,9 @@ from edft_jax.support.pytree import is_staging, is_traced
 
 Path = str | os.PathLike[str]
 
-# With a system's own preconditioner, a longer memory saves few steps and costs copies of X.
-SHORT_HISTORY = 4
+# With a system's own preconditioner, a full history saves about a tenth of the steps. That is not
+# worth its copies of X, once X has this many bytes.
+SHORT_HISTORY, LARGE_ORBITALS = 4, 2**22
 # Enough for the paper's simultaneous methods on its own systems.
 MAX_STEPS = 3000
 # An evaluation count that is not reached.
@@ -122,7 +124,9 @@ def default_method(problem: Problem) -> Method:
     is_modelled &= not isinstance(problem.entropy, Smearing)
     if is_modelled:
         return DensityModel(last_point)
-    return LBFGS(history=SHORT_HISTORY) if problem.preconditioner.is_calibrated else LBFGS()
+    is_large = math.prod(problem.shape) * problem.dtype.itemsize > LARGE_ORBITALS
+    is_short = is_large and problem.preconditioner.is_calibrated
+    return LBFGS(history=SHORT_HISTORY) if is_short else LBFGS()
 
 
 def _checked_method(problem: Problem, method: Method | None) -> Method:

@@ -55,7 +55,7 @@ class LBFGS(Method):
 
     Args:
         history: How many steps to remember. Each costs two copies of X, or one for a crystal or a
-            grid. For those two, `minimize` takes 4 unless it is given a method.
+            grid. For those two, `minimize`'s own choice is 4 once X exceeds 4 MiB.
     """
 
     history: int = 8
