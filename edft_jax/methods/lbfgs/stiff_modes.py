@@ -34,7 +34,8 @@ from edft_jax.support.pytree import pytree, select
 from edft_jax.support.rounding import FACTORISATION_ULPS, eps, half_precision, single_precision
 
 # Across a gap of this many widths the occupations screen next to nothing, so the work is skipped.
-SCREENING_GAP = 0.5
+# In a long cell even that little matters.
+SCREENING_GAP, LONG_CELL_GAP = 0.5, 5
 # The charges may miss consistency by an energy of this share of the step's slope.
 ACCURACY = 0.01
 MOST_ITERATIONS = 50
@@ -70,7 +71,8 @@ def no_screening(problem: Problem, X: Array, f: Array) -> Screening | None:
 
 
 def screening_at(problem: Problem, modes: StiffModes, point: Point, D: Array) -> Screening:
-    is_active = D.max() * point.width * (1 + SCREENING_GAP) > 1
+    gap = LONG_CELL_GAP if modes.follow_orbitals else SCREENING_GAP
+    is_active = D.max() * point.width * (1 + gap) > 1
     is_active |= (point.occupations * (1 - point.occupations)).max() > half_precision(D)
     M = _only_if(is_active, modes.matrices, point.orbitals)
     plain = screening.dielectric(problem, M, D)

@@ -83,7 +83,7 @@ def test_symmetry_changes_no_answer(atoms, options):
     answers, blocks = [], []
     for symmetry in (True, False):
         problem = edft.crystal(atoms, 4.0, temperature=0.01, symmetry=symmetry, **options)
-        result = edft.minimize(problem, tolerance=1e-7)
+        result = edft.minimize(problem, tolerance=2e-8)
         state = result.orbitals, result.occupations
         derivatives = problem.energy.forces_and_stress(*state)
         answers.append([result.free_energy, problem.density(*state), *derivatives])
