@@ -24,7 +24,7 @@ from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.reuse.history import SolutionHistory, remember, start_from
 from edft_jax.systems.crystal.spectrum.bands import bands
-from edft_jax.systems.crystal.spectrum.states import reference_level
+from edft_jax.systems.crystal.spectrum.states import reference_level, shown_bands
 from edft_jax.systems.crystal.structure import Structure, from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
 
@@ -82,8 +82,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Change keywords. Changing only the solver's keeps the orbitals."""
-        if not isinstance(path := keywords.pop("bandpath", self._bandpath), BandPath | None):
-            raise TypeError(f"bandpath={path!r}: pass what atoms.cell.bandpath returns")
+        path = _checked_path(keywords.pop("bandpath", self._bandpath))
         if unknown := keywords.keys() - _CRYSTAL - _SOLVER:
             raise TypeError(
                 f"EnsembleDFT has no keyword {', '.join(sorted(unknown))}; "
@@ -130,12 +129,14 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 
     def band_structure(self, path: BandPath | None = None, count: int | None = None) -> Any:
         """Return the lowest `count` levels along a path, at the density of the last solve."""
-        if (path := path or self._bandpath) is None:
+        if (path := _checked_path(path) or self._bandpath) is None:
+            if count is not None:
+                raise ValueError("count needs a path; pass what atoms.cell.bandpath returns")
             return super().band_structure()  # Of the mesh's own points.
         self.get_property("energy")
         assert self.problem is not None
         assert self.result is not None
-        levels = bands(self.problem, self.result, path, count) * Hartree
+        levels = bands(self.problem, self.result, path, shown_bands(self.result, count)) * Hartree
         energies = levels.reshape(-1, *levels.shape[-2:])
         return BandStructure(path, energies, self.get_fermi_level())
 
@@ -235,6 +236,12 @@ def _check(name: str, value: Any) -> None:
         equal(value, value)  # ASE compares each later value with this one.
     except ValueError:
         raise ValueError(f"{name}={value!r} has entries of unequal length") from None
+
+
+def _checked_path(path: Any) -> BandPath | None:
+    if not isinstance(path, BandPath | None):
+        raise TypeError(f"the path is a {type(path).__name__}; pass atoms.cell.bandpath(...)")
+    return path
 
 
 def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:

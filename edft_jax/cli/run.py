@@ -69,6 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ch", dest="checkpoint", type=Path, help=argparse.SUPPRESS)
     add("--mag", dest="magmoms", type=float, nargs="+", help=argparse.SUPPRESS)
     add("--d", "--de", dest="devices", type=int, help=argparse.SUPPRESS)
+    add("--s", dest="smearing", help=argparse.SUPPRESS)
     add("--h", action="help", help=argparse.SUPPRESS)
 
 
@@ -89,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     _set_moments(atoms, arguments.magmoms)
-    spectrum.check(arguments, atoms)
+    request = spectrum.read_request(arguments, atoms)
     problem = crystal(
         atoms,
         cutoff,
@@ -110,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     result = solving.solve(problem, solver)
     record = output.make_record(atoms, problem, result, with_forces=not arguments.no_forces)
-    return solving.finish(arguments, atoms, problem, result, record)
+    return solving.finish(arguments, request, atoms, problem, result, record)
 
 
 def _symmetry(arguments: argparse.Namespace) -> bool | float:

@@ -70,6 +70,7 @@ def solve(problem: Problem, keywords: dict[str, Any]) -> Result:
 
 def finish(
     arguments: argparse.Namespace,
+    request: spectrum.Request,
     atoms: Any,
     problem: Problem,
     result: Result,
@@ -79,17 +80,18 @@ def finish(
     """Find any bands, print, write the files, and return the exit code."""
     try:
         if record["converged"]:
-            record |= spectrum.compute(arguments, atoms, problem, result)
+            record.update(spectrum.compute(request, problem, result))
     finally:  # The solve is not lost if that fails.
-        lines = (
-            [json.dumps(record)] if arguments.json else [report(record), *spectrum.report(record)]
+        print(
+            json.dumps(record)
+            if arguments.json
+            else "\n".join([report(record), *spectrum.report(record)])
         )
-        print("\n".join(lines))
-    if arguments.plot and record["converged"]:
-        spectrum.draw(arguments, atoms, record)
-    if arguments.cube:
-        density = problem.density(result.orbitals, result.occupations)
-        output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+        if arguments.cube:
+            density = problem.density(result.orbitals, result.occupations)
+            output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+    if request.picture and record["converged"]:
+        spectrum.draw(request.picture, request.path, record)
     if record["converged"]:
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)

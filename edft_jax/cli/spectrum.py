@@ -1,6 +1,9 @@
 """The options for a band structure and a density of states after the solve."""
 
 import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import ne
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,15 @@ from edft_jax.files.result_file import replacing
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support import checks, memory
-from edft_jax.systems.crystal.keywords import three_counts
+from edft_jax.support.extras import require
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.spectrum.bands import bands
 from edft_jax.systems.crystal.spectrum.states import (
     DensityOfStates,
+    checked_mesh,
     density_of_states,
     reference_level,
+    shown_bands,
 )
 
 PICTURES = ".png", ".pdf", ".svg"
@@ -29,42 +35,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--path", metavar="LABELS", help="find the bands along these, such as GXWKGL, or auto")
     add("--points", type=int, default=100, metavar="N", help="on the path (default %(default)s)")
     add("--dos", type=int, nargs=3, metavar="N", help="find the density of states on this mesh")
-    add("--levels", type=int, metavar="N", help="bands for both (default: those of the solve)")
+    add(
+        "--levels",
+        type=int,
+        metavar="N",
+        help="bands for both (default: the solve's, with some empty)",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw them, as PNG, PDF or SVG")
 
 
-def check(arguments: argparse.Namespace, atoms: Any) -> None:
+@dataclass(frozen=True)
+class Request:
+    path: Any  # Of the cell as it was read, so that a relaxation does not change its labels.
+    mesh: Shape | None
+    count: int | None
+    picture: Path | None
+
+
+def read_request(arguments: argparse.Namespace, atoms: Any) -> Request:
     """Refuse now what would fail after the solve."""
-    _path(arguments, atoms)
-    if arguments.dos:
-        three_counts("--dos", arguments.dos)
-    if arguments.levels is not None:
-        checks.whole_number("--levels", arguments.levels)
-    if (arguments.plot or arguments.levels) and arguments.path is None and not arguments.dos:
+    path, count, picture = _path(arguments, atoms), arguments.levels, arguments.plot
+    if count is not None:
+        checks.whole_number("--levels", count)
+    if (picture or count) and path is None and not arguments.dos:
         raise ValueError("--plot and --levels need --path or --dos")
-    if arguments.plot and arguments.plot.suffix.lower() not in PICTURES:
-        raise ValueError(f"--plot {arguments.plot}: end the name with one of {', '.join(PICTURES)}")
+    if picture and picture.suffix.lower() not in PICTURES:
+        raise ValueError(f"--plot {picture}: end the name with one of {', '.join(PICTURES)}")
+    return Request(path, arguments.dos and checked_mesh("--dos", arguments.dos), count, picture)
 
 
-def compute(
-    arguments: argparse.Namespace, atoms: Any, problem: Problem, result: Result
-) -> dict[str, Any]:
-    """Return what the record gains."""
-    found: dict[str, Any] = {}
-    if (path := _path(arguments, atoms)) is not None:
+def compute(request: Request, problem: Problem, result: Result) -> Iterator[tuple[str, Any]]:
+    """Yield what the record gains, so that it keeps each part if a later one fails."""
+    path, count = request.path, shown_bands(result, request.count)
+    if path or request.mesh:
+        yield "reference_level", reference_level(result)
+    if path:
         distances, places, labels = path.get_linear_kpoint_axis()
         # A break in the path gives two points, and two labels, one distance.
-        repeated = np.diff(places, prepend=-1) == 0
-        indices = np.searchsorted(distances, places) + repeated
-        found["band_structure"] = {
+        indices = np.searchsorted(distances, places) + (np.diff(places, prepend=-1) == 0)
+        structure = {
             "kpoints": path.kpts.tolist(),
             "labels": list(zip(indices.tolist(), labels, strict=True)),
-            "levels": bands(problem, result, path, arguments.levels).tolist(),
+            "levels": bands(problem, result, path.kpts, count).tolist(),
         }
-    if arguments.dos:
-        states = density_of_states(problem, result, arguments.dos, arguments.levels)
-        found["dos"] = {name: array.tolist() for name, array in states._asdict().items()}
-    return found and found | {"reference_level": reference_level(result)}
+        yield "band_structure", structure
+    if request.mesh:
+        states = density_of_states(problem, result, request.mesh, count)
+        yield "dos", {name: array.tolist() for name, array in states._asdict().items()}
 
 
 def report(record: dict[str, Any]) -> list[str]:
@@ -79,14 +96,13 @@ def report(record: dict[str, Any]) -> list[str]:
             ):
                 lines.append(f"  {label:<3}{spin:<5}" + " ".join(f"{e:z8.3f}" for e in own[index]))
     if dos := record.get("dos"):
-        states = (np.interp(zero, dos["energies"], own, right=np.nan) for own in dos["states"])
-        lines.append(
-            "states at the Fermi level, per eV: " + " ".join(f"{n * EV:.3f}" for n in states)
-        )
+        states = (f"{np.interp(zero, dos['energies'], own) * EV:.3f}" for own in dos["states"])
+        words = states if zero <= dos["energies"][-1] else ["unknown; raise --levels"]
+        lines.append(" ".join(["states at the Fermi level, per eV:", *words]))
     return lines
 
 
-def draw(arguments: argparse.Namespace, atoms: Any, record: dict[str, Any]) -> None:
+def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
     from matplotlib.figure import Figure  # Slow to import.
 
     from edft_jax.plot.spectrum import draw_bands, draw_dos
@@ -95,11 +111,11 @@ def draw(arguments: argparse.Namespace, atoms: Any, record: dict[str, Any]) -> N
     figure = Figure((5.5 * panels, 4), dpi=150, layout="constrained")
     axes = np.ravel(figure.subplots(1, panels))
     if structure := record.get("band_structure"):
-        draw_bands(axes[0], _path(arguments, atoms), np.array(structure["levels"]), zero)
+        draw_bands(axes[0], path, np.array(structure["levels"]), zero)
     if dos := record.get("dos"):
         draw_dos(axes[-1], DensityOfStates(*map(np.array, dos.values())), zero)
-    with replacing(arguments.plot, "wb") as file:
-        figure.savefig(file, format=arguments.plot.suffix[1:].lower())
+    with replacing(picture, "wb") as file:
+        figure.savefig(file, format=picture.suffix[1:].lower())
 
 
 def _path(arguments: argparse.Namespace, atoms: Any) -> Any:
@@ -107,11 +123,13 @@ def _path(arguments: argparse.Namespace, atoms: Any) -> Any:
         return None
     points = checks.whole_number("--points", arguments.points, least=2)
     memory.require(points * POINT_BYTES, "Take fewer --points")
-    labels = None if arguments.path == "auto" else arguments.path.replace("Γ", "G")
-    try:
-        path = atoms.cell.bandpath(labels, npoints=points)
-        path.get_linear_kpoint_axis()
-    except (KeyError, IndexError, ValueError):
-        known = ", ".join(atoms.cell.bandpath(npoints=0).special_points)
-        raise ValueError(f"--path {arguments.path}: join two or more of {known}") from None
-    return path
+    usual = atoms.cell.bandpath(npoints=0)
+    labels = usual.path if arguments.path == "auto" else arguments.path.replace("Γ", "G")
+    parts = require("ase.dft.kpoints").parse_path_string(labels)
+    if not all(
+        len(part) > 1 and set(part) <= usual.special_points.keys() and all(map(ne, part, part[1:]))
+        for part in parts
+    ):
+        known = ", ".join(usual.special_points)
+        raise ValueError(f"--path {arguments.path}: join two or more of {known} in each part")
+    return atoms.cell.bandpath(labels, npoints=points)

@@ -15,10 +15,11 @@ from edft_jax.systems.crystal.spectrum.states import (
     DensityOfStates,
     density_of_states,
     reference_level,
+    shown_bands,
 )
 
 ENERGY = "energy from the Fermi level (eV)"
-SPINS = {1: [(None, "C0")], 2: [("spin up", "C0"), ("spin down", "C3")]}
+SPINS: dict[int, list[Any]] = {1: [(None, "C0")], 2: [("spin up", "C0"), ("spin down", "C3")]}
 # In eV. Semicore levels, below a gap this wide, would squeeze the rest into a corner.
 CORE_GAP = 15
 
@@ -37,12 +38,12 @@ def bands(
         problem: What `crystal` made.
         result: Its minimum.
         path: An ASE `BandPath`, such as `atoms.cell.bandpath("GXWKGL", npoints=80)`.
-        count: Bands for each spin; by default, as many as the result has.
+        count: Bands for each spin; by default the result's, and more if those are all full.
         ax: Axes to draw on.
     """
     if not isinstance(path, require("ase.dft.kpoints").BandPath):
         raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
-    levels = solver.bands(problem, result, path, count)
+    levels = solver.bands(problem, result, path, shown_bands(result, count))
     return draw_bands(ax or new_axes(), path, levels, reference_level(result))
 
 
@@ -61,7 +62,7 @@ def dos(
         problem: What `crystal` made.
         result: Its minimum.
         kpts: The size of a Γ-centred mesh; by default, the solve's own k-points.
-        count: Bands for each spin; by default, as many as the result has.
+        count: Bands for each spin; by default the result's, and more if those are all full.
         width: The standard deviation of each level's Gaussian, in hartree.
         ax: Axes to draw on.
     """

@@ -147,7 +147,8 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
         (edited(SILICON, system={"tot_magnetization": 2}), "needs nspin = 2"),
         (edited(SILICON, system={"ecutrho": 20}), "ecutrho"),
         (edited(SILICON, system={"ecutwfc": "1e12"}), "memory"),
-        (edited(SILICON, control={"tefield": ".true."}), "tefield"),
+        (edited(SILICON, control={"tefield": ".true."}, system={"edir": 4}), "tefield"),
+        (edited(SILICON, system={"assume_isolated": "'2D'"}), "the third along z"),
         (edited(SILICON, control={"calculation": "'md'"}), "calculation = 'md'"),
         (edited(SILICON, control={"pseudo_dir": "'nowhere'"}), "no file nowhere/Si.upf"),
         (edited(SILICON, electrons={"tqr": ".true."}), "tqr"),
@@ -176,6 +177,22 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     code, out, err = run(text, capsys)
     assert (code, out) == (2, "")
     assert cause in err
+
+
+def test_too_little_vacuum_for_an_isolated_molecule_draws_a_warning():
+    text = edited(SILICON, system={"ibrav": 1, "assume_isolated": "'mt'"})
+    with pytest.warns(UserWarning, match="spans at least 5.55 of 10.2 bohr"):
+        set_up(text)
+
+
+@pytest.mark.slow
+def test_given_occupations_stay_but_for_their_rounding(capsys):
+    text = edited(GIVEN, system={"tot_charge": 2}) + "2 1.333 1.333 1.334 0\n"
+    code, out, _ = run(text, capsys, "--json", "--no-forces", "--path", "GX", "--points", "2")
+    record = json.loads(out)
+    assert code == 0
+    assert record["occupations"][0] == near([1, 2 / 3, 2 / 3, 2 / 3])
+    assert len(record["band_structure"]["levels"][0]) == 8
 
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):

@@ -133,6 +133,7 @@ def test_bands_and_states_are_reported_and_drawn(command, capsys):
     ("words", "cause"),
     [
         ("--path GQ", "join two or more of G"),
+        ("--path GX,Y", "in each part"),
         ("--plot a.png", "need --path"),
         ("--dos 0 1 1", "--dos=0"),
     ],

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         atoms, keywords = translate(pw, path.parent if path else Path())
     except ValueError as error:
         raise ValueError(f"{path or 'standard input'}: {error}") from None
-    spectrum.check(arguments, atoms)
+    request = spectrum.read_request(arguments, atoms)
     if unneeded:
         print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
 
@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     if isolation(pw) == "makov-payne":
         density = np.asarray(problem.density(result.orbitals, result.occupations))
         record["makov_payne"] = makov_payne(pw, problem.energy, density)
-    return solving.finish(arguments, atoms, problem, result, record, _report)
+    return solving.finish(arguments, request, atoms, problem, result, record, _report)
 
 
 def _as_pw_reports(record: dict[str, Any]) -> None:

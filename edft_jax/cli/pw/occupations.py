@@ -24,6 +24,8 @@ BAND_FACTOR, MORE_BANDS = 1.2, 4
 FREE_MOMENT = -9999
 # Typed occupations may miss the electron count by this much.
 TYPED_COUNT = 1e-4
+# And equal ones may differ by this much, as 1.33 and 1.34 do, in a band that holds 1.
+TYPED_SHARE = 0.006
 
 
 def occupation_keywords(pw: PwInput, valence: float) -> dict[str, Any]:
@@ -96,6 +98,7 @@ def _from_input(pw: PwInput, electrons: float, moment: float | None) -> dict[str
         raise ValueError(
             f"OCCUPATIONS sum to {total:g}, but tot_charge leaves {electrons:g} electrons"
         )
+    f = np.array([_evened(row) for row in f])
     if pw.flag("one_atom_occupations") or (np.diff(f) > 0).any():
         raise ValueError(
             "one_atom_occupations, and OCCUPATIONS that rise from one band to the next, are not "
@@ -110,3 +113,11 @@ def _from_input(pw: PwInput, electrons: float, moment: float | None) -> dict[str
         "bands": f.shape[1],
         "smearing": Pinned(f[:, None] if spins == 2 else f),
     }
+
+
+def _evened(f: np.ndarray) -> np.ndarray:
+    """Average fractions that only rounding sets apart. They would split a degenerate level."""
+    is_fraction = (f > 0) & (f < 1)
+    joins = (abs(np.diff(f)) < TYPED_SHARE) & is_fraction[1:] & is_fraction[:-1]
+    shells = np.cumsum([0, *~joins])
+    return (np.bincount(shells, f) / np.bincount(shells))[shells]

@@ -11,6 +11,7 @@ from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
+from edft_jax.support.extras import require
 from edft_jax.systems.crystal.surroundings import Sawtooth, Surroundings
 
 ISOLATIONS = {
@@ -23,6 +24,8 @@ ISOLATIONS = {
 MADELUNG = {1: 2.837297, 2: 4.584862, 3: 3.639233}
 # In Ry/bohr. Forces that sum to more would push the whole cell along for ever.
 NET_FORCE = 1e-6
+# In bohr. Any atom's electrons reach at least this far.
+CLOUD_RADIUS = 1.5
 
 
 def isolation(pw: PwInput) -> str:
@@ -36,8 +39,11 @@ def isolation(pw: PwInput) -> str:
 
 def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
     axes = {"martyna-tuckerman": 0, "2d": 2}.get(isolation(pw), 3)
-    if axes == 2 and atoms.cell[:2, 2].any():
-        raise ValueError("assume_isolated = '2D' needs the first two cell vectors in the xy plane")
+    if axes == 2 and (atoms.cell[:2, 2].any() or atoms.cell[2, :2].any()):
+        raise ValueError(
+            "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
+        )
+    _warn_of_little_vacuum(atoms, range(axes, 3))
     found = Surroundings(axes, _sawtooth(pw, atoms), _forces(pw))
     if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or not axes):
         raise ValueError(
@@ -61,6 +67,19 @@ def makov_payne(pw: PwInput, energy: Any, density: np.ndarray) -> float:
     return MADELUNG[ibrav] * q.sum() ** 2 / (2 * edge) - 2 * math.pi / 3 * moments / volume
 
 
+def _warn_of_little_vacuum(atoms: Any, axes: range) -> None:
+    for axis in axes:
+        scaled = np.sort(atoms.get_scaled_positions()[:, axis])
+        height = 1 / atoms.cell.reciprocal().lengths()[axis] / require("ase.units").Bohr
+        span = height * (1 - np.diff(scaled, append=scaled[0] + 1).max()) + 2 * CLOUD_RADIUS
+        if span > height / 2:
+            warnings.warn(
+                "assume_isolated holds only if the charge spans under half the cell, but along "
+                f"vector {axis + 1} it spans at least {span:.3g} of {height:.3g} bohr; add vacuum",
+                stacklevel=1,
+            )
+
+
 def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
     cancels_dipole = pw.flag("dipfield", "control")
     if not pw.flag("tefield", "control"):
@@ -68,7 +87,7 @@ def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
             message = "as in pw.x, dipfield and eamp do nothing without tefield"
             warnings.warn(message, stacklevel=1)
         return None
-    axis, top, width = pw.number("edir", 0), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
+    axis, top, width = pw.number("edir", 1), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
     if axis not in (1, 2, 3) or not 0 < width < 1:
         raise ValueError("tefield needs edir = 1, 2 or 3, and eopreg between 0 and 1")
     if ((atoms.get_scaled_positions()[:, int(axis) - 1] - top) % 1 < width).any():

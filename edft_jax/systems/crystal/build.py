@@ -38,7 +38,7 @@ from edft_jax.systems.crystal.kpoints import KList, KPoints, Sampling
 from edft_jax.systems.crystal.long_waves.choice import choose_modes
 from edft_jax.systems.crystal.long_waves.waves import on_voxels
 from edft_jax.systems.crystal.model import Model
-from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
+from edft_jax.systems.crystal.preconditioner import FULL_SOFTENING, PlaneWavePreconditioner
 from edft_jax.systems.crystal.pseudopotentials.library import (
     Choice,
     find_pseudopotentials,
@@ -201,7 +201,7 @@ def assemble(
         structure, potentials, functional, cutoff, density_cutoff, hubbard, hubbard_projectors
     )
     terms = build_terms(setup)
-    symmetry = all(part.keeps_symmetry for part in (deformation, *terms)) and symmetry
+    symmetry = deformation.keeps_symmetry and all(t.keeps_symmetry for t in terms) and symmetry
     sampling = (
         replace(kpts, change=change) if isinstance(kpts, KList) else Sampling(kpts, kshift, change)
     )
@@ -225,9 +225,12 @@ def assemble(
             "raise the cutoff, or lower bands or the temperature"
         )
 
+    is_full = bands <= counts.total / 2
+    softening = np.float64(FULL_SOFTENING if is_full else 1)
+
     @functools.cache
     def modes_in(stretch: float) -> np.ndarray:
-        if bands <= counts.total / 2:  # Full bands screen nothing.
+        if is_full:  # Full bands screen nothing.
             return np.zeros((0, 1, 1, 1), complex)
         stretched = replace(structure, cell=stretch * cell, positions=stretch * structure.positions)
         return choose_modes(stretched, group, fewest / bands, sizes.holes(by_atom) > 0)
@@ -256,7 +259,7 @@ def assemble(
         temperature,
         entropy=smearing,
         weights=model.weights,
-        preconditioner=PlaneWavePreconditioner(kinetic, waves),
+        preconditioner=PlaneWavePreconditioner(kinetic, waves, softening=softening),
         tolerance=max(TOLERANCE * math.sqrt(counts.total), LEAST_TOLERANCE),
     )
 

@@ -170,7 +170,7 @@ class CrystalEnergy(SystemEnergy):
         return replace(
             problem,
             energy=energy,
-            preconditioner=PlaneWavePreconditioner(kinetic, waves, np.float64(n)),
+            preconditioner=replace(K, kinetic=kinetic, waves=waves, bands=np.float64(n)),
             start=start.padded(shape) if isinstance(start, Recipe) else pad_start(start, shape),
             shape=shape,
         )

@@ -19,6 +19,8 @@ WIDTH = 0.02
 LEAST_KNEE = 0.2
 # An orbital's knee rises by this share of its own kinetic energy.
 KNEE_SHARE = 0.25
+# With no empty band, the states outside the span begin just a gap above the full ones.
+FULL_SOFTENING = 0.4
 # The highest band has no gap above it, so it converges slowly and to no purpose.
 EMPTY_ACCURACY = 0.1
 
@@ -30,6 +32,7 @@ class PlaneWavePreconditioner(Preconditioner):
     kinetic: ByWave
     waves: LongWaves | None = None
     bands: Any = np.inf  # Orbitals after these are spare ones, which must not move.
+    softening: Any = 1.0  # A factor on the knee of the highest band.
 
     def width(self) -> float:
         return WIDTH
@@ -52,7 +55,8 @@ class PlaneWavePreconditioner(Preconditioner):
         own = jnp.sum(kinetic * squared(X), -2)
         active = self.active_bands(X.shape[-1])
         top = levels.max(-1, keepdims=True, where=active, initial=-jnp.inf)
-        knee = jnp.where(active, LEAST_KNEE + KNEE_SHARE * own + (top - levels), jnp.inf)
+        knee = self.softening * (LEAST_KNEE + KNEE_SHARE * own) + (top - levels)
+        knee = jnp.where(active, knee, jnp.inf)
         kinetic, knee = (part.astype(R.real.dtype) for part in (kinetic, knee))
         return R * jax.lax.rsqrt(kinetic**2 + knee[..., None, :] ** 2)
 

@@ -70,9 +70,13 @@ def test_bad_requests_are_refused(solved):
         ([[(0, 0, np.nan)]], "NaN"),
         ([[(0, 0, 0)], 0], "count=0"),
         ([[(0, 0, 0)], 10**4], "plane waves"),
+        ([(pair() * (1, 2, 1)).cell.bandpath(npoints=2)], "another shape"),
     ]:
         with pytest.raises(ValueError, match=cause):
             edft.bands(*solved, *arguments)
+    other = edft.crystal(pair(), **SMALL, cell=1.001 * solved[0].energy.cell)
+    with pytest.raises(ValueError, match="not of this problem"):
+        edft.bands(other, solved[1], [(0, 0, 0)])
     with pytest.raises(TypeError, match="only a crystal"):
         edft.bands(hubbard(), solved[1], [(0, 0, 0)])
 

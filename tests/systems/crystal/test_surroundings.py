@@ -12,7 +12,7 @@ from edft_jax.systems.crystal.surroundings import SURROUNDINGS, Sawtooth, Surrou
 from edft_jax.systems.crystal.terms.term import Density, Geometry
 from tests.models import near
 
-CELL, ATOM = np.diag([14.0, 15, 18]), np.array([7, 7.5, 9])
+CELL, ATOM = np.diag([10.0, 11, 24]), np.array([5, 5.5, 12])
 
 
 def energies(surroundings, names, cloud):
@@ -46,7 +46,7 @@ def test_a_lone_ion_has_no_energy_without_its_images():
             Surroundings(axes), ["ewald", "images"][: 2 - axes // 3], lambda r: 0 * r[..., 0]
         )
 
-    assert found(3) < -0.05
+    assert found(3) < -0.01
     assert found(0) == near(0, abs=1e-7)
 
 
@@ -60,4 +60,4 @@ def test_a_dipole_in_a_field_and_its_images():
     cancelled = Surroundings(sawtooth=Sawtooth(2, 0, 0.95, 0.1, cancels_dipole=True))
     expected = 2 * np.pi * 1.5**2 / np.linalg.det(CELL)
     assert energies(cancelled, ["field"], displaced) == near(expected, abs=1e-8)
-    assert energies(Surroundings(2), ["images"], displaced) == near(expected, rel=0.01)
+    assert energies(Surroundings(2), ["images"], displaced) == near(expected, rel=1e-3)

@@ -17,8 +17,9 @@ from edft_jax.support.arrays import numpy_for, resize
 SMOOTH_LENGTH = 1.0
 # The squared error of a converged state, which keeps close geometries from amplifying it.
 NOISE = 1e-10
-# In hartree. A full top band has a gap above it, so the ceiling may lie this far higher.
-GAP = 0.2
+# In hartree. A full top band has a gap above it, so the ceiling may lie this far higher. Then
+# g(H) is nearly the density matrix, and the levels' own errors hardly matter.
+GAP = 1.0
 # Orbitals within this of the ceiling, in hartree, mostly stay as they were.
 CEILING_MARGIN = 0.02
 
@@ -49,7 +50,7 @@ def extrapolate(states: Sequence[Solution], weights: np.ndarray, X: Any) -> tupl
     """Return orbitals and occupations. X is the last orbitals, with the columns wanted."""
     xp = numpy_for(X, *(state.orbitals for state in states))
     X, bases = xp.asarray(X), [xp.asarray(state.orbitals) for state in states]
-    tops = [state.levels[..., -1:] + GAP * state.occupations[..., -1:] for state in states]
+    tops = [state.levels[..., -1:] + GAP * state.occupations[..., -1:] ** 2 for state in states]
     g = [
         weight * np.maximum(np.min(tops, 0) - state.levels, 0) ** 3
         for weight, state in zip(weights, states, strict=True)

@@ -18,7 +18,8 @@ from edft_jax.status import ConvergenceWarning
 from edft_jax.support import checks, memory
 from edft_jax.support.pytree import is_traced, replace
 from edft_jax.systems.crystal.basis import Basis, make_basis
-from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
+from edft_jax.systems.crystal.deformation import MOST_STRETCH
+from edft_jax.systems.crystal.energy import CrystalEnergy, Observables, total
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.kpoints import near_origin
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
@@ -26,6 +27,8 @@ from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 # In hartree, just under 1 meV. A level's error is below its residual, and is about its square.
 RESIDUAL = 3e-5
 MOST_ITERATIONS = 300
+# In hartree. A result with another energy than the problem gives it is of another problem.
+SAME_ENERGY = 1e-7
 # Spare bands quicken the highest that is wanted: this share more, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # A little of every plane wave, so that no symmetry hides a low level.
@@ -57,6 +60,8 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
     points = checks.real_array("kpoints", getattr(kpoints, "kpts", kpoints))
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
         raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
+    if hasattr(kpoints, "kpts"):
+        _require_same_lattice(kpoints.cell.array, energy)
     count = problem.shape[-1] if count is None else checks.whole_number("count", count)
     if not result.converged:
         message = "the result has not converged, so these are not the ground state's levels"
@@ -79,8 +84,13 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
     noise = np.random.default_rng(0).normal(size=(rows, 2 * n)).view(complex)
     tolerances = np.where(np.arange(n) < count, RESIDUAL, np.finfo(float).max)
     f = result.occupations
-    potentials = run_on_mesh_of(f, _potentials, *energy.at_capacity(result.orbitals, f))
-    geometry, potentials = jax.device_get(((energy.cell, energy.positions), potentials))
+    found = run_on_mesh_of(f, _potentials, *energy.at_capacity(result.orbitals, f))
+    geometry, (E, potentials) = jax.device_get(((energy.cell, energy.positions), found))
+    if not abs(E - float(result.energy)) < SAME_ENERGY:
+        raise ValueError(
+            f"result is not of this problem, in which its energy would be {E:.7f} and not "
+            f"{float(result.energy):.7f}; pass minimize(problem, start=result)"
+        )
 
     def solve(k: np.ndarray) -> tuple[Array, Array]:
         basis = replace(basis_at(k).padded(rows, tuple(box)), real=False)
@@ -97,7 +107,7 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
 
 
 def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
-    """Return the energy, having checked that the two belong together."""
+    """Return the energy, having checked the types and shapes."""
     if not isinstance(energy := getattr(problem, "energy", None), CrystalEnergy):
         raise TypeError("only a crystal has bands; pass what edft_jax.crystal made")
     if not isinstance(result, Result):
@@ -108,10 +118,19 @@ def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
     return energy
 
 
+def _require_same_lattice(cell: np.ndarray, energy: CrystalEnergy) -> None:
+    """A path's points are scaled by its own cell, which lacks any axis that is not periodic."""
+    own, axes = np.linalg.solve(energy.model.mesh.change, energy.model.cell), cell.any(1)
+    stretches = np.linalg.svdvals(np.linalg.pinv(own[axes]) @ cell[axes])[: axes.sum()]
+    if axes.any() and stretches.max() > MOST_STRETCH * stretches.min():
+        raise ValueError("the path is for a cell of another shape; take atoms.cell.bandpath(...)")
+
+
 @program()
-def _potentials(energy: CrystalEnergy, state: State) -> Observables:
+def _potentials(energy: CrystalEnergy, state: State) -> tuple[Array, Observables]:
     energy = energy.tabulated()
-    return hamiltonian_at(energy, energy.observe(state.orbitals, state.occupations)).potentials
+    observed = energy.observe(state.orbitals, state.occupations)
+    return total(energy.energies(observed)), hamiltonian_at(energy, observed).potentials
 
 
 @program(large=LARGE_SPECTRUM)
@@ -120,7 +139,10 @@ def _lowest_levels(H: Hamiltonian, noise: Array, tolerances: Array) -> tuple[Arr
     H, model = replace(H, energy=H.energy.tabulated()), H.energy.model
     kinetic = model.basis.kinetic_energies(model.basis.wave_vectors(H.energy.cell))
     envelope = model.basis.used / (1 + kinetic) ** 2
-    X = jnp.eye(*noise.shape) + NOISE * envelope[..., None] / jnp.linalg.norm(envelope) * noise
+    X = (
+        jnp.eye(len(noise), noise.shape[1])
+        + NOISE * envelope[..., None] / jnp.linalg.norm(envelope) * noise
+    )
     X = jnp.broadcast_to(X, (*model.rows, X.shape[-1]))
     K = PlaneWavePreconditioner(kinetic)
     levels, _, errors = lowest_eigenvectors(H, K.orbitals, X, MOST_ITERATIONS, tolerances)

@@ -9,6 +9,7 @@ import numpy as np
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support import checks, memory
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.keywords import three_counts
 from edft_jax.systems.crystal.kpoints import UNFOLDING_BYTES, Sampling, merged
 from edft_jax.systems.crystal.spectrum.bands import bands, solved_crystal
@@ -21,6 +22,7 @@ NEARLY_WHOLE_OCCUPATION = 1e-2
 WIDTH = 0.0075
 # A Gaussian is followed this many widths, in steps of this share of one.
 TAIL, STEP = 4, 0.25
+EMPTY_BANDS = 4
 
 
 class DensityOfStates(NamedTuple):
@@ -39,12 +41,11 @@ def density_of_states(
     model = jax.device_get(solved_crystal(problem, result).model)
     width, mesh = checks.positive("width", width), model.mesh
     if kpts is not None:
-        sampling = Sampling(three_counts("kpts", kpts), np.zeros(3), mesh.change)
-        memory.require(math.prod(sampling.sizes) * UNFOLDING_BYTES, "Take fewer k-points")
+        sampling = Sampling(checked_mesh("kpts", kpts), np.zeros(3), mesh.change)
         turns = np.eye(3)[None] if model.symmetry is None else model.symmetry.rotations
         W = np.rint(model.cell @ turns @ np.linalg.inv(model.cell)).mT
         mesh = merged(sampling, sampling.first_equivalent(W)[0])
-    levels = bands(problem, result, mesh.irreducible(np.eye(3)), count)
+    levels = bands(problem, result, mesh.irreducible(np.eye(3)), shown_bands(result, count))
     levels = levels.reshape(model.spins, *levels.shape[-2:])
     lowest, highest = levels.min() - TAIL * width, levels[..., -1].min() - TAIL * width
     points = max((highest - lowest) / (STEP * width), 1)
@@ -53,6 +54,20 @@ def density_of_states(
     weights = mesh.shares() * (2 / model.spins) / (math.sqrt(2 * math.pi) * width)
     states = [weights @ np.exp(-(((e - levels) / width) ** 2) / 2).sum(-1).T for e in energies]
     return DensityOfStates(energies, np.transpose(states))
+
+
+def checked_mesh(name: str, kpts: Any) -> Shape:
+    sizes = three_counts(name, kpts)
+    memory.require(math.prod(sizes) * UNFOLDING_BYTES, f"Take a smaller {name}")
+    return sizes
+
+
+def shown_bands(result: Result, count: int | None) -> int:
+    """By default take the solve's, and some empty ones if it has none."""
+    if count is not None:
+        return count
+    f = np.asarray(result.occupations)
+    return f.shape[-1] + int(f[..., -1].max() > 0.5) * max(EMPTY_BANDS, f.shape[-1] // 2)
 
 
 def reference_level(result: Result) -> float:
