@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Literal, Self
 
 from jax import Array
 
+from edft_jax.problem.preconditioner import Preconditioner
+
 Energy = Callable[[Array, Array], Array]
 
 
@@ -32,6 +34,10 @@ class SystemEnergy(ABC):
     @abstractmethod
     def density(self, X: Array, f: Array) -> Array:
         """Return the electron density, in the form natural to the system."""
+
+    def precondition(self, K: Preconditioner, R: Array, X: Array, levels: Array) -> Array:
+        """Apply `K.orbitals`, with anything that this energy's tables add to it."""
+        return K.orbitals(R, X, levels)
 
     def tabulated(self) -> Self:
         """Return the energy with the tables that it would otherwise compute at each call."""

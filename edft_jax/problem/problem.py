@@ -197,6 +197,13 @@ def with_nudge(problem: Problem, nudge: Nudge) -> Problem:
     return replace(problem, start=replace(problem.start, nudge=nudge))
 
 
+def preconditioned(problem: Problem, R: Array, X: Array, levels: Array) -> Array:
+    """Approximate (H − levelᵢ)⁻¹ on column i of R, for a problem that is `prepared`."""
+    if isinstance(problem.energy, SystemEnergy):
+        return problem.energy.precondition(problem.preconditioner, R, X, levels)
+    return problem.preconditioner.orbitals(R, X, levels)
+
+
 def is_feasible(problem: Problem) -> Array:
     """Check, in a compiled program, the values that the constructor could not see."""
     N, weights, T = problem.electrons, problem.weights, problem.temperature

@@ -37,7 +37,7 @@ from edft_jax.problem.counting import refill
 from edft_jax.problem.filling import depth_below_mu
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import Point
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, preconditioned
 from edft_jax.problem.screening import potential
 from edft_jax.problem.spectral import at_fixed_count, divided_differences
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
@@ -126,7 +126,7 @@ def iterate_at(problem: Problem, point: Point, e: Array, U: Array) -> Iterate:
         R = stiff_modes.screened_residual(modes, screening, point, u)
     scale = 2 * weights * (f + EMPTY_WEIGHT[f.dtype.name])
     g_X = _tangent_product(problem, R, scale[..., None] * dagger(U))
-    Kg_X = _tangent_product(problem, K.orbitals(R, X, point.levels), dagger(U))
+    Kg_X = _tangent_product(problem, preconditioned(problem, R, X, point.levels), dagger(U))
     g = Vector(g_X, _unrotate(U, _eta_gradient(problem, screening, D, r)))
     Kg = Vector(Kg_X, -_unrotate(U, at_fixed_count(problem, D, r)))
     shapes.assert_trees_all_equal_shapes(g, Kg, Vector(X, U))

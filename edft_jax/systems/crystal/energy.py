@@ -13,6 +13,7 @@ from jax import Array
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.entropy import ENTROPIES
 from edft_jax.problem.padding import pad_start
+from edft_jax.problem.preconditioner import Preconditioner
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.start import Recipe, State
@@ -33,6 +34,9 @@ from edft_jax.systems.crystal.transforms.density import band_density
 
 # Spare bands lie at `PADDING_LEVEL`. They stay empty only below this temperature.
 WARMEST_WITH_SPARE_BANDS = PADDING_LEVEL / 100
+# The preconditioner knows nothing of the projectors' own stiffness, so it takes this share of the
+# change from ψ to X. After Hasnip and Pickard, Comput. Phys. Commun. 174, 24.
+ROOT_SHARE = 0.6
 
 
 class Observables(NamedTuple):
@@ -147,6 +151,13 @@ class CrystalEnergy(SystemEnergy):
             return self
         tables, augmentation = _tables(self)
         return replace(self, tables=tables, augmentation=augmentation)
+
+    def precondition(self, K: Preconditioner, R: Array, X: Array, levels: Array) -> Array:
+        """K suits ψ rather than X, so S^(1/2) goes on both sides. See `ROOT_SHARE`."""
+        if self.augmentation is None:
+            return K.orbitals(R, X, levels)
+        root = functools.partial(self.augmentation.overlap.root, share=ROOT_SHARE)
+        return root(K.orbitals(root(R), X, levels))
 
     def with_negative_occupations(self) -> "CrystalEnergy":
         return self if self.model.signed else replace(self, model=replace(self.model, signed=True))

@@ -36,6 +36,11 @@ def test_the_orbitals_are_orthonormal_under_s_and_have_slopes_at_a_degeneracy():
     np.testing.assert_allclose(slopes, difference(orbitals, q, 1e-4, move)[0], atol=1e-7)
 
 
+def test_the_root_undoes_the_orbitals():
+    S = make_overlap(P, np.diag([-0.9, -0.9, 10, 10]))
+    np.testing.assert_allclose(S.root(S.orbitals(np.eye(9))[0]), [np.eye(9)] * 2, atol=1e-11)
+
+
 def test_an_overlap_that_is_not_positive_gives_no_number():
     assert np.isnan(orbitals(np.array([-1.3, 0, 0, 0]))[0]).all()
 

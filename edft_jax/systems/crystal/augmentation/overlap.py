@@ -25,6 +25,7 @@ class Overlap(NamedTuple):
     bras: Annotated[Array, Split((BLOCKS, None, ROWS))]  # P†
     kets: WaveColumns  # P W
     mixing: Annotated[Array, Split((BLOCKS, None, None))]  # 1 + P†P W, which takes P†X to P†ψ.
+    unmixing: Annotated[Array, Split((BLOCKS, None, None))]  # Its inverse.
     q: Any
 
     def __call__(self, psi: Array) -> Array:
@@ -35,9 +36,10 @@ class Overlap(NamedTuple):
         projections = whole_matrices(self.bras @ X)
         return X + self.kets @ projections, self.mixing @ projections
 
-    def root(self, psi: Array) -> Array:
-        """Return the X that stands for ψ."""
-        return self(self.orbitals(psi)[0])
+    def root(self, psi: Array, share: float = 1) -> Array:
+        """Return the X that stands for ψ, or go a share of the way there, in ψ's own precision."""
+        bras, kets, unmixing = (A.astype(psi.dtype) for A in (self.bras, self.kets, self.unmixing))
+        return psi - kets @ (share * unmixing @ whole_matrices(bras @ psi))
 
 
 def make_overlap(P: Array, q: Any) -> Overlap:
@@ -45,7 +47,8 @@ def make_overlap(P: Array, q: Any) -> Overlap:
     gram, identity = overlap(P, P), jnp.eye(len(q))
     M = identity + q @ gram
     W = -each_block(_inverse_with_root, M) @ q
-    return Overlap(dagger(P), P @ W, identity + gram @ W, q)
+    mixing = identity + gram @ W
+    return Overlap(dagger(P), P @ W, mixing, mixing + gram @ q @ mixing, q)
 
 
 def _inverse_with_root(M: Array) -> Array:

@@ -1,6 +1,7 @@
 """`bands`: the levels of the converged Hamiltonian at any k-points, one point at a time."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -144,6 +145,6 @@ def _lowest_levels(H: Hamiltonian, noise: Array, tolerances: Array) -> tuple[Arr
         + NOISE * envelope[..., None] / jnp.linalg.norm(envelope) * noise
     )
     X = jnp.broadcast_to(X, (*model.rows, X.shape[-1]))
-    K = PlaneWavePreconditioner(kinetic)
-    levels, _, errors = lowest_eigenvectors(H, K.orbitals, X, MOST_ITERATIONS, tolerances)
+    K = partial(H.energy.precondition, PlaneWavePreconditioner(kinetic))
+    levels, _, errors = lowest_eigenvectors(H, K, X, MOST_ITERATIONS, tolerances)
     return levels, errors
