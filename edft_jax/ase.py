@@ -41,10 +41,11 @@ from ase.calculators.calculator import (
     equal,
     kpts2sizeandoffsets,
 )
-from ase.dft.kpoints import BandPath
-from ase.spectrum.band_structure import BandStructure
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
+
+if TYPE_CHECKING:  # Slow to import, and needed for bands alone.
+    from ase.dft.kpoints import BandPath
 
 __all__ = ["EnsembleDFT"]
 
@@ -127,7 +128,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
             self.results["forces"] = forces * (Hartree / Bohr)
             self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
 
-    def band_structure(self, path: BandPath | None = None, count: int | None = None) -> Any:
+    def band_structure(self, path: "BandPath | None" = None, count: int | None = None) -> Any:
         """Return the lowest `count` levels along a path, at the density of the last solve."""
         if (path := _checked_path(path) or self._bandpath) is None:
             if count is not None:
@@ -138,7 +139,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         assert self.result is not None
         levels = bands(self.problem, self.result, path, shown_bands(self.result, count)) * Hartree
         energies = levels.reshape(-1, *levels.shape[-2:])
-        return BandStructure(path, energies, self.get_fermi_level())
+        spectrum = require("ase.spectrum.band_structure")
+        return spectrum.BandStructure(path, energies, self.get_fermi_level())
 
     def get_bz_k_points(self) -> np.ndarray:
         """Return the whole mesh, in reciprocal lattice vectors."""
@@ -238,8 +240,8 @@ def _check(name: str, value: Any) -> None:
         raise ValueError(f"{name}={value!r} has entries of unequal length") from None
 
 
-def _checked_path(path: Any) -> BandPath | None:
-    if not isinstance(path, BandPath | None):
+def _checked_path(path: Any) -> "BandPath | None":
+    if path is not None and not isinstance(path, require("ase.dft.kpoints").BandPath):
         raise TypeError(f"the path is a {type(path).__name__}; pass atoms.cell.bandpath(...)")
     return path
 
