@@ -156,5 +156,6 @@ def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
     pairs = zip(energy.model.terms, like, strict=True)
     expectations = tuple(term.free_expectation(own) for term, own in pairs)
     augmented = energy.model.augmented
-    occupancies = [] if augmented is None else augmented.free_occupancies()
+    shares = guess.amplitudes.reshape(len(density), len(guess.densities), -1).sum(1)
+    occupancies = [] if augmented is None else augmented.free_occupancies(shares)
     return Observables(density, expectations, occupancies)

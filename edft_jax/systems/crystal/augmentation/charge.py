@@ -32,7 +32,7 @@ class Species:
     """The atoms of one species, with the fields of their `Augmentation`."""
 
     atoms: Any
-    free: Any  # (spins, atoms, columns)
+    free: Any
     q: Any
     radials: Radial
     charge_radials: Radial
@@ -94,14 +94,15 @@ class AugmentedAtoms:
             [site_symmetry(geometry.symmetry, kind.atoms, kind.momenta) for kind in self.species],
         )
 
-    def occupancies(self, projections: Array, occupations: Array) -> list[Array]:
+    def occupancies(self, projections: Array, occupations: Array, spins: int) -> list[Array]:
         """Return ρ for each species, `(spins, atoms, columns, columns)`, from P†ψ and w f."""
-        ends = np.cumsum([math.prod(kind.free.shape[1:]) for kind in self.species])
+        ends = np.cumsum([len(kind.atoms) * len(kind.q) for kind in self.species])
         pairs = zip(self.species, jnp.split(projections, ends[:-1], -2), strict=True)
-        return [site_matrices(own, occupations, *kind.free.shape[:2]) for kind, own in pairs]
+        return [site_matrices(own, occupations, spins, len(kind.atoms)) for kind, own in pairs]
 
-    def free_occupancies(self) -> list[Array]:
-        return [kind.free[..., None] * jnp.eye(len(kind.q)) for kind in self.species]
+    def free_occupancies(self, shares: Array) -> list[Array]:
+        """Return ρ for free atoms, of whose electrons each spin has `(spins, atoms)`."""
+        return [shares[:, kind.atoms, None, None] * jnp.diag(kind.free) for kind in self.species]
 
     def charge(self, table: Table, occupancies: Sequence[Array], grid: Shape) -> Array:
         """Return electrons per bohr³, `(spins, grid...)`."""
@@ -132,8 +133,7 @@ def augmented_atoms(setup: Setup) -> AugmentedAtoms | None:
     structure, species = setup.structure, []
     for kind, own in setup.augmentations.items():
         atoms = np.flatnonzero(structure.species == kind)
-        shares = structure.spin_shares(structure.moments[atoms] / setup.potentials[kind].charge)
-        arrays = shares[..., None] * own.free, own.q, own.radials, own.charge_radials, own.couplings
+        arrays = own.free, own.q, own.radials, own.charge_radials, own.couplings
         species.append(Species(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta)))
     if not species:
         return None

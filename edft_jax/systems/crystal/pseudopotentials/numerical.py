@@ -38,6 +38,8 @@ ONCVPSP_REACH = 5.995
 # The Coulomb tail is taken out as −Z erf(r) / r.
 SCREENING_RADIUS = 0.5**0.5
 F_SHELL = 3
+# In bohr: the mean radius of a metal's outer s shell.
+OUTER_SHELL = 2.8
 
 _cached = functools.lru_cache(maxsize=128)
 
@@ -189,5 +191,9 @@ def _atom(potential: Numerical, cutoff: float | None) -> Atom:
     )
     density = np.interp(atom.mesh.r, data.r, data.density, right=0)
     density = density if atom.mesh.weights @ density > 0 else atom.density
-    # A file's atom may be an ion.
+    # A file's atom may be an ion. What it lacks goes into an outer shell: spread over the semicore
+    # too, one electron would raise the start's levels by half a hartree.
+    outer = atom.mesh.r**4 * np.exp(-5 * atom.mesh.r / OUTER_SHELL)
+    lacking = max(data.charge - atom.mesh.weights @ density, 0)
+    density = density + lacking * outer / (atom.mesh.weights @ outer)
     return Atom(atom.mesh, density * data.charge / (atom.mesh.weights @ density), atom.orbitals)
