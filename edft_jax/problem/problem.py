@@ -162,10 +162,16 @@ class Problem:
 _KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditioner", "tolerance"
 
 
+def tabulated(problem: Problem) -> Problem:
+    """Make the tables that a system has deferred."""
+    if not isinstance(problem.energy, SystemEnergy):
+        return problem
+    return replace(problem, energy=problem.energy.tabulated())
+
+
 def prepared(problem: Problem) -> Problem:
     """Make the tables and the start that a system has deferred, on the mesh in use."""
-    if isinstance(problem.energy, SystemEnergy):
-        problem = replace(problem, energy=problem.energy.tabulated())
+    problem = tabulated(problem)
     if not isinstance(problem.start, Recipe):
         return problem
     return replace(problem, start=_computed_start(problem))
@@ -198,7 +204,7 @@ def with_nudge(problem: Problem, nudge: Nudge) -> Problem:
 
 
 def preconditioned(problem: Problem, R: Array, X: Array, levels: Array) -> Array:
-    """Approximate (H − levelᵢ)⁻¹ on column i of R, for a problem that is `prepared`."""
+    """Approximate (H − levelᵢ)⁻¹ on column i of R, for a problem that is `tabulated`."""
     if isinstance(problem.energy, SystemEnergy):
         return problem.energy.precondition(problem.preconditioner, R, X, levels)
     return problem.preconditioner.orbitals(R, X, levels)

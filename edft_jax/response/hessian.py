@@ -20,7 +20,7 @@ from edft_jax.geometry.stiefel import (
 )
 from edft_jax.problem.entropy import slope_and_curvature
 from edft_jax.problem.point import differentiate, level_spread, level_width
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, preconditioned, tabulated
 from edft_jax.problem.screening import dielectric
 from edft_jax.problem.smearing import proxy_occupations, true_occupations, with_slope
 from edft_jax.problem.spectral import at_fixed_count
@@ -98,7 +98,7 @@ class Hessian:
     def precondition(self, u: Pair) -> Pair:
         """Approximate the inverse of the Hessian on a projected u."""
         K = self.problem.preconditioner
-        outside = K.orbitals(u[0], self.X, self.levels)
+        outside = preconditioned(self.problem, u[0], self.X, self.levels)
         if not K.is_calibrated:
             gain = jnp.linalg.norm(K.orbitals(self.X, self.X, self.levels), axis=-2).mean()
             outside /= level_spread(self.width) * gain
@@ -127,6 +127,7 @@ def hessian_at(
     mobility: Callable[[Array, Array], Array],
 ) -> Hessian:
     """Linearise about a result. `mobility(stiffness, width)` chooses the scaling of dF."""
+    problem = tabulated(problem)
     X, f, levels = result.orbitals, result.occupations, result.levels
     # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
     # are split a little.

@@ -2,6 +2,7 @@ import io
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -133,6 +134,22 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
     assert near(3 * EV) == shell.U
 
 
+def with_starting_ns(index, value=1):
+    given = f"lda_plus_u = .true., Hubbard_U(2) = 15, starting_ns_eigenvalue({index}) = {value}"
+    return TITANIUM.replace("degauss", f"{given}, degauss")
+
+
+def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
+    def d_electrons(value):
+        problem = set_up(with_starting_ns("1:5,2,2", f"5*{value}"))
+        energy, terms = problem.energy.tabulated(), problem.energy.model.terms
+        found = jax.jit(energy.expectations)(problem.orbitals, problem.occupations)
+        ((n,),) = (own for term, own in zip(terms, found, strict=True) if term.name == "hubbard")
+        return np.trace(n[1, 0])
+
+    assert d_electrons(1) > 1.5 * d_electrons(0)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -169,6 +186,8 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
         (TITANIUM + "HUBBARD atomic\nV Ti1-3d Ti2-3d 1 2 0.5\n", "'V Ti1-3d"),
         (TITANIUM + "HUBBARD atomic\nU Ti1-4f 2\n", "no occupied 4f"),
         (TITANIUM + "HUBBARD pseudo\nU Ti1-3d 2\n", "'pseudo'"),
+        (with_starting_ns("6,1,2"), "5 orbitals and 2 spin"),
+        (with_starting_ns("1,2"), "three indices"),
         ("Si 0 0 0", "not a pw.x input"),
     ],
     ids=lambda value: value if len(value) < 30 else "",
@@ -177,6 +196,11 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     code, out, err = run(text, capsys)
     assert (code, out) == (2, "")
     assert cause in err
+
+
+def test_sogga_says_that_pw_x_differs():
+    with pytest.warns(UserWarning, match="error in SOGGA"):
+        translate(parse(edited(SILICON, system={"input_dft": "'sogga'"})), Path())
 
 
 def test_too_little_vacuum_for_an_isolated_molecule_draws_a_warning():

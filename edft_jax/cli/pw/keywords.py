@@ -1,7 +1,6 @@
 """Sort the keywords of a pw.x input: those followed, those not needed, and those refused."""
 
 import re
-import warnings
 from typing import Any
 
 from edft_jax.files.pw.syntax import PwInput
@@ -14,15 +13,15 @@ FOLLOWED = {
     "system": "ibrav celldm [abc] cos(ab|ac|bc) nat ntyp nbnd ecutwfc ecutrho nr[123]s? nosym "
     "nosym_evc force_symmorphic use_all_frac occupations smearing degauss nspin input_dft "
     "starting_magnetization tot_charge tot_magnetization lda_plus_u hubbard_u u_projection_type "
-    "lda_plus_u_kind assume_isolated edir emaxpos eopreg eamp one_atom_occupations",
+    "lda_plus_u_kind assume_isolated edir emaxpos eopreg eamp one_atom_occupations "
+    "starting_ns_eigenvalue",
     "cell": "press press_conv_thr cell_dofree",
 }
 # These steer pw.x's start, iterations, files or printing, or belong to a switch that is refused.
 UNNEEDED = {
     "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix max_seconds "
     "disk_io wf_collect lkpoint_dir memory gdir nppstr nberrycyc",
-    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f "
-    "starting_ns_eigenvalue",
+    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f",
     "electrons": r"mixing_\w+ diago\w+ electron_maxstep scf_must_converge conv_thr\w* "
     "adaptive_thr startingpot startingwfc",
     "ions": r"ion_dynamics (pot|wfc)_extrapolation upscale bfgs_ndim trust_radius_\w+ w_[12] "
@@ -63,9 +62,6 @@ def unneeded_keywords(pw: PwInput) -> list[str]:
                 refused.append(f"{name} = {value!r} in &{group}")
     if refused:
         raise ValueError(f"it asks for what is not offered: {'; '.join(refused)}")
-    if any(name.startswith("starting_ns_eigenvalue") for name in unneeded):
-        message = "starting_ns_eigenvalue is not used, so the state may be another than pw.x's"
-        warnings.warn(message, stacklevel=1)
     return unneeded
 
 

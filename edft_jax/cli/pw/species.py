@@ -66,6 +66,9 @@ def functional(pw: PwInput, species: Sequence[Species]) -> str:
             raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
     if name not in FUNCTIONALS:
         raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/pw.md are")
+    if name == "sogga":
+        message = "pw.x 6.7 has an error in SOGGA; this is libxc's, so the energies differ"
+        warnings.warn(message, stacklevel=1)
     return name
 
 
@@ -82,7 +85,8 @@ def species_keywords(pw: PwInput, species: Sequence[Species], atoms: Any) -> dic
     for kind, own in enumerate(species):
         if members := tuple(np.flatnonzero(atoms.get_tags() == kind + 1).tolist()):
             shell = _find_shell(own, shells[kind][0]) if kind in shells else None
-            files[label := Label(own.name, own.data.element, members, shell)] = own.path
+            starting = _starting_eigenvalues(pw, kind, shell[0]) if shell else ()
+            files[label := Label(own.name, own.data.element, members, shell, starting)] = own.path
             hubbard |= {label: shells[kind][1] * EV} if kind in shells else {}
     projectors = projectors if shells else PROJECTORS[0]
     return {"pseudopotential": files, "hubbard": hubbard, "hubbard_projectors": projectors}
@@ -123,6 +127,22 @@ def _card_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
             raise ValueError(f"HUBBARD's line {line!r} names no species, or one that has its U")
         shells[kind] = found[2], number(found[3])
     return pw.card("hubbard").option, shells
+
+
+def _starting_eigenvalues(
+    pw: PwInput, kind: int, momentum: int
+) -> tuple[tuple[int, int, float], ...]:
+    """Return a species' `Label.starting_eigenvalues`. A negative one is not set, as in pw.x."""
+    given, size, spins = [], 2 * momentum + 1, pw.number("nspin", 1)
+    for name in pw.namelists["system"]:
+        if name.startswith("starting_ns_eigenvalue") and (value := pw.number(name)) >= 0:
+            if len(indices := [int(i) - 1 for i in re.findall(r"-?\d+", name)]) != 3:
+                raise ValueError(f"{name} needs three indices: eigenvalue, spin and species")
+            rank, spin, species = indices
+            if species == kind and not (0 <= rank < size and 0 <= spin < spins):
+                raise ValueError(f"{name}: the shell has {size} orbitals and {spins} spin(s)")
+            given += [(spin, rank, value)] * (species == kind)
+    return tuple(given)
 
 
 def _find_shell(species: Species, shell: str) -> tuple[int, int]:

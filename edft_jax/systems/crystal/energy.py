@@ -127,7 +127,9 @@ class CrystalEnergy(SystemEnergy):
         if model.augmented is not None:
             assert self.augmentation is not None
             psi, projections = self.augmentation.overlap.orbitals(X)
-            occupancies = replicate(model.augmented.occupancies(projections, occupations, model.spins))
+            occupancies = replicate(
+                model.augmented.occupancies(projections, occupations, model.spins)
+            )
         return psi, Observables(self._smooth_density(psi, occupations), (), occupancies)
 
     def _smooth_density(self, psi: Array, occupations: Array) -> Array:

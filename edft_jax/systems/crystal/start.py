@@ -25,7 +25,7 @@ from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, struc
 from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.electrons import Counts
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
-from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
+from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.radial import transforms
@@ -60,9 +60,8 @@ class Guess(Recipe):
         return replace(self, shape=shape, radials=radials, waves=resize(self.waves, (rows, trials)))
 
     def compute_start(self, problem: Problem) -> Start:
-        energy, K, n = problem.energy, problem.preconditioner, problem.shape[-1]
+        energy = problem.energy
         assert isinstance(energy, CrystalEnergy)
-        assert isinstance(K, PlaneWavePreconditioner)
         basis = energy.model.basis
         atomic = self.columns(
             self.radials, basis, basis.wave_vectors(energy.cell), energy.positions
@@ -74,14 +73,16 @@ class Guess(Recipe):
             W = energy.augmentation.overlap.root(W)
         atoms = _overlapping_atoms(problem, self)
         # Only there: across a long cell, the least added charge would tilt the Hartree potential.
-        H = hamiltonian_at(energy, atoms, xc_density=jnp.maximum(atoms.density, 0) + BACKGROUND)
-        HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
-        ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
-        Z = inverse_root(overlap(W, W) + ridge)
-        levels, C = eigh(Z @ (overlap(W, HW) + RIDGE_LEVEL * top * ridge) @ Z)
-        levels = jnp.where(K.active_bands(n), levels[..., :n], top)
-        f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
-        return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
+        xc_density = jnp.maximum(atoms.density, 0) + BACKGROUND
+        start = _lowest_states(problem, hamiltonian_at(energy, atoms, xc_density), W)
+        if not any(term.steers_start for term in energy.model.terms):
+            return start
+        energy = energy.tabulated()
+        first = energy.observe_bands(start.orbitals, jnp.asarray(start.occupations)).expectations
+        parts = zip(energy.model.terms, energy.tables or (), first, strict=True)
+        steered = tuple(term.steered_expectation(table, own) for term, table, own in parts)
+        H = hamiltonian_at(energy, atoms._replace(expectations=steered), xc_density)
+        return _lowest_states(problem, H, W)
 
 
 def make_guess(
@@ -143,6 +144,19 @@ def _transformed(
 def _trials(atomic: int, bands: int) -> int:
     """Take half as many plane waves as bands, and twice as many functions as bands in all."""
     return max(atomic + bands // 2, 2 * bands)
+
+
+def _lowest_states(problem: Problem, H: Hamiltonian, W: jax.Array) -> Start:
+    """Rayleigh-Ritz in the trial functions W."""
+    K, n = problem.preconditioner, problem.shape[-1]
+    assert isinstance(K, PlaneWavePreconditioner)
+    HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
+    ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
+    Z = inverse_root(overlap(W, W) + ridge)
+    levels, C = eigh(Z @ (overlap(W, HW) + RIDGE_LEVEL * top * ridge) @ Z)
+    levels = jnp.where(K.active_bands(n), levels[..., :n], top)
+    f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
+    return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
 
 
 def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:

@@ -35,6 +35,8 @@ class Label:
     atoms: tuple[int, ...]
     # The shell for U, if not the open one: its l, and its place among occupied shells of that l.
     shell: tuple[int, int] | None = None
+    # Eigenvalues of that shell's occupation matrix to start from: (spin, rank from the lowest, n).
+    starting_eigenvalues: tuple[tuple[int, int, float], ...] = ()
 
     def __str__(self) -> str:
         return self.name

@@ -9,6 +9,7 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.systems.crystal.augmentation.overlap import make_overlap
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 from edft_jax.systems.crystal.transforms.density import _interpolated
 from tests.models import difference, near
 from tests.systems.crystal.cases import pair
@@ -57,6 +58,15 @@ def test_the_density_goes_to_a_finer_grid_exactly():
 def test_the_density_cutoff_must_hold_the_products_of_orbitals():
     with pytest.raises(ValueError, match="density_cutoff is 3 times cutoff; it must be at least 4"):
         edft.crystal(pair(), 4.0, density_cutoff=12.0)
+
+
+@needs_debian
+def test_an_ions_missing_electron_stays_out_of_the_semicore():
+    (titanium,) = find_pseudopotentials(["Ti"], DEBIAN / "Ti.pz-sp-van_ak.UPF", "")
+    mesh, density = titanium.atom().mesh, titanium.atom().density
+    added = mesh.weights * (density - titanium.data.density)
+    assert added.sum() == pytest.approx(1, abs=1e-3)
+    assert added[mesh.r < 1].sum() < 0.05
 
 
 def methylidyne():

@@ -9,6 +9,7 @@ import edft_jax as edft
 from edft_jax.systems.crystal import terms
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.terms.ewald import Ewald, ewald_split
+from edft_jax.systems.crystal.terms.hubbard import _in_whole_multiplets
 from edft_jax.systems.crystal.terms.term import Geometry
 from tests.models import difference, near
 from tests.systems.crystal.cases import SMALL, pair
@@ -118,3 +119,9 @@ def test_ewald_gives_the_madelung_constant_of_rock_salt_in_any_cell(change):
     ewald = Ewald(np.array([1.0, -1]), *ewald_split(cell))
     energy = jax.jit(lambda cell: ewald.tabulate(Geometry(None, cell, positions)))(cell)
     assert energy == pytest.approx(-1.747564594633, abs=1e-11)
+
+
+def test_starting_eigenvalues_split_no_degenerate_set_if_a_close_one_is_alone():
+    held = np.array([[1, 1, 3, 3, 3.4], [1, 1, 3, 3.4, 3.4], [1, 1, 3, 3, 9], [1, 1, 3, 3, 3]]) / 10
+    wanted = jax.jit(_in_whole_multiplets)(np.array([-1, -1, 1, -1, -1]), held)
+    assert wanted.argmax(-1).tolist() == [4, 2, 2, 2]

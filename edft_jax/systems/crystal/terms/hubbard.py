@@ -5,6 +5,7 @@ free atom's orbitals, as they are or after Löwdin's orthogonalisation of all at
 """
 
 import functools
+import itertools
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from edft_jax.systems.crystal.structure import Label
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 
 PROJECTORS = "atomic", "ortho-atomic"
+# Eigenvalues of n this near are equal by symmetry; and this near, may come in either order.
+DEGENERATE, CLOSE = 1e-9, 0.1
 
 
 @pytree
@@ -35,6 +38,7 @@ class Shell:
     atoms: Any
     columns: Any  # (atoms, 2l + 1): its orbitals, among those of all atoms.
     free: Any  # (spins, atoms): the electrons in each orbital of a free atom.
+    starting: Any = None  # (spins, 1, 2l + 1): eigenvalues of n to start from, unless negative.
 
 
 class Table(NamedTuple):
@@ -70,7 +74,9 @@ class Hubbard(Term):
             sites = np.flatnonzero(structure.species == kind)
             own = np.flatnonzero(columns.radial == sum(map(len, momenta[:kind])) + index)
             free = _free_filling(atom.orbitals[index], structure.moments[sites])[: structure.spins]
-            shells.append(Shell(setup.hubbard[key], sites, own.reshape(len(sites), -1), free))
+            own = own.reshape(len(sites), -1)
+            starting = _starting(key, len(free), own.shape[1])
+            shells.append(Shell(setup.hubbard[key], sites, own, free, starting))
         radials = tuple(_radials(atom, intervals_for(setup.cutoff)) for atom in atoms if atom)
         return cls(tuple(shells), radials, columns, is_orthogonalised)
 
@@ -99,6 +105,21 @@ class Hubbard(Term):
             shell.free[..., None, None] * jnp.eye(shell.columns.shape[1]) for shell in self.shells
         ]
 
+    @property
+    def steers_start(self) -> bool:
+        return any(shell.starting is not None for shell in self.shells)
+
+    def steered_expectation(self, table: list[Table], first: list[Array]) -> list[Array]:
+        """Replace eigenvalues of n and keep its eigenvectors, which picks an orbital order."""
+        steered = []
+        for shell, own, n in zip(self.shells, table, first, strict=True):
+            if shell.starting is not None:
+                held, V = jnp.linalg.eigh(averaged(own.group, n))
+                wanted = _in_whole_multiplets(shell.starting, held)
+                n = V * jnp.where(wanted < 0, held, wanted)[..., None, :] @ V.mT
+            steered.append(n)
+        return steered
+
     def energy(self, table: list[Table], density: Density, expectation: list[Array]) -> Array:
         energy = jnp.zeros(())
         for shell, own, n in zip(self.shells, table, expectation, strict=True):
@@ -125,6 +146,28 @@ def _shell(element: str | Label, orbitals: list[Orbital]) -> int:
             "in either"
         )
     return max(ranks)[-1]
+
+
+def _starting(element: str | Label, spins: int, size: int) -> np.ndarray | None:
+    if not (isinstance(element, Label) and element.starting_eigenvalues):
+        return None
+    values = np.full((spins, 1, size), -1.0)
+    for spin, rank, value in element.starting_eigenvalues:
+        if spin < spins:  # With no moment on any atom there is one spin, whatever was asked.
+            values[spin, 0, rank] = value
+    return values
+
+
+def _in_whole_multiplets(wanted: Array, held: Array) -> Array:
+    """Reorder wanted eigenvalues among close ones, if they would split a degenerate set.
+
+    Symmetry would undo that split. It comes of reading the ranks from another code's start.
+    """
+    orders = np.array(list(itertools.permutations(range(held.shape[-1]))))
+    choices, held = jnp.broadcast_to(wanted, held.shape)[..., orders], held[..., None, :]
+    splits = ((jnp.diff(held) < DEGENERATE) & (jnp.diff(choices) != 0)).any(-1)
+    cost = abs(held[..., 0, orders] - held).max(-1) + CLOSE * splits
+    return jnp.take_along_axis(choices, cost.argmin(-1)[..., None, None], -2)[..., 0, :]
 
 
 def _free_filling(orbital: Orbital, moments: np.ndarray) -> np.ndarray:

@@ -142,6 +142,15 @@ class Term:
         """Return free atoms' expectation value. It matters only if `energy` is not linear."""
         return jax.tree.map(jnp.zeros_like, like)
 
+    @property
+    def steers_start(self) -> bool:
+        """Whether the start is to be made again, with `steered_expectation`."""
+        return False
+
+    def steered_expectation(self, table: Any, first: Any) -> Any:
+        """Return the expectation value to start from, given that of a first start."""
+        return first
+
     def energy(self, table: Any, density: Density, expectation: Any) -> Array:
         """Return the term's energy for one cell; by default, the expectation value itself."""
         return expectation
