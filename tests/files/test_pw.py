@@ -126,6 +126,10 @@ def test_every_setting_that_is_not_used_is_named(read):
         ({"cards": PAIR + "x"}, "'.5x' is not a number"),
         ({"species": IRON.replace("Fe.upf", "Co.upf")}, "names Co"),
         ({"control": "prefix='open"}, "no closing /"),
+        ({"control": "! A note.\n tefield\n prefix='a'"}, "begins with 'tefield'"),
+        ({"control": "prefix='a'\n calculation 'relax'"}, "'calculation' after prefix"),
+        ({"system": "ibrav=1, A=3, tot_charge=0,5"}, "tot_charge takes one value"),
+        ({"system": "ibrav=1, A=3, nspin(1)=2"}, "nspin takes one value"),
     ],
 )
 def test_a_doubtful_input_is_refused_by_name(read, changes, message):
@@ -136,6 +140,7 @@ def test_a_doubtful_input_is_refused_by_name(read, changes, message):
 def test_arrays_keep_their_fortran_indices():
     found = parse("&system J(2,3)=.5, J(1,1)=1, celldm(2:3)=4,5 /").namelists["system"]
     assert found == {"j(1,1)": 1, "j(2,3)": 0.5, "celldm(2)": 4, "celldm(3)": 5}
+    assert parse("&system starting_magnetization=1 /").number("starting_magnetization(1)") == 1
 
 
 @pytest.mark.parametrize("word", ["", "1/0", "9^9^9^9", "nan", "1e999", "exit()", "(-1)^.5", "'1'"])

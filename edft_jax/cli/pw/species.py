@@ -34,7 +34,7 @@ class Species(NamedTuple):
 def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
     """Read each file from pseudo_dir. If that is not in the working folder, try the input's."""
     default = os.environ.get("ESPRESSO_PSEUDO") or "~/espresso/pseudo"
-    folder = Path(str(pw.namelists.get("control", {}).get("pseudo_dir", default)).strip())
+    folder = Path(str(pw.value("pseudo_dir", default, "control")).strip())
     species = []
     for name, _, file, *_ in counted_rows(pw, "atomic_species", "ntyp", 3):
         wanted = Path(os.path.expanduser(folder)) / file.strip("'\"")
@@ -100,9 +100,9 @@ def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
     # With no J, which is refused, Liechtenstein's form (1) is Dudarev's (0).
     if (form := pw.number("lda_plus_u_kind", 0)) not in (0, 1):
         raise ValueError(f"lda_plus_u_kind = {form} is not offered; 0 and 1 are")
-    shells, unindexed = {}, pw.number("hubbard_u", 0)  # That is the first species'.
+    shells = {}
     for kind, own in enumerate(species):
-        if U := pw.number(f"hubbard_u({kind + 1})", 0 if kind else unindexed):
+        if U := pw.number(f"hubbard_u({kind + 1})", 0):
             Z = require("ase.data").atomic_numbers[own.data.element]
             letters = [s for s, spans in OLD_SHELLS.items() if any(a <= Z <= b for a, b in spans)]
             shells[kind] = [*letters, "d"][0], U

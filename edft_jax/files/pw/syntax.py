@@ -21,6 +21,9 @@ CARD = re.compile(
 )
 # The parser would make a list as long as any index or repeat count.
 HUGE_ARRAY = re.compile(r"\([\s\d,:+-]*\d{5}[\s\d,:+-]*\)\s*=|[=,\s]\d{5,}\*")
+STRAY_START = re.compile(r"(?:[\s,]|[!#].*+)*+([^\s=(,]++)(?!\s*[=(])")
+# Of those that are read. With no index, one value is the first entry.
+ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_u")
 
 
 @dataclass(frozen=True)
@@ -42,20 +45,27 @@ class PwInput:
         return self.cards[name]
 
     def has(self, name: str, group: str = "system") -> bool:
-        return name in self.namelists.get(group, {})
+        return self.value(name, None, group) is not None
+
+    def value(self, name: str, default: Any, group: str = "system") -> Any:
+        """Return a keyword that takes one value."""
+        keywords = self.namelists.get(group, {})
+        if any(given.startswith(f"{name}(") for given in keywords):
+            raise ValueError(f"{name} takes one value and no index; write decimals with a point")
+        return keywords.get(name, default)
 
     def flag(self, name: str, group: str = "system") -> bool:
-        if not isinstance(value := self.namelists.get(group, {}).get(name, False), bool):
+        if not isinstance(value := self.value(name, False, group), bool):
             raise ValueError(f"{name} = {value!r} is neither .true. nor .false.")
         return value
 
     def word(self, name: str, default: str, group: str = "system") -> str:
         """Return a keyword's text, in lower case."""
-        return str(self.namelists.get(group, {}).get(name, default)).strip().lower()
+        return str(self.value(name, default, group)).strip().lower()
 
     def number(self, name: str, default: float | None = None, group: str = "system") -> float:
         """Return a keyword, which is required if it has no default."""
-        value = self.namelists.get(group, {}).get(name, default)
+        value = self.value(name, default, group)
         if value is None:
             raise ValueError(f"&{group} lacks {name}")
         if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
@@ -78,6 +88,8 @@ def parse(text: str) -> PwInput:
 def _keywords(name: str, body: str) -> dict[str, Any]:
     if HUGE_ARRAY.search(body):
         raise ValueError(f"&{name} has an array with over 9,999 entries")
+    if stray := STRAY_START.match(body):  # The parser would drop it.
+        raise ValueError(f"&{name} begins with {stray[1]!r}, which has no =")
     parser = require("f90nml").Parser()
     parser.comment_tokens = "!#"
     with warnings.catch_warnings():
@@ -86,9 +98,12 @@ def _keywords(name: str, body: str) -> dict[str, Any]:
     keywords = {}
     for key, value in group.items():
         first = group.start_index.get(key, [1])
-        if key == "celldm" and not isinstance(value, list):
+        if ARRAYS.fullmatch(key) and not isinstance(value, list):
             value = [value]
         for index, entry in _entries(value, first):
+            # The parser takes a word that lacks its = as one more value of the keyword before.
+            if index and isinstance(entry, str) and (index[0] > 1 or ARRAYS.fullmatch(key)):
+                raise ValueError(f"{entry!r} after {key} in &{name} is neither a number nor set")
             keywords[f"{key}({','.join(map(str, index))})" if index else key] = entry
     return keywords
 
