@@ -20,7 +20,7 @@ from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.pseudopotentials.interface import Atom
 from edft_jax.systems.crystal.pseudopotentials.numerical import REACH
-from edft_jax.systems.crystal.pseudopotentials.radial import Spline, intervals_for, spline
+from edft_jax.systems.crystal.pseudopotentials.radial import Mesh, Spline, intervals_for, spline
 from edft_jax.systems.crystal.sites import SiteSymmetry, averaged, site_matrices, site_symmetry
 from edft_jax.systems.crystal.structure import Label
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
@@ -181,4 +181,8 @@ def _free_filling(orbital: Orbital, moments: np.ndarray) -> np.ndarray:
 def _radials(atom: Atom, intervals: int) -> Spline:
     """The orbitals end where they do in pw.x, so that one U means the same in both."""
     momenta, _, values = zip(*atom.orbitals, strict=True)
-    return spline(atom.mesh.within(REACH), momenta, values, intervals)
+    (r, weights), index = atom.mesh, np.arange(len(atom.mesh.r))
+    # At the first point past REACH, or the one before if Simpson's rule needs that. Without a
+    # k-mesh the tails overlap their own images, and one point more or less costs 1e-4 hartree.
+    last = np.searchsorted(r, REACH, "right") // 2 * 2 if r[-1] > REACH else len(r)
+    return spline(Mesh(r, weights * np.heaviside(last - index, 0.5)), momenta, values, intervals)
