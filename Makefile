@@ -6,7 +6,7 @@ READY = $(VENV)/.ready
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	--quick-jit
 
-.PHONY: demo test test-slow lint format bench bench-molecules bench-workflows bench-crystals bench-acwf stress
+.PHONY: demo test test-slow lint format notebooks bench bench-molecules bench-workflows bench-crystals bench-acwf stress
 
 demo: $(READY)
 	$(BIN)/edft-jax paper
@@ -26,6 +26,9 @@ lint: $(READY)
 format: $(READY)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+notebooks: $(READY)
+	$(BIN)/python notebooks/refresh.py notebooks/*.ipynb
 
 # Each begins with nothing compiled.
 bench bench-molecules bench-crystals: export EDFT_JAX_CACHE = off

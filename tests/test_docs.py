@@ -10,9 +10,11 @@ import pytest
 
 import edft_jax as edft
 from tests.examples import agrees, run_page
+from tests.systems.crystal.upf_files import DEBIAN, needs_debian
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 QUICK = {"README.md"}
 
 
@@ -45,12 +47,22 @@ def test_each_equation_of_the_paper_is_marked_in_the_code():
     assert [n for n in range(1, 38) if f"eq. ({n})" not in code] == []
 
 
-@pytest.mark.parametrize("path", cases(sorted(ROOT.glob("notebooks/*.ipynb"))))
-def test_notebooks_run(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=os.fspath(tmp_path), timeout=900)
+def has_a_figure(notebook):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    return any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", cases(NOTEBOOKS))
+def test_notebooks_run(path, tmp_path):
+    if "ESPRESSO_PSEUDO" in read(path) and not DEBIAN.is_dir():
+        pytest.skip(needs_debian.kwargs["reason"])
+    notebook = nbformat.read(path, as_version=4)
+    assert has_a_figure(nbclient.execute(notebook, cwd=os.fspath(tmp_path), timeout=900))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_show_their_figures_without_being_run(path):
+    assert has_a_figure(nbformat.read(path, as_version=4)), "run `make notebooks`"
 
 
 @pytest.mark.slow
