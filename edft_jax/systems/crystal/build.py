@@ -225,7 +225,7 @@ def assemble(
             "raise the cutoff, or lower bands or the temperature"
         )
 
-    is_full = bands <= counts.total / 2
+    is_full, has_open_shell = bands <= counts.total / 2, sizes.holes(by_atom) > 0
     softening = np.float64(FULL_SOFTENING if is_full else 1)
 
     @functools.cache
@@ -233,7 +233,7 @@ def assemble(
         if is_full:  # Full bands screen nothing.
             return np.zeros((0, 1, 1, 1), complex)
         stretched = replace(structure, cell=stretch * cell, positions=stretch * structure.positions)
-        return choose_modes(stretched, group, fewest / bands, sizes.holes(by_atom) > 0)
+        return choose_modes(stretched, group, fewest / bands, has_open_shell)
 
     waves, spins = on_voxels(modes_in(1.0), basis), structure.spins
     capacities = capacity.needed_and_ample(basis, modes_in, cell, cutoff, spins, bands_in)
@@ -252,9 +252,12 @@ def assemble(
         spins,
         composition,
     )
+    is_magnetic_compound = spins == 2 and has_open_shell and len(set(structure.elements)) > 1
+    # The first step fills the levels then, and the long waves keep it from moving too much charge.
+    shape, fills_as_atoms = (*model.rows, bands), is_magnetic_compound and len(waves) > 0
     return Problem(
         CrystalEnergy(model, *deformation.of(structure)),
-        make_guess(structure, potentials, basis, cutoff, (*model.rows, bands), counts),
+        make_guess(structure, potentials, basis, cutoff, shape, counts, fills_as_atoms),
         counts.electrons,
         temperature,
         entropy=smearing,

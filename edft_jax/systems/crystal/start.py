@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from edft_jax.geometry.occupations import paper_start
-from edft_jax.geometry.stiefel import eigh, inverse_root, overlap
+from edft_jax.geometry.stiefel import dagger, eigh, inverse_root, overlap
 from edft_jax.problem.filling import fill
 from edft_jax.problem.padding import with_spare_orbitals
 from edft_jax.problem.problem import Problem
@@ -39,6 +39,9 @@ BACKGROUND = 1e-6
 # The overlap of the trial functions is regularised by RIDGE. That gives their linearly dependent
 # combinations a level of RIDGE_LEVEL times the highest kinetic energy.
 RIDGE, RIDGE_LEVEL = 1e-10, 10
+# Occupations this near to 0 or 1 are rounded. A hole in the semicore would make the first slope
+# promise thousands of hartree.
+NEARLY_WHOLE = 0.1
 # The atoms' transforms are tabulated at these wave numbers, and are negligible beyond.
 WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 
@@ -52,6 +55,8 @@ class Guess(Recipe):
     radials: WaveColumns  # (k, m, shells)
     columns: AtomCentred
     waves: WaveColumns  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
+    # (2, columns): the free atoms' occupations, where they are to fill the start.
+    filling: Any = None
 
     def padded(self, shape: tuple[int, ...]) -> "Guess":
         """The trial functions that this adds are zero."""
@@ -76,7 +81,9 @@ class Guess(Recipe):
         xc_density = jnp.maximum(atoms.density, 0) + BACKGROUND
         start = _lowest_states(problem, hamiltonian_at(energy, atoms, xc_density), W)
         if not any(term.steers_start for term in energy.model.terms):
-            return start
+            if self.filling is None:
+                return start
+            return _filled_as_atoms(problem, start.orbitals, W, self.filling)
         energy = energy.tabulated()
         first = energy.observe_bands(start.orbitals, jnp.asarray(start.occupations)).expectations
         parts = zip(energy.model.terms, energy.tables or (), first, strict=True)
@@ -92,9 +99,10 @@ def make_guess(
     cutoff: float,
     shape: tuple[int, ...],
     counts: Counts,
+    fills_as_atoms: bool,
 ) -> Guess:
     """Take each element's atom, polarised by each site's moment and scaled to the electrons."""
-    densities, momenta, orbitals = zip(
+    densities, momenta, held, orbitals = zip(
         *(_transformed(potential, cutoff) for potential in potentials), strict=True
     )
     valence = np.array([potential.charge for potential in potentials])[structure.species]
@@ -124,21 +132,33 @@ def make_guess(
         np.stack(radials, -1) / math.sqrt(structure.volume),
         columns,
         noise + np.eye(m, trials, atomic) * basis.used[..., None],
+        _free_filling(columns, momenta, held, zeta * valence) if fills_as_atoms else None,
     )
+
+
+def _free_filling(
+    columns: AtomCentred, momenta: Sequence[Any], held: Sequence[Any], moments: np.ndarray
+) -> np.ndarray:
+    """Return each spin's occupation of the atomic orbitals. Open shells share an atom's moment."""
+    mean = (np.concatenate(held) / (4 * np.concatenate(momenta) + 2))[columns.radial].clip(0, 1)
+    room = np.minimum(mean, 1 - mean)
+    most = 2 * np.bincount(columns.atom, room, len(moments))
+    share = moments.clip(-most, most) / np.where(most > 0, most, 1)
+    return mean + np.outer([1, -1], share[columns.atom] * room)
 
 
 @functools.lru_cache(maxsize=128)
 def _transformed(
     potential: Pseudopotential, cutoff: float
-) -> tuple[np.ndarray, list[int], np.ndarray]:
-    """Return the transforms of the density, and of the trial orbitals with their momenta."""
+) -> tuple[np.ndarray, list[int], list[float], np.ndarray]:
+    """Return the transforms of the density, and of the trial orbitals with l and electrons."""
     atom = potential.atom(None if potential.empty_shells else cutoff)
     occupied = [orbital for orbital in atom.orbitals if orbital.occupation]
-    momenta, _, values = zip(*occupied, *potential.empty_shells, strict=True)
+    momenta, held, values = zip(*occupied, *potential.empty_shells, strict=True)
     r = atom.mesh.r
     functions = [atom.density / (4 * np.pi * np.where(r > 0, r, 1)), *values]
     density, *orbitals = transforms(atom.mesh, [0, *momenta], functions, WAVE_NUMBERS).T
-    return density * (potential.charge / density[0]), list(momenta), np.array(orbitals)
+    return density * (potential.charge / density[0]), list(momenta), list(held), np.array(orbitals)
 
 
 def _trials(atomic: int, bands: int) -> int:
@@ -157,6 +177,23 @@ def _lowest_states(problem: Problem, H: Hamiltonian, W: jax.Array) -> Start:
     levels = jnp.where(K.active_bands(n), levels[..., :n], top)
     f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
     return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
+
+
+def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any) -> Start:
+    """Return the natural orbitals of the free atoms' density matrix, within the span of X.
+
+    Filled by their levels, the narrow bands of unlike atoms would trade whole shells of electrons,
+    and lose their moments with them.
+    """
+    atomic, K = W[..., : filling.shape[-1]], problem.preconditioner
+    assert isinstance(K, PlaneWavePreconditioner)
+    Z = inverse_root(overlap(atomic, atomic) + RIDGE * jnp.eye(filling.shape[-1]))
+    is_active = K.active_bands(X.shape[-1])
+    P = overlap(X, atomic) @ Z * is_active[:, None]
+    F = P * filling[:, None, None] @ dagger(P)
+    minus_f, V = eigh(jnp.diag(1.0 * ~is_active) - F)  # Spare orbitals stay last.
+    f = jnp.where(abs(minus_f + 0.5) > 0.5 - NEARLY_WHOLE, minus_f < -0.5, -minus_f)
+    return Start(with_spare_orbitals(X @ V, K.bands), f)
 
 
 def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:

@@ -7,6 +7,7 @@ import edft_jax as edft
 from edft_jax.problem.screening import dielectric
 from edft_jax.systems.crystal.build import assemble
 from tests.models import hubbard, random_array
+from tests.systems.crystal.upf_files import DEBIAN, needs_debian
 
 RNG = np.random.default_rng(0)
 
@@ -66,3 +67,14 @@ def test_a_thick_slab_takes_few_evaluations():
     result = edft.minimize(problem)
     assert result.converged
     assert result.evaluations <= 50
+
+
+@pytest.mark.slow
+@needs_debian
+def test_a_magnetic_compound_starts_with_each_atoms_moment():
+    atoms = bulk("FeNi", "cesiumchloride", a=3.4)
+    atoms.set_initial_magnetic_moments([2, -1])
+    files = {symbol: DEBIAN / f"{symbol}.pz-nd-rrkjus.UPF" for symbol in atoms.symbols}
+    problem = set_up(atoms, cutoff=12.0, xc="pz", pseudopotential=files)
+    moments = problem.energy.magnetic_moments(problem.orbitals, problem.occupations)
+    assert moments.tolist() == pytest.approx([2, -1], abs=0.5)

@@ -10,6 +10,9 @@ from edft_jax.systems.crystal.symmetry import Symmetry
 # Per bohr. A metal's stiffness is 1 + 4π DOS / q², which is about 3 at the first wave number for
 # simple metals, and at the second for those with an open d or f shell.
 STIFF_WAVE, SHORTEST_WAVE = 0.7, 1.25
+# In hartree. Charge in a d or f shell is so compact that this much of its repulsion lies in shorter
+# waves than those. The chosen ones stand in for them, in equal shares.
+SHORT_WAVES_U = 0.35
 # The modes' matrices, and the voxels', may hold this many times the numbers in X.
 MODE_COPIES, VOXEL_COPIES = 1.5, 3
 # Longer waves than this are needed whatever they cost.
@@ -25,7 +28,7 @@ HIGHEST_INDEX = 100
 def choose_modes(
     structure: Structure, symmetry: Symmetry | None, rows_per_band: float, has_open_shell: bool
 ) -> np.ndarray:
-    """Return `LongWaves.amplitudes`, scaled so that the Hartree energy is ½ Σ ρₐ²."""
+    """Return `LongWaves.amplitudes`, scaled so that their repulsion is ½ Σ ρₐ²."""
     q, lengths = _affordable(structure.cell, rows_per_band)
     if not len(q) or lengths[0] > (SHORTEST_WAVE if has_open_shell else STIFF_WAVE):
         return np.zeros((0, 1, 1, 1), complex)
@@ -41,7 +44,9 @@ def choose_modes(
     highest = abs(q).max(0) * bool(len(modes))
     amplitudes = np.zeros((len(modes), *(2 * highest + 1)), complex)
     if len(modes):
-        amplitudes[:, *(q + highest).T] = modes * np.sqrt(4 * np.pi / structure.volume) / lengths
+        local = has_open_shell * SHORT_WAVES_U / max(len(q), len(structure.positions))
+        kernel = 4 * np.pi / (structure.volume * lengths**2) + local
+        amplitudes[:, *(q + highest).T] = modes * np.sqrt(kernel)
     return amplitudes
 
 

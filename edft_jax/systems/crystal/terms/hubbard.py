@@ -74,9 +74,9 @@ class Hubbard(Term):
             sites = np.flatnonzero(structure.species == kind)
             own = np.flatnonzero(columns.radial == sum(map(len, momenta[:kind])) + index)
             free = _free_filling(atom.orbitals[index], structure.moments[sites])[: structure.spins]
-            own = own.reshape(len(sites), -1)
-            starting = _starting(key, len(free), own.shape[1])
-            shells.append(Shell(setup.hubbard[key], sites, own, free, starting))
+            starting = _starting(key, len(free), len(own) // len(sites))
+            by_site = own.reshape(len(sites), -1)
+            shells.append(Shell(setup.hubbard[key], sites, by_site, free, starting))
         radials = tuple(_radials(atom, intervals_for(setup.cutoff)) for atom in atoms if atom)
         return cls(tuple(shells), radials, columns, is_orthogonalised)
 
