@@ -254,7 +254,9 @@ def assemble(
     )
     is_magnetic_compound = spins == 2 and has_open_shell and len(set(structure.elements)) > 1
     # The first step fills the levels then, and the long waves keep it from moving too much charge.
-    shape, fills_as_atoms = (*model.rows, bands), is_magnetic_compound and len(waves) > 0
+    # With U, the levels choose the orbital order better than a spherical shell does.
+    fills_as_atoms = is_magnetic_compound and len(waves) > 0 and not hubbard
+    shape = (*model.rows, bands)
     return Problem(
         CrystalEnergy(model, *deformation.of(structure)),
         make_guess(structure, potentials, basis, cutoff, shape, counts, fills_as_atoms),
