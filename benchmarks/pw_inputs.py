@@ -27,6 +27,7 @@ from edft_jax.files.pw.syntax import parse
 from edft_jax.files.text import read_text
 
 Record = dict[str, Any]
+DEBIAN = Path("/usr/share/espresso/pseudo")
 PW_SETTINGS = {"outdir": "'.'", "prefix": "'pwscf'", "tprnfor": ".true.", "tstress": ".true."}
 
 
@@ -121,7 +122,9 @@ def differences(ours: Record, theirs: Record) -> list[float]:
     ]
 
 
-def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
+def compare(
+    inputs: list[Path], mesh: int | None = None, is_timed: bool = False, labels: str | None = None
+) -> Iterator[list[Any]]:
     names = [
         "input",
         "evaluations",
@@ -131,28 +134,28 @@ def compare(options: argparse.Namespace) -> Iterator[list[Any]]:
         "pressure",
         "moment",
     ]
-    names += ["levels (meV)"] * bool(options.path)
-    spectrum = ["--path", options.path, "--points", "12"] if options.path else []
-    yield names + ["ours, compiled (s)", "pw.x (s)", "ratio"] * options.timed
-    for source in options.inputs:
+    names += ["levels (meV)"] * bool(labels)
+    spectrum = ["--path", labels, "--points", "12"] if labels else []
+    yield names + ["ours, compiled (s)", "pw.x (s)", "ratio"] * is_timed
+    for source in inputs:
         with tempfile.TemporaryDirectory() as name:
-            text, path = prepared(source, options.mesh), Path(name) / source.name
+            text, path = prepared(source, mesh), Path(name) / source.name
             path.write_text(text, "utf-8")
-            if options.timed:  # Stops at the start, having compiled all.
+            if is_timed:  # Stops at the start, having compiled all.
                 run_ours(path, "--tolerance", "1e9Ha")
             seconds, ours = timed(run_ours, path, *spectrum)
             if isinstance(ours, str):
                 yield [source.name, f"refused: {ours}"]
                 continue
             row = [source.name, f"{ours['evaluations']}{'' if ours['converged'] else ', failed'}"]
-            if (theirs := run_pw(text, path.parent, not options.timed)) is None:
+            if (theirs := run_pw(text, path.parent, not is_timed)) is None:
                 yield [*row, "failed"]
                 continue
             row += [theirs["cycles"], *(f"{value:.1e}" for value in differences(ours, theirs))]
             if structure := ours.get("band_structure"):
                 levels = pw_bands(text, path.parent, structure)
                 row.append(level_difference(structure["levels"], levels))
-            yield row + [seconds, theirs["seconds"], seconds / theirs["seconds"]] * options.timed
+            yield row + [seconds, theirs["seconds"], seconds / theirs["seconds"]] * is_timed
 
 
 def main() -> None:
@@ -164,8 +167,9 @@ def main() -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--timed", action="store_true", help="time both; use `taskset -c 0`")
     add("--path", metavar="LABELS", help="compare the bands along this path too")
-    os.environ.setdefault("ESPRESSO_PSEUDO", "/usr/share/espresso/pseudo")  # Debian's.
-    print_table(compare(parser.parse_args()))
+    os.environ.setdefault("ESPRESSO_PSEUDO", str(DEBIAN))
+    options = parser.parse_args()
+    print_table(compare(options.inputs, options.mesh, options.timed, options.path))
 
 
 if __name__ == "__main__":
