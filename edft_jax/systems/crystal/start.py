@@ -80,16 +80,12 @@ class Guess(Recipe):
         # Only there: across a long cell, the least added charge would tilt the Hartree potential.
         xc_density = jnp.maximum(atoms.density, 0) + BACKGROUND
         start = _lowest_states(problem, hamiltonian_at(energy, atoms, xc_density), W)
-        if not any(term.steers_start for term in energy.model.terms):
-            if self.filling is None:
-                return start
+        if any(term.steers_start for term in energy.model.terms):
+            steered = atoms._replace(expectations=_steered_expectations(energy, start))
+            return _lowest_states(problem, hamiltonian_at(energy, steered, xc_density), W)
+        if self.filling is not None:
             return _filled_as_atoms(problem, start.orbitals, W, self.filling)
-        energy = energy.tabulated()
-        first = energy.observe_bands(start.orbitals, jnp.asarray(start.occupations)).expectations
-        parts = zip(energy.model.terms, energy.tables or (), first, strict=True)
-        steered = tuple(term.steered_expectation(table, own) for term, table, own in parts)
-        H = hamiltonian_at(energy, atoms._replace(expectations=steered), xc_density)
-        return _lowest_states(problem, H, W)
+        return start
 
 
 def make_guess(
@@ -177,6 +173,14 @@ def _lowest_states(problem: Problem, H: Hamiltonian, W: jax.Array) -> Start:
     levels = jnp.where(K.active_bands(n), levels[..., :n], top)
     f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
     return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
+
+
+def _steered_expectations(energy: CrystalEnergy, start: Start) -> tuple[Any, ...]:
+    """Let each term change what it sees in a first start. The energy must be tabulated."""
+    assert energy.tables is not None
+    first = energy.observe_bands(start.orbitals, jnp.asarray(start.occupations)).expectations
+    parts = zip(energy.model.terms, energy.tables, first, strict=True)
+    return tuple(term.steered_expectation(table, own) for term, table, own in parts)
 
 
 def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any) -> Start:
