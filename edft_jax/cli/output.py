@@ -41,7 +41,7 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
     }
     names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
-    record = {name: _plain(np.asarray(value)) for name, value in record.items()}
+    record = {name: plain(np.asarray(value)) for name, value in record.items()}
     return record | _derived(crystal, result, with_forces)
 
 
@@ -49,12 +49,12 @@ def _derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
     """Return the rest of the record: the terms of the energy, the forces and the stress."""
     state = result.orbitals, result.occupations
     if not with_forces:
-        return {"terms": jax.tree.map(_plain, jax.device_get(energy.terms(*state)))}
+        return {"terms": jax.tree.map(plain, jax.device_get(energy.terms(*state)))}
     terms, forces, stress = jax.device_get(energy.terms_forces_and_stress(*state))
-    return jax.tree.map(_plain, {"terms": terms, "forces": forces, "stress": stress[VOIGT]})
+    return jax.tree.map(plain, {"terms": terms, "forces": forces, "stress": stress[VOIGT]})
 
 
-def _plain(array: np.ndarray) -> Any:
+def plain(array: np.ndarray) -> Any:
     """JSON has no NaN or infinity."""
     return (np.ma.masked_invalid(array) if array.dtype == float else array).tolist()
 

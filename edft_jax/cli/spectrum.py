@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.cli.output import plain
 from edft_jax.cli.units import EV
 from edft_jax.files.result_file import replacing
 from edft_jax.problem.problem import Problem
@@ -81,7 +82,7 @@ def compute(request: Request, problem: Problem, result: Result) -> Iterator[tupl
         yield "band_structure", structure
     if request.mesh:
         states = density_of_states(problem, result, request.mesh, count)
-        yield "dos", {name: array.tolist() for name, array in states._asdict().items()}
+        yield "dos", {name: plain(array) for name, array in states._asdict().items()}
 
 
 def report(record: dict[str, Any]) -> list[str]:
@@ -89,15 +90,15 @@ def report(record: dict[str, Any]) -> list[str]:
     lines, zero = [], record.get("reference_level", 0)
     if structure := record.get("band_structure"):
         levels = (np.array(structure["levels"], ndmin=3) - zero) / EV
-        lines.append("levels (eV from the Fermi level)")
+        lines.append(f"levels (eV from {zero / EV:.4f} eV: the Fermi level, or mid-gap)")
         for label, index in {label: index for index, label in structure["labels"]}.items():
             for spin, own in zip(
                 ("up", "down") if len(levels) == 2 else ("",), levels, strict=True
             ):
                 lines.append(f"  {label:<3}{spin:<5}" + " ".join(f"{e:z8.3f}" for e in own[index]))
     if dos := record.get("dos"):
-        states = (f"{np.interp(zero, dos['energies'], own) * EV:.3f}" for own in dos["states"])
-        words = states if zero <= dos["energies"][-1] else ["unknown; raise --levels"]
+        states = dos["at_fermi_level"]
+        words = ["unknown; raise --levels"] if None in states else [f"{n * EV:.3f}" for n in states]
         lines.append(" ".join(["states at the Fermi level, per eV:", *words]))
     return lines
 

@@ -161,8 +161,7 @@ def _old_header(body: str) -> dict[str, str]:
 def _kind(header: dict[str, str], text: str, is_old: bool) -> str:
     """Return NC, US or PAW."""
     kind = word_of(header, "pseudo_type").upper()
-    # Version 1 has no flag for spin-orbit coupling, only this section.
-    if flag_of(header, "has_so") or re.search(r"(?i)<PP_ADDINFO\b", text):
+    if flag_of(header, "has_so") or any(map(_has_spin_orbit, find_all(text, "ADDINFO"))):
         raise ValueError(
             "it is fully relativistic, and spin-orbit coupling is not offered; "
             "take the scalar-relativistic file"
@@ -176,6 +175,11 @@ def _kind(header: dict[str, str], text: str, is_old: bool) -> str:
     if kind not in ("NC", "SL", "1/R"):
         raise ValueError(f"its pseudo_type, {kind!r}, is unknown")
     return "NC"
+
+
+def _has_spin_orbit(section: Section) -> bool:
+    """Version 1 lists j after each orbital's label, n and l. Old scalar files have j = 0 there."""
+    return not re.match(r"\s*\S+[ \t]+\d+[ \t]+\d+[ \t]+0\.0*\s", section.body)
 
 
 def _nonlocal(

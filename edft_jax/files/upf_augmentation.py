@@ -100,6 +100,8 @@ def _place(section: Section) -> tuple[int, ...]:
 
 def _old_charges(text: str, r: np.ndarray, momenta: Sequence[int]) -> _Charges:
     """A line with the length of the series comes first. Each pair then has two lines of titles."""
+    if re.search(r"(?i)<PP_QIJ_WITH_L\b", text):
+        raise ValueError("PP_QIJ_WITH_L is not offered in version 1; convert it with upfconv.x -u")
     first, _, body = find_one(text, "QIJ").body.strip().partition("\n")
     terms = count_of({"nqf": "".join(first.split()[:1])}, "nqf")
     head, *parts = re.split(r"(?im)^\s*(\d+)\s+(\d+)\s+\d+\s+i\s+j.*\n.*Q_int.*$", body)

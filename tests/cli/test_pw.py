@@ -9,6 +9,7 @@ import pytest
 import edft_jax as edft
 from benchmarks.pw_inputs import differences, level_difference, with_keyword
 from edft_jax.cli import main
+from edft_jax.cli.pw.keywords import unneeded_keywords
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.pw.syntax import parse
@@ -46,6 +47,7 @@ ATOMIC_POSITIONS crystal
 Ti2 0 0 0
 Ti1 0.5 0.5 0.5
 """
+VC_RELAX = SILICON.replace("outdir", "calculation = 'vc-relax', outdir")
 SHIFTED = "K_POINTS automatic\n2 2 2 1 1 1\n"
 GIVEN = SILICON.replace("ibrav", "nbnd = 5, occupations = 'from_input', ibrav") + "OCCUPATIONS\n"
 
@@ -83,7 +85,7 @@ def run(text, capsys, *options):
     "card",
     [
         SHIFTED,
-        "K_POINTS\n2\n0.25 0.25 0.25 1\n0.25 0.25 0.75 3\n",
+        "End final coordinates\nK_POINTS = tpiba\n2\n0.25 0.25 0.25 1\n0.25 0.25 0.75 3\nEOF\n",
         "K_POINTS {crystal}\n3\n0 0.25 0 0.25\n0.25 0.5 0 0.75\n0 0 0 0\n",
     ],
     ids=["automatic", "tpiba", "crystal"],
@@ -101,6 +103,30 @@ def test_nosym_takes_the_points_as_they_are():
     problem = set_up(edited(SILICON, system={"nosym": ".true."}) + SHIFTED)
     assert problem.weights == near([0.5] * 4)
     assert problem.energy.model.symmetry is None
+
+
+@pytest.mark.filterwarnings("ignore:an atom lies where")
+def test_a_field_implies_nosym_for_the_points_and_the_grid():
+    _, keywords = translate(parse(edited(SILICON, control={"tefield": ".true."}) + SHIFTED), Path())
+    assert (keywords["kpts"], keywords["fft_grid"]) == ((2, 2, 2), (15, 15, 15))
+
+
+def test_one_point_symmetrises_the_density_unless_it_is_called_gamma():
+    assert set_up(SILICON + "K_POINTS gamma").energy.model.symmetry is None
+    problem = set_up(SILICON + "K_POINTS automatic\n1 1 1 0 0 0")
+    assert len(problem.energy.model.symmetry.rotations) == 48
+
+
+def test_defaults_that_are_written_out_are_listed_as_unneeded():
+    given = {"esm_bc": "'pbc'", "nqx1": 1, "noncolin": ".false.", "hubbard_j0(1)": 0}
+    assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
+
+
+def test_oncvpsps_tail_is_kept_as_in_pw_x_with_a_warning(pseudo_dir):
+    Path("Si.upf").write_text((pseudo_dir / "Si.upf").read_text().replace("From", "ONCVPSP"))
+    with pytest.warns(UserWarning, match="past 6 bohr"):
+        _, keywords = translate(parse(edited(SILICON, control={"pseudo_dir": "'.'"})), Path())
+    assert [own._reach for own in keywords["pseudopotential"].values()] == [10]
 
 
 @pytest.mark.parametrize(
@@ -155,6 +181,11 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
     [
         (edited(SILICON, system={"vdw_corr": "'d3'"}), "vdw_corr = 'd3' in &system"),
         (edited(SILICON, system={"ecutwcf": 30}), "ecutwcf = 30"),
+        (edited(SILICON, system={"tot_magnetisation": 0}), "tot_magnetisation = 0"),
+        (edited(SILICON, control={"tot_magnetization": 0}), "= 0 in &control"),
+        (edited(SILICON, control={"nstep": 0}), "dry run"),
+        (edited(VC_RELAX, cell={"cell_dynamics": "'none'"}), "cell_dynamics = 'none'"),
+        (edited(VC_RELAX, system={"assume_isolated": "'mp'"}), "a molecule's assume_isolated"),
         (edited(SILICON, system={"noncolin": ".true."}), "noncolin"),
         (edited(SILICON, system={"input_dft": "'hse'"}), "input_dft = 'hse'"),
         (edited(SILICON, system={"occupations": "'tetrahedra'"}), "occupations = 'tetrahedra'"),
@@ -169,11 +200,8 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(SILICON, control={"calculation": "'md'"}), "calculation = 'md'"),
         (edited(SILICON, control={"pseudo_dir": "'nowhere'"}), "no file nowhere/Si.upf"),
         (edited(SILICON, electrons={"tqr": ".true."}), "tqr"),
-        (
-            edited(SILICON, control={"calculation": "'vc-relax'"}, cell={"cell_dofree": "'z'"}),
-            "along the axes",
-        ),
-        (SILICON + "ATOMIC_FORCES\nSi 0 0 1\nSi 0 0 0\n", "do not sum to zero"),
+        (edited(VC_RELAX, cell={"cell_dofree": "'z'"}), "along the axes"),
+        (SILICON + "ATOMIC_FORCES\n0 0 1\nSi 0 0 0\n", "do not sum to zero"),
         (edited(SILICON, system={"assume_isolated": "'esm'"}), "assume_isolated = 'esm'"),
         (SILICON + "OCCUPATIONS\n2 2 2 2\n", "need occupations = 'from_input'"),
         (GIVEN + "2 2 2 1 0\n", "sum to 7"),
@@ -198,9 +226,17 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     assert cause in err
 
 
-def test_sogga_says_that_pw_x_differs():
-    with pytest.warns(UserWarning, match="error in SOGGA"):
-        translate(parse(edited(SILICON, system={"input_dft": "'sogga'"})), Path())
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ({"system": {"input_dft": "'sogga'"}}, "error in SOGGA"),
+        ({"system": {"assume_isolated": "'mp'"}}, "centred cell"),
+        ({"control": {"restart_mode": "'restart'"}}, "structure from outdir"),
+    ],
+)
+def test_a_warning_says_where_pw_x_differs(groups, message):
+    with pytest.warns(UserWarning, match=message):
+        translate(parse(edited(SILICON, **groups)), Path())
 
 
 def test_too_little_vacuum_for_an_isolated_molecule_draws_a_warning():
@@ -217,6 +253,12 @@ def test_given_occupations_stay_but_for_their_rounding(capsys):
     assert code == 0
     assert record["occupations"][0] == near([1, 2 / 3, 2 / 3, 2 / 3])
     assert len(record["band_structure"]["levels"][0]) == 8
+
+
+@pytest.mark.slow
+def test_an_insulator_has_no_states_at_the_fermi_level(capsys):
+    _, out, _ = run(SILICON, capsys, "--no-forces", "--dos", "2", "2", "2")
+    assert "states at the Fermi level, per eV: 0.000\n" in out
 
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):

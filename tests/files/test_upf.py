@@ -102,9 +102,10 @@ def test_a_lost_or_repeated_line_is_refused_or_harmless(version, data):
     ("version", "pattern", "replacement", "message"),
     [
         (2, 'has_so="F"', 'has_so="T"', "fully relativistic"),
-        (1, "$", "<PP_ADDINFO>\n</PP_ADDINFO>", "fully relativistic"),
+        (1, "$", "<PP_ADDINFO>\n3S 1 0 0.50 2.00\n</PP_ADDINFO>", "fully relativistic"),
         (2, '"NC"', '"USPP"', "no PP_AUGMENTATION"),
         (1, "NC Norm", "US Norm", "no PP_QIJ"),
+        (1, "(?s)NC Norm(.*)", r"US Norm\1<PP_QIJ_WITH_L>", "upfconv.x"),
         (2, 'is_paw="F"', 'is_paw="T"', "no PP_FULL_WFC"),
         (2, 'number_of_proj="3"', 'number_of_proj="2"', "promises 2 of PP_BETA, but it has 3"),
         (2, 'angular_momentum="1"', 'angular_momentum="4"', "s to f"),
@@ -162,3 +163,8 @@ def test_augmentation_charges_have_the_integrals_that_the_file_states(name):
 def test_a_missing_part_of_the_augmentation_is_named(name, pattern, message):
     with pytest.raises(ValueError, match=message):
         upf.parse(re.sub(pattern, "", read_text(DEBIAN / f"{name}.UPF")))
+
+
+def test_an_old_scalar_file_may_list_j_as_zero():
+    text = upf_text("Si", version=1) + "<PP_ADDINFO>\n3S 1 0 0.00 2.00\n</PP_ADDINFO>"
+    assert upf.parse(text).charge == 4

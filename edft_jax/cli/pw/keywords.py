@@ -1,6 +1,7 @@
 """Sort the keywords of a pw.x input: those followed, those not needed, and those refused."""
 
 import re
+import warnings
 from typing import Any
 
 from edft_jax.files.pw.syntax import PwInput
@@ -20,14 +21,28 @@ FOLLOWED = {
 # These steer pw.x's start, iterations, files or printing, or belong to a switch that is refused.
 UNNEEDED = {
     "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix max_seconds "
-    "disk_io wf_collect lkpoint_dir memory gdir nppstr nberrycyc",
-    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f",
-    "electrons": r"mixing_\w+ diago\w+ electron_maxstep scf_must_converge conv_thr\w* "
-    "adaptive_thr startingpot startingwfc",
+    "disk_io wf_collect lkpoint_dir memory gdir nppstr nberrycyc point_label_type vdw_table_name",
+    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f lambda nqx[123] "
+    r"ecutfock ace exxdiv_treatment x_gamma_extrapolation (london|dftd3|ts_vdw|xdm|block)_\w+ "
+    "esm_(w|efield|nfit) zgate q2sigma uniqueb origin_choice rhombohedral",
+    "electrons": r"mixing_\w+ diago\w+ (electron|exx)_maxstep scf_must_converge conv_thr\w* "
+    "adaptive_thr startingpot startingwfc efield_phase",
     "ions": r"ion_dynamics (pot|wfc)_extrapolation upscale bfgs_ndim trust_radius_\w+ w_[12] "
-    r"fire_\w+ refold_pos",
+    r"fire_\w+ refold_pos ion_positions tempw tolp delta_t nraise",
     "cell": "cell_dynamics wmass cell_factor treinit_gvecs",
 }
+# These are not offered, but may be written with a value that asks for nothing.
+SWITCHES = {
+    "control": r"lberry lelfield lorbm lfcp\w* gate trism twochem lecrpa tqmmm use_wannier",
+    "system": "noncolin lspinorb starting_spin_angle angle[12] lforcet b_field space_group "
+    r"(constrained|fixed)_magnetization hubbard_(j0?|v|alpha|beta|parameters|\w+_back) dmft "
+    "hub_pot_fix backall reserv(_back)? vdw_corr london ts_vdw mbd_vdw xdm ecfixed qcutz esm_bc "
+    "relaxz block sic(_gamma|_energy)? sci_[cv]b pol_type force_pairing ensemble_energies lgcscf "
+    "exx_fraction screening_parameter ecutvcut localization_thr",
+    "electrons": "tqr real_space t(q|beta)_smoothing efield(_cart)?",
+    "ions": "ion_(temperature|velocities) remove_rigid_rot",
+}
+NEUTRAL = False, 0, "", "none", "default", "not_controlled", "pbc", "input"
 CARDS: tuple[str, ...] = (
     "atomic_species",
     "atomic_positions",
@@ -36,8 +51,6 @@ CARDS: tuple[str, ...] = (
     "hubbard",
 )
 CARDS += "occupations", "atomic_forces"
-# The values with which any other keyword asks for nothing.
-NEUTRAL = False, 0, "", "none", "default", "not_controlled"
 
 
 def calculation(pw: PwInput) -> str:
@@ -46,6 +59,10 @@ def calculation(pw: PwInput) -> str:
         raise ValueError(
             f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are{hint}"
         )
+    if kind == "vc-relax" and pw.word("cell_dynamics", "bfgs", "cell") == "none":
+        raise ValueError("cell_dynamics = 'none' is not offered; write calculation = 'relax'")
+    if pw.number("nstep", 1, "control") < 1:
+        raise ValueError("nstep = 0, pw.x's dry run, is not offered")
     return kind
 
 
@@ -56,13 +73,24 @@ def unneeded_keywords(pw: PwInput) -> list[str]:
     unneeded, refused = [], [name.upper() for name in pw.cards if name not in CARDS]
     for group, keywords in pw.namelists.items():
         for name, value in keywords.items():
-            if group in unread or _is_among(UNNEEDED, group, name):
+            is_off = _is_among(SWITCHES, group, name) and _is_neutral(value)
+            if is_off or group in unread or _is_among(UNNEEDED, group, name):
                 unneeded.append(name)
-            elif not _is_among(FOLLOWED, group, name) and not _is_neutral(value):
+            elif not _is_among(FOLLOWED, group, name):
                 refused.append(f"{name} = {value!r} in &{group}")
     if refused:
-        raise ValueError(f"it asks for what is not offered: {'; '.join(refused)}")
+        raise ValueError(f"it asks for what is unknown or not offered: {'; '.join(refused)}")
     return unneeded
+
+
+def warn_of_restart(pw: PwInput) -> None:
+    is_restart = pw.word("restart_mode", "", "control") == "restart"
+    if is_restart and pw.word("ion_positions", "", "ions") != "from_input":
+        warnings.warn(
+            "with restart_mode = 'restart', pw.x takes the structure from outdir; here it is the "
+            "input's own",
+            stacklevel=1,
+        )
 
 
 def _is_among(patterns: dict[str, str], group: str, name: str) -> bool:

@@ -15,6 +15,7 @@ from ase.units import Bohr, GPa, Hartree, Rydberg
 
 from edft_jax.ase import ENERGY_KEYWORDS, EnsembleDFT
 from edft_jax.cli.pw.keywords import calculation
+from edft_jax.cli.pw.surroundings import ON_AXIS
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.result_file import replacing
@@ -22,7 +23,7 @@ from edft_jax.files.result_file import replacing
 KILOBAR = GPa / 10
 # The strains xx, yy, zz, yz, xz and xy that each cell_dofree allows.
 STRAINS = {
-    **dict.fromkeys(("all", "shape", "volume"), (1,) * 6),
+    **dict.fromkeys(("all", "default", "shape", "volume"), (1,) * 6),
     **{
         axes: (*(axis in axes for axis in "xyz"), 0, 0, 0)
         for axes in ["x", "y", "z", "xy", "xz", "yz", "xyz"]
@@ -115,7 +116,7 @@ def _with_cell(pw: PwInput, atoms: Any) -> FrechetCellFilter:
     # pw.x frees components of the cell vectors, which are strains only if no other entry follows.
     xx, yy, zz, yz, xz, xy = STRAINS[freedom]
     free = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], float)
-    if (abs(cell) @ free)[free == 0].any():
+    if ((abs(cell) @ free)[free == 0] > ON_AXIS).any():
         raise ValueError(
             f"cell_dofree = {freedom!r} is offered only for cell vectors along the axes"
         )

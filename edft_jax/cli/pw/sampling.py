@@ -9,13 +9,13 @@ import numpy as np
 
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.lattice import lattice
-from edft_jax.files.pw.syntax import Card, PwInput
+from edft_jax.files.pw.syntax import Card, PwInput, whole_rows
 from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, spanned_grid
 from edft_jax.systems.crystal.kpoints import UNFOLDING_BYTES, Sampling, is_whole, unfolded
 from edft_jax.systems.crystal.structure import PERIODIC, Structure
-from edft_jax.systems.crystal.symmetry import PRECISION, find_operations
+from edft_jax.systems.crystal.symmetry import PRECISION, Imposed, find_operations
 from edft_jax.systems.fft_sizes import quick_size
 
 # How near to whole numbers a rotation of the lattice must come.
@@ -24,13 +24,28 @@ LATTICE_PRECISION = 1e-6
 DENOMINATORS = 1, 2, 3, 4, 6
 
 
+def symmetry(pw: PwInput) -> bool | Imposed:
+    """Return `crystal`'s symmetry. pw.x averages the density unless it has a field or `gamma`."""
+    if pw.flag("nosym") or pw.flag("nosym_evc"):
+        return False
+    return True if _has_nosym(pw) or _card(pw).option == "gamma" else Imposed.ALWAYS
+
+
+def _card(pw: PwInput) -> Card:
+    return pw.cards.get("k_points", Card("gamma", []))
+
+
+def _has_nosym(pw: PwInput) -> bool:
+    return pw.flag("nosym") or pw.flag("tefield", "control")
+
+
 def kpoint_keywords(pw: PwInput) -> dict[str, Any]:
     """Return `crystal`'s kpts and kshift.
 
     Unless nosym is set, pw.x takes each point to stand for its star under the lattice's rotations.
     """
-    card, (cell, alat) = pw.cards.get("k_points", Card("gamma", [])), lattice(pw)
-    is_as_given = pw.flag("nosym") and not pw.flag("nosym_evc")
+    card, (cell, alat) = _card(pw), lattice(pw)
+    is_as_given = _has_nosym(pw) and not pw.flag("nosym_evc")
     rotations = np.eye(3)[None] if is_as_given else lattice_rotations(cell)
     if card.option == "gamma":
         return {}
@@ -78,7 +93,7 @@ def fft_grid(pw: PwInput, structure: Structure, cutoff: float, density_cutoff: f
 
 def _grid_factors(pw: PwInput, structure: Structure) -> list[int]:
     """Return what each size must be a multiple of. A supercell's translations do not count."""
-    if any(map(pw.flag, ("nosym", "nosym_evc", "force_symmorphic", "use_all_frac"))):
+    if _has_nosym(pw) or any(map(pw.flag, ("nosym_evc", "force_symmorphic", "use_all_frac"))):
         return [1, 1, 1]
     W, t = find_operations(replace(structure, surroundings=PERIODIC), PRECISION)
     if (np.eye(3) == W).all((1, 2)).sum() > 1:
@@ -99,11 +114,12 @@ def _mesh(card: Card) -> Sampling:
 
 
 def _listed(card: Card) -> tuple[np.ndarray, np.ndarray]:
-    first, *rows = card.rows or [["0"]]
-    if not rows or first[0] != str(len(rows)) or min(map(len, rows)) < 4:
+    first, *lines = card.rows or [["0"]]
+    rows = whole_rows(lines, 4, number(first[0]))
+    if not rows or first[0] != str(len(rows)) or lines[: len(rows)] != rows:
         raise ValueError(
-            f"K_POINTS promises {first[0]} lines of a point and its weight, but has "
-            f"{sum(len(row) >= 4 for row in rows)}"
+            f"K_POINTS promises {first[0]} lines of a point and its weight, but has {len(rows)} "
+            f"among {len(lines)}"
         )
     table = np.array([[number(word) for word in row[:4]] for row in rows])
     if table[:, 3].min() < 0 or not (table := table[table[:, 3] > 0]).size:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from edft_jax.cli.pw import sampling
-from edft_jax.cli.pw.keywords import calculation
+from edft_jax.cli.pw.keywords import calculation, warn_of_restart
 from edft_jax.cli.pw.occupations import occupation_keywords
 from edft_jax.cli.pw.species import functional, read_species, species_keywords
 from edft_jax.cli.pw.surroundings import surroundings
@@ -19,6 +19,7 @@ from edft_jax.systems.crystal.surroundings import SURROUNDINGS
 
 def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
     """Return the `ase.Atoms`, and the keywords in hartree."""
+    warn_of_restart(pw)
     species = read_species(pw, input_folder)
     atoms = atoms_of(pw, [own.data for own in species])
     cutoff = RYDBERG * checks.positive("ecutwfc", pw.number("ecutwfc"))
@@ -31,7 +32,7 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
         "cutoff": cutoff,
         "density_cutoff": density_cutoff,
         "xc": functional(pw, species),
-        "symmetry": not (pw.flag("nosym") or pw.flag("nosym_evc")),
+        "symmetry": sampling.symmetry(pw),
         **species_keywords(pw, species, atoms),
         **occupation_keywords(pw, valence),
     }

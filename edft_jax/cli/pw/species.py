@@ -17,6 +17,7 @@ from edft_jax.files.text import decode
 from edft_jax.files.upf import FUNCTIONALS, SIGNATURE, UPFData, functional_named
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
+from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
 from edft_jax.systems.crystal.structure import Label
 from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 
@@ -28,7 +29,11 @@ OLD_SHELLS = {"s": [(1, 1)], "p": [(6, 8), (33, 33)], "f": [(58, 71), (90, 103)]
 class Species(NamedTuple):
     name: str
     path: Path
-    data: UPFData
+    potential: Numerical
+
+    @property
+    def data(self) -> UPFData:
+        return self.potential.data
 
 
 def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
@@ -44,14 +49,20 @@ def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
         try:
             if not SIGNATURE.search(decode(content := path.read_bytes())):
                 raise ValueError("it is not a UPF file; convert it with upfconv.x -u")
-            data = from_upf(content).data
+            data = (potential := from_upf(content, keeps_tail=True)).data
             if not require("ase.data").atomic_numbers.get(data.element):
                 raise ValueError(f"its element, {data.element!r}, is unknown")
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if not name.lower().startswith(data.element.lower()):
             warnings.warn(f"species {name} is {data.element}, as {path.name} says", stacklevel=1)
-        species.append(Species(name, path, data))
+        if potential.has_noisy_tail:
+            warnings.warn(
+                f"as in pw.x, {path.name}'s local potential is integrated past 6 bohr, where it "
+                "holds noise; `edft-jax run` leaves that out",
+                stacklevel=1,
+            )
+        species.append(Species(name, path, potential))
     return species
 
 
@@ -80,16 +91,21 @@ def species_keywords(pw: PwInput, species: Sequence[Species], atoms: Any) -> dic
             f"U on {projectors!r} projectors (U_projection_type, or HUBBARD's option) is not "
             f"offered; {' and '.join(PROJECTORS)} are"
         )
-    files: dict[Label, Path] = {}
+    bare = [own.path.name for own in species if not own.data.orbitals]
+    if shells and projectors == "ortho-atomic" and bare:
+        message = f"{bare[0]} has no orbitals; U is orthogonalised to solved ones, unlike pw.x's"
+        warnings.warn(message, stacklevel=1)
+    potentials: dict[Label, Numerical] = {}
     hubbard: dict[Label, float] = {}
     for kind, own in enumerate(species):
         if members := tuple(np.flatnonzero(atoms.get_tags() == kind + 1).tolist()):
             shell = _find_shell(own, shells[kind][0]) if kind in shells else None
             starting = _starting_eigenvalues(pw, kind, shell[0]) if shell else ()
-            files[label := Label(own.name, own.data.element, members, shell, starting)] = own.path
+            label = Label(own.name, own.data.element, members, shell, starting)
+            potentials[label] = own.potential
             hubbard |= {label: shells[kind][1] * EV} if kind in shells else {}
     projectors = projectors if shells else PROJECTORS[0]
-    return {"pseudopotential": files, "hubbard": hubbard, "hubbard_projectors": projectors}
+    return {"pseudopotential": potentials, "hubbard": hubbard, "hubbard_projectors": projectors}
 
 
 _Hubbard = tuple[str, dict[int, tuple[str, float]]]

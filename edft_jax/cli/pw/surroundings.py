@@ -24,6 +24,8 @@ ISOLATIONS = {
 MADELUNG = {1: 2.837297, 2: 4.584862, 3: 3.639233}
 # In Ry/bohr. Forces that sum to more would push the whole cell along for ever.
 NET_FORCE = 1e-6
+# In Å: a smaller component of a cell vector is a converter's rounding.
+ON_AXIS = 1e-8
 # In bohr. Any atom's electrons reach at least this far.
 CLOUD_RADIUS = 1.5
 
@@ -39,17 +41,21 @@ def isolation(pw: PwInput) -> str:
 
 def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
     axes = {"martyna-tuckerman": 0, "2d": 2}.get(isolation(pw), 3)
-    if axes == 2 and (atoms.cell[:2, 2].any() or atoms.cell[2, :2].any()):
+    if axes == 2 and abs(np.append(atoms.cell[:2, 2], atoms.cell[2, :2])).max() > ON_AXIS:
         raise ValueError(
             "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
         )
     _warn_of_little_vacuum(atoms, range(axes, 3))
     found = Surroundings(axes, _sawtooth(pw, atoms), _forces(pw))
-    if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or not axes):
+    is_molecule = isolation(pw) not in ("none", "2d")
+    if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or is_molecule):
         raise ValueError(
-            "vc-relax is not offered with tefield, ATOMIC_FORCES or Martyna and Tuckerman's "
-            "assume_isolated, under which the stress depends on the vacuum"
+            "vc-relax is not offered with tefield, ATOMIC_FORCES or a molecule's assume_isolated, "
+            "under which the stress depends on the vacuum"
         )
+    if isolation(pw) == "makov-payne" and pw.number("ibrav") != 1:
+        message = "pw.x's Makov-Payne term takes no account of a centred cell, so this one differs"
+        warnings.warn(message, stacklevel=1)
     return found
 
 
@@ -99,8 +105,10 @@ def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
 def _forces(pw: PwInput) -> tuple[tuple[float, ...], ...]:
     if "atomic_forces" not in pw.cards:
         return ()
-    rows = counted_rows(pw, "atomic_forces", "nat", 4)
-    forces = np.array([[number(word) for word in row[1:4]] for row in rows])
+    rows = counted_rows(pw, "atomic_forces", "nat", 3)
+    if max(map(len, rows)) > 4:
+        raise ValueError("a line of ATOMIC_FORCES has more than a label and three numbers")
+    forces = np.array([[number(word) for word in row[-3:]] for row in rows])
     if abs(forces.sum(0)).max() > NET_FORCE:
         raise ValueError("ATOMIC_FORCES that do not sum to zero are not offered")
     return tuple(map(tuple, (RYDBERG * forces).tolist()))

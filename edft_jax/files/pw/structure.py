@@ -8,7 +8,7 @@ import numpy as np
 
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
-from edft_jax.files.pw.syntax import PwInput, parse
+from edft_jax.files.pw.syntax import PwInput, parse, whole_rows
 from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
 from edft_jax.files.upf import UPFData
 from edft_jax.support.extras import require
@@ -34,7 +34,7 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
 
     Without each species' pseudopotential, its element and valence are told from the names.
     """
-    if pw.namelists.get("system", {}).get("noncolin") or pw.number("nspin", 1) == 4:
+    if pw.flag("noncolin") or pw.number("nspin", 1) == 4:
         raise ValueError(f"it sets noncolin; {COLLINEAR}")
     if pw.number("space_group", 0) or pw.card("atomic_positions").option == "crystal_sg":
         raise ValueError("space_group and crystal_sg are not offered; list every atom")
@@ -68,7 +68,7 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
 def counted_rows(pw: PwInput, name: str, keyword: str, width: int) -> list[list[str]]:
     """Return a card's lines. pw.x would pass over any beyond the count without an error."""
     rows, count = pw.card(name).rows, pw.number(keyword)
-    whole = [row for row in rows if len(row) >= width]
+    whole = whole_rows(rows, width, count)
     if len(whole) != count or not whole or rows[: len(whole)] != whole:
         raise ValueError(
             f"{keyword} = {count}, but {name.upper()} has {len(rows)} line(s), "
@@ -110,7 +110,7 @@ def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray:
     given = np.array(
         [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(valence))]
     )
-    # Values within ±1 are shares of the valence charge. Since pw.x 7.3, larger ones are moments.
+    # Values within ±1 are shares of the valence charge. Larger ones are moments, as in pw.x 7.3.
     return (nspin - 1.0) * given * (valence if abs(given).max() <= 1 else 1)
 
 
@@ -132,7 +132,7 @@ def _settings(pw: PwInput, magnetic: bool) -> Iterator[str]:
                 yield name
     if pw.number("nspin", 1) == 2 and not magnetic:
         yield "nspin"
-    if (calculation := pw.namelists.get("control", {}).get("calculation", "scf")) != "scf":
+    if (calculation := pw.word("calculation", "scf", "control")) != "scf":
         yield f"calculation = {calculation!r}"
     structural = "atomic_species", "atomic_positions", "cell_parameters"
     yield from (name.upper() for name in pw.cards if name not in structural)

@@ -22,6 +22,7 @@ CARD = re.compile(
 # The parser would make a list as long as any index or repeat count.
 HUGE_ARRAY = re.compile(r"\([\s\d,:+-]*\d{5}[\s\d,:+-]*\)\s*=|[=,\s]\d{5,}\*")
 STRAY_START = re.compile(r"(?:[\s,]|[!#].*+)*+([^\s=(,]++)(?!\s*[=(])")
+NUMERIC = re.compile(r"[\d.+(-]")
 # Of those that are read. With no index, one value is the first entry.
 ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_u")
 
@@ -85,6 +86,15 @@ def parse(text: str) -> PwInput:
     return PwInput(namelists, _cards(NAMELIST.sub("", text)))
 
 
+def whole_rows(rows: list[list[str]], width: int, count: float) -> list[list[str]]:
+    """Leave out short lines, and past the count any words, such as "End final coordinates"."""
+    return [
+        row
+        for i, row in enumerate(rows)
+        if len(row) >= width and (i < count or NUMERIC.match(row[1]))
+    ]
+
+
 def _keywords(name: str, body: str) -> dict[str, Any]:
     if HUGE_ARRAY.search(body):
         raise ValueError(f"&{name} has an array with over 9,999 entries")
@@ -130,5 +140,5 @@ def _cards(text: str) -> dict[str, Card]:
             raise ValueError(f"it has {name.upper()} twice")
         else:
             rows = []
-            cards[name] = Card(match[2].lower().strip(" \t{}()[]"), rows)
+            cards[name] = Card(match[2].lower().strip(" \t={}()[]"), rows)
     return cards

@@ -209,7 +209,7 @@ def assemble(
         structure, grid, _ = fit_grid(structure, sampling, grid, fft_grid is None, slack)
         cell = structure.cell
         terms = build_terms(setup := replace(setup, structure=structure))
-    mesh, group = reduce_mesh(structure, sampling, grid, bool(symmetry))
+    mesh, group = reduce_mesh(structure, sampling, grid, symmetry)
     shares = mesh.shares()
     is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
     if advise and symmetry and not slack and not is_cubic:

@@ -68,7 +68,7 @@ def _stretch(own: np.ndarray, cell: Any) -> Any:
         return stretch * jnp.where(is_small, 1, jnp.nan)
     if not is_small:
         raise ValueError(
-            f"cell changes a length by over {MOST_STRETCH - 1:.0%}, too much for the plane waves "
+            f"cell changes a length by a factor over {MOST_STRETCH}, too much for the plane waves "
             "of the atoms' cell. Is it in bohr? If so, give the atoms a nearer cell"
         )
     return stretch

@@ -45,6 +45,18 @@ def count_electrons(valence: float, charge: Any, magnetization: Any) -> Counts:
     return Counts(electrons, total, moment, is_known)
 
 
+def polarised(mean: np.ndarray, atom: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Return each spin's occupation of atomic orbitals, from their mean and each orbital's atom.
+
+    An atom's open shells share as much of its moment as they can hold.
+    """
+    mean = mean.clip(0, 1)
+    room = np.minimum(mean, 1 - mean)
+    most = 2 * np.bincount(atom, room, len(moments))
+    share = moments.clip(-most, most) / np.where(most > 0, most, 1)
+    return mean + np.outer([1, -1], share[atom] * room)
+
+
 def warn_of_initial_charges(atoms: Any, charge: Any) -> None:
     """ASE's initial charges do not set the cell's, though they may seem to."""
     given, charge = atoms.get_initial_charges().sum(), known_value(charge)

@@ -26,6 +26,7 @@ from edft_jax.systems.crystal.kpoints import KList
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.crystal.pseudopotentials.library import check_choice
 from edft_jax.systems.crystal.structure import CLOSEST_APPROACH, require_species
+from edft_jax.systems.crystal.symmetry import Imposed
 from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 from edft_jax.systems.xc.functional import find_functional
 
@@ -79,7 +80,7 @@ def check_keyword(name: str, value: Any) -> None:
 
 def symmetry_tolerance(symmetry: Any) -> float:
     """Return the tolerance that `symmetry` gives, or 0 if it only says yes or no."""
-    if symmetry is None or (np.ndim(symmetry) == 0 and symmetry in (False, True)):
+    if np.ndim(symmetry) == 0 and symmetry in (None, False, True, Imposed.ALWAYS):
         return 0.0
     tolerance = checks.real_array("symmetry", symmetry)
     largest = CLOSEST_APPROACH / 2

@@ -23,7 +23,7 @@ from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
 from edft_jax.systems.crystal.centred import AtomCentred, centre
-from edft_jax.systems.crystal.electrons import Counts
+from edft_jax.systems.crystal.electrons import Counts, polarised
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
@@ -113,6 +113,7 @@ def make_guess(
     q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
     radials = [np.interp(q, WAVE_NUMBERS, shell) for shells in orbitals for shell in shells]
     columns = centre(momenta, structure.species)
+    mean = (np.concatenate(held) / (4 * np.concatenate(momenta) + 2))[columns.radial]
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
     atomic, (m, bands) = len(columns.atom), shape[-2:]
@@ -128,19 +129,8 @@ def make_guess(
         np.stack(radials, -1) / math.sqrt(structure.volume),
         columns,
         noise + np.eye(m, trials, atomic) * basis.used[..., None],
-        _free_filling(columns, momenta, held, zeta * valence) if fills_as_atoms else None,
+        polarised(mean, columns.atom, zeta * valence) if fills_as_atoms else None,
     )
-
-
-def _free_filling(
-    columns: AtomCentred, momenta: Sequence[Any], held: Sequence[Any], moments: np.ndarray
-) -> np.ndarray:
-    """Return each spin's occupation of the atomic orbitals. Open shells share an atom's moment."""
-    mean = (np.concatenate(held) / (4 * np.concatenate(momenta) + 2))[columns.radial].clip(0, 1)
-    room = np.minimum(mean, 1 - mean)
-    most = 2 * np.bincount(columns.atom, room, len(moments))
-    share = moments.clip(-most, most) / np.where(most > 0, most, 1)
-    return mean + np.outer([1, -1], share[columns.atom] * room)
 
 
 @functools.lru_cache(maxsize=128)

@@ -4,6 +4,7 @@ Only operations that map both the k-mesh and the FFT grid onto themselves are us
 reduction is exact. An operation takes the scaled position x to W x + t.
 """
 
+import enum
 import warnings
 from contextlib import suppress
 from typing import Any
@@ -20,6 +21,12 @@ from edft_jax.systems.crystal.structure import Structure
 
 # In bohr: atoms are taken to be symmetric if they are this near to it.
 PRECISION = 1e-5
+
+
+class Imposed(enum.Enum):
+    """As `symmetry`, this averages the density even if no k-point is saved, as pw.x does."""
+
+    ALWAYS = enum.auto()
 
 
 @pytree
@@ -53,16 +60,17 @@ class Symmetry:
 
 
 def reduce_mesh(
-    structure: Structure, sampling: KPoints, grid: Shape, use_group: bool
+    structure: Structure, sampling: KPoints, grid: Shape, use_group: Any
 ) -> tuple[KMesh, Symmetry | None]:
     """Merge equivalent k-points."""
     first, symmetry = sampling.first_equivalent(np.eye(3)[None])[0], None
-    if use_group and first.any():
+    is_imposed = use_group is Imposed.ALWAYS
+    if use_group and (first.any() or is_imposed):
         W, t = find_operations(structure, PRECISION)
         fits = fits_grid(W, t, grid, structure.cell, PRECISION)
         W, t, pure = split_operations(W[fits], t[fits])
         fewer, useful = sampling.first_equivalent(W)
-        if (fewer < first).any():
+        if (fewer < first).any() or (is_imposed and sum(useful) > 1):
             first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
     return merged(sampling, first), symmetry
 

@@ -39,7 +39,8 @@ def test_levels_that_have_not_converged_draw_a_warning(solved, monkeypatch):
 
 def test_the_density_of_states_counts_the_electrons(solved):
     problem, result = solved
-    energies, (states,) = density_of_states(problem, result, width=0.002)
+    energies, (states,), (at_mu,) = density_of_states(problem, result, width=0.002)
+    assert at_mu == near(np.interp(result.fermi_level, energies, states))
     f = 1 / (1 + np.exp((energies - result.fermi_level) / SMALL["temperature"]))
     assert np.trapezoid(states * f, energies) == near(6, abs=0.02)
     x, y = plot.dos(problem, result, width=0.002).lines[0].get_data()

@@ -50,7 +50,7 @@ def check_choice(choice: Any) -> None:
     if isinstance(choice, Mapping):
         require_species("pseudopotential", choice)
     for source in choice.values() if isinstance(choice, Mapping) else [choice]:
-        if not isinstance(source, str | os.PathLike):
+        if not isinstance(source, str | os.PathLike | Pseudopotential):
             raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
 
 
@@ -84,7 +84,9 @@ def warn_of_other_functionals(
         )
 
 
-def _find(symbol: str, source: Source) -> Pseudopotential:
+def _find(symbol: str, source: Source | Pseudopotential) -> Pseudopotential:
+    if isinstance(source, Pseudopotential):
+        return source
     is_name, source = isinstance(source, str), os.fspath(source)
     path, name = (source, None) if os.path.isfile(source) else source.rpartition(":")[::2]
     if os.path.isfile(path):
@@ -136,11 +138,11 @@ def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotent
 
 
 @functools.lru_cache(maxsize=32)
-def from_upf(content: bytes) -> Numerical:
+def from_upf(content: bytes, keeps_tail: bool = False) -> Numerical:
     """Keyed by the content, so that an edited file is read again."""
     cutoffs = dojo.recommended_cutoffs(hashlib.sha256(content).hexdigest())
     data = upf.parse(decode(content))
-    return (Numerical if data.Q is None else Ultrasoft)(data, cutoffs)
+    return (Numerical if data.Q is None else Ultrasoft)(data, cutoffs, keeps_tail)
 
 
 @functools.cache

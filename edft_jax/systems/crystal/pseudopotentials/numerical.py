@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edft_jax.files.gth import MAX_MOMENTUM
-from edft_jax.files.upf import Orbital, UPFData
+from edft_jax.files.upf import FEWEST_POINTS, Orbital, UPFData
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.atom import (
     Ion,
@@ -48,6 +48,14 @@ _cached = functools.lru_cache(maxsize=128)
 class Numerical(Pseudopotential):
     data: UPFData
     recommended: dict[str, float]
+    keeps_tail: bool = False  # As pw.x does, whatever made the file.
+
+    @property
+    def has_noisy_tail(self) -> bool:
+        """SG15's files end a point or two past ONCVPSP's reach, and PseudoDojo's far past it."""
+        return (
+            self.data.by_oncvpsp and len(self.data.r[self.data.r > ONCVPSP_REACH]) > FEWEST_POINTS
+        )
 
     @property
     def shells(self) -> tuple[float, ...]:
@@ -121,7 +129,7 @@ class Numerical(Pseudopotential):
 
     @property
     def _reach(self) -> float:
-        return ONCVPSP_REACH if self.data.by_oncvpsp else REACH
+        return ONCVPSP_REACH if self.data.by_oncvpsp and not self.keeps_tail else REACH
 
     @functools.cached_property
     def _orbitals(self) -> list[Orbital]:
@@ -153,7 +161,8 @@ def _local_rest(potential: Numerical, intervals: int) -> Spline:
     r, local = potential.data.r, potential.data.local
     r_times_V = -potential.charge if local is None else r * local
     rest = r_times_V + potential.charge * erf(r / (2**0.5 * SCREENING_RADIUS))
-    return spline(potential._mesh.within(potential._reach), [0], [rest], intervals)
+    end = potential._mesh.ending_near if potential.keeps_tail else potential._mesh.within
+    return spline(end(potential._reach), [0], [rest], intervals)
 
 
 @_cached

@@ -29,6 +29,13 @@ class Mesh(NamedTuple):
         """Return the mesh that leaves out all beyond a radius."""
         return Mesh(self.r, self.weights * (self.r <= radius))
 
+    def ending_near(self, radius: float) -> "Mesh":
+        """End at the first point past a radius, or the one before if Simpson's rule needs that."""
+        if self.r[-1] <= radius:
+            return self
+        last = np.searchsorted(self.r, radius, "right") // 2 * 2
+        return Mesh(self.r, self.weights * np.heaviside(last - np.arange(len(self.r)), 0.5))
+
 
 def simpson_mesh(r: np.ndarray, dr: np.ndarray) -> Mesh:
     """Apply Simpson's rule in the index of the points. Of an even count, it leaves the last out."""

@@ -23,11 +23,14 @@ WIDTH = 0.0075
 # A Gaussian is followed this many widths, in steps of this share of one.
 TAIL, STEP = 4, 0.25
 EMPTY_BANDS = 4
+# In hartree. Bands that touch, as in graphene, differ by their errors.
+LEAST_GAP = 1e-4
 
 
 class DensityOfStates(NamedTuple):
     energies: np.ndarray
     states: np.ndarray  # For each spin, per hartree and cell. A single row counts both spins.
+    at_fermi_level: np.ndarray  # For each spin: 0 in a gap, and NaN past the end of the curve.
 
 
 def density_of_states(
@@ -53,7 +56,23 @@ def density_of_states(
     energies = np.linspace(lowest, highest, math.ceil(points) + 1)
     weights = mesh.shares() * (2 / model.spins) / (math.sqrt(2 * math.pi) * width)
     states = [weights @ np.exp(-(((e - levels) / width) ** 2) / 2).sum(-1).T for e in energies]
-    return DensityOfStates(energies, np.transpose(states))
+    curves, f = np.transpose(states), np.asarray(result.occupations)
+    mu = np.broadcast_to(result.fermi_level, model.spins)
+    spins = zip(mu, curves, levels, f.reshape(model.spins, -1, f.shape[-1]), strict=True)
+    at_fermi_level = [
+        0.0 if _has_gap(own, held) else np.interp(level, energies, curve, right=np.nan)
+        for level, curve, own, held in spins
+    ]
+    return DensityOfStates(energies, curves, np.array(at_fermi_level))
+
+
+def _has_gap(levels: np.ndarray, f: np.ndarray) -> bool:
+    """Tell whether one spin fills whole bands, and the next lies above them on the finer mesh."""
+    full = (f > 0.5).sum(-1)
+    if np.ptp(full) or abs(f * (1 - f)).max() > NEARLY_WHOLE_OCCUPATION:
+        return False
+    filled, empty = np.split(levels, full[:1], -1)
+    return bool(empty.size and filled.max(initial=-np.inf) + LEAST_GAP < empty.min())
 
 
 def checked_mesh(name: str, kpts: Any) -> Shape:

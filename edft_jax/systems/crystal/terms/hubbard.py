@@ -18,9 +18,10 @@ from edft_jax.sharding.axes import Split
 from edft_jax.sharding.mesh import BLOCKS, ROWS
 from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.electrons import polarised
 from edft_jax.systems.crystal.pseudopotentials.interface import Atom
 from edft_jax.systems.crystal.pseudopotentials.numerical import REACH
-from edft_jax.systems.crystal.pseudopotentials.radial import Mesh, Spline, intervals_for, spline
+from edft_jax.systems.crystal.pseudopotentials.radial import Spline, intervals_for, spline
 from edft_jax.systems.crystal.sites import SiteSymmetry, averaged, site_matrices, site_symmetry
 from edft_jax.systems.crystal.structure import Label
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
@@ -73,9 +74,10 @@ class Hubbard(Term):
             index = _shell(key, atom.orbitals)
             sites = np.flatnonzero(structure.species == kind)
             own = np.flatnonzero(columns.radial == sum(map(len, momenta[:kind])) + index)
-            free = _free_filling(atom.orbitals[index], structure.moments[sites])[: structure.spins]
-            starting = _starting(key, len(free), len(own) // len(sites))
-            by_site = own.reshape(len(sites), -1)
+            by_site, size = own.reshape(len(sites), -1), len(own) // len(sites)
+            mean = np.full(len(own), atom.orbitals[index].occupation / (2 * size))
+            free = polarised(mean, columns.atom[own], structure.moments)[: structure.spins, ::size]
+            starting = _starting(key, len(free), size)
             shells.append(Shell(setup.hubbard[key], sites, by_site, free, starting))
         radials = tuple(_radials(atom, intervals_for(setup.cutoff)) for atom in atoms if atom)
         return cls(tuple(shells), radials, columns, is_orthogonalised)
@@ -170,19 +172,11 @@ def _in_whole_multiplets(wanted: Array, held: Array) -> Array:
     return jnp.take_along_axis(choices, cost.argmin(-1)[..., None, None], -2)[..., 0, :]
 
 
-def _free_filling(orbital: Orbital, moments: np.ndarray) -> np.ndarray:
-    """Put as much of each moment in the shell as it can hold."""
-    size, held = 2 * orbital.momentum + 1, orbital.occupation
-    most = max(min(held, 2 * size - held), 0)
-    return (held + np.outer([1, -1], moments.clip(-most, most))) / (2 * size)
-
-
 @functools.lru_cache(maxsize=128)
 def _radials(atom: Atom, intervals: int) -> Spline:
-    """The orbitals end where they do in pw.x, so that one U means the same in both."""
+    """The orbitals end where they do in pw.x, so that one U means the same in both.
+
+    Without a k-mesh the tails overlap their own images, and one point more costs 1e-4 hartree.
+    """
     momenta, _, values = zip(*atom.orbitals, strict=True)
-    (r, weights), index = atom.mesh, np.arange(len(atom.mesh.r))
-    # At the first point past REACH, or the one before if Simpson's rule needs that. Without a
-    # k-mesh the tails overlap their own images, and one point more or less costs 1e-4 hartree.
-    last = np.searchsorted(r, REACH, "right") // 2 * 2 if r[-1] > REACH else len(r)
-    return spline(Mesh(r, weights * np.heaviside(last - index, 0.5)), momenta, values, intervals)
+    return spline(atom.mesh.ending_near(REACH), momenta, values, intervals)
