@@ -44,7 +44,7 @@ bench-molecules: $(READY)
 	$(BIN)/python -m benchmarks.molecules
 	$(BIN)/python -m benchmarks.diatomics
 
-# Needs pw.x, and a clone with its history.
+# Needs pw.x.
 bench-workflows: $(READY)
 	$(BIN)/python -m benchmarks.workflows jobs
 	$(BIN)/python -m benchmarks.workflows examples
