@@ -14,7 +14,7 @@ from benchmarks.tools import print_table
 # The lattice and filling, the second atom in units of the lattice constant, and the k-points.
 SMEARED = "ibrav = 1, occupations = 'smearing', smearing = 'cold', degauss = 0.05"
 KINDS = {
-    "metal": (SMEARED, "0.5 0.5 0.53", "automatic\n2 2 2 1 1 1"),
+    "metal": (SMEARED, "0.5 0.5 0.53", "automatic\n3 3 3 0 0 0"),
     "magnet": (
         f"{SMEARED}, nspin = 2, starting_magnetization = 0.4",
         "0.5 0.5 0.53",

@@ -257,8 +257,23 @@ def test_given_occupations_stay_but_for_their_rounding(capsys):
 
 @pytest.mark.slow
 def test_an_insulator_has_no_states_at_the_fermi_level(capsys):
-    _, out, _ = run(SILICON, capsys, "--no-forces", "--dos", "2", "2", "2")
+    _, out, _ = run(SILICON + SHIFTED, capsys, "--no-forces", "--dos", "2", "2", "2")
     assert "states at the Fermi level, per eV: 0.000\n" in out
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::edft_jax.TooFewOrbitalsWarning")
+@pytest.mark.parametrize("nbnd", [5, 11], ids=["too few", "enough"])
+def test_extra_bands_leave_the_answer_for_nbnd_and_resume(nbnd, capsys):
+    text = edited(TITANIUM, system={"nspin": 1, "nbnd": nbnd, "degauss": 0.01})
+    plain = edft.minimize(set_up(text))
+    for _ in range(2):
+        code, out, _ = run(text, capsys, "--json", "--no-forces", "--checkpoint", "state")
+        record = json.loads(out)
+        assert (code, record["bands"], len(record["levels"][0])) == (0, nbnd, nbnd)
+        assert record["free_energy"] == near(plain.free_energy, abs=1e-8)
+    assert record["evaluations"] <= 3
+    assert (edft.load("state").levels.shape[-1] > nbnd) == (nbnd == 11)
 
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):

@@ -2,12 +2,14 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from edft_jax.cli import output, solving, spectrum
+from edft_jax.cli.pw import extra_bands
 from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.pw.surroundings import isolation, makov_payne
@@ -16,7 +18,6 @@ from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
 from edft_jax.files.text import decode
 from edft_jax.files.upf import RYDBERG
 from edft_jax.support.extras import require
-from edft_jax.systems.crystal.build import crystal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     added: dict[str, Any] = {"unneeded": unneeded}
     if calculation(pw) == "scf":
-        problem = crystal(atoms, **keywords)
-        result = solving.solve(problem, solver)
+        problem, result = extra_bands.solve(atoms, keywords, solver)
     else:
         from edft_jax.cli.pw.relax import relax  # ASE's optimisers are slow to import.
 
@@ -60,6 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
         if result.converged and not converged:
             added["status"] = f"the structure has not relaxed within nstep = {steps}"
     record = output.make_record(atoms, problem, result, not arguments.no_forces) | added
+    if record["bands"] > (nbnd := keywords["bands"]):
+        record = extra_bands.trimmed(record, nbnd)
+        request = replace(request, count=request.count or nbnd)
     _as_pw_reports(record)
     if isolation(pw) == "makov-payne":
         density = np.asarray(problem.density(result.orbitals, result.occupations))

@@ -60,9 +60,11 @@ class Sphere:
 
     def _exchange_correlation(self, functional: Functional, n: Array, core: Array) -> Array:
         """Integrate for one density, `(value or slope, spins, LM, r)`."""
-        Y, *slopes = self.harmonics
+        # The repeat and the barrier keep XLA from fusing the functional into a slow transpose.
+        Y, *slopes = self.harmonics[:, None].repeat(n.shape[1], 1)
         values, outward = (Y @ part + own / len(part) for part, own in zip(n, core, strict=True))
         gradient = jnp.stack([outward, *(slope @ (n[0] / self.r) for slope in slopes)], 1)
+        values, gradient = lax.optimization_barrier((values, gradient))
         return jnp.sum(self.weights * signed_energy(functional, values, gradient))
 
 

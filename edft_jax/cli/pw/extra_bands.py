@@ -1,0 +1,64 @@
+"""Solve with more bands than nbnd, and still give the answer for nbnd.
+
+pw.x's few empty bands often end within a d shell, close above the Fermi level. The highest then has
+no gap to the states left out, and the solve takes two or three times the evaluations.
+"""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from edft_jax.cli import solving
+from edft_jax.problem.problem import Problem, with_start_unless_sharded
+from edft_jax.result import Result, load
+from edft_jax.status import Status
+from edft_jax.support.pytree import replace
+from edft_jax.systems.crystal.build import assemble, crystal
+
+# Bands past nbnd may hold this many electrons, which changes the energy by far less in hartree.
+NEGLIGIBLE_CHARGE = 1e-6
+
+
+def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple[Problem, Result]:
+    """Return a minimum for nbnd bands. It may have further ones, which are then empty."""
+    keywords, nbnd = (crystal.__kwdefaults__ or {}) | keywords, keywords["bands"]
+    asked, checkpoint = assemble(atoms, **keywords), solver["checkpoint"]
+    wider = _with_default_bands(atoms, keywords) if keywords["temperature"] else None
+    if checkpoint and checkpoint.exists() and load(checkpoint).levels.shape[-1] == nbnd:
+        wider = None
+    if wider is None or wider.shape[-1] <= nbnd:
+        return asked, solving.solve(with_start_unless_sharded(asked), solver)
+
+    first = solving.solve(with_start_unless_sharded(wider), solver)
+    beyond = np.asarray(wider.weights)[..., None] * np.asarray(first.occupations)[..., nbnd:]
+    if not first.converged or abs(beyond).sum() < NEGLIGIBLE_CHARGE:
+        return wider, first
+    start = _lowest_bands(first, nbnd)
+    if checkpoint:
+        start.save(checkpoint)
+    last = solving.solve(asked, solver | {"start": start})
+    counts = {name: getattr(first, name) + getattr(last, name) for name in ("steps", "evaluations")}
+    return asked, replace(last, **counts)
+
+
+def trimmed(record: dict[str, Any], nbnd: int) -> dict[str, Any]:
+    """Leave the further bands out of a converged solve's record."""
+    if not record["converged"]:
+        return record
+    lowest = {key: np.array(record[key])[..., :nbnd].tolist() for key in ("levels", "occupations")}
+    return record | lowest | {"bands": nbnd}
+
+
+def _with_default_bands(atoms: Any, keywords: dict[str, Any]) -> Problem | None:
+    """Return None if there is not the memory for them, or not the plane waves."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(MemoryError, ValueError):
+        return assemble(atoms, **keywords | {"bands": None}, advise=False)
+    return None
+
+
+def _lowest_bands(result: Result, count: int) -> Result:
+    names = "orbitals", "occupations", "levels"
+    lowest = {name: np.asarray(getattr(result, name))[..., :count] for name in names}
+    return replace(result, **lowest, status=Status.INTERRUPTED)
