@@ -16,7 +16,13 @@ from edft_jax.files.pw.syntax import parse
 from edft_jax.systems.crystal.build import assemble
 from tests.models import near
 from tests.systems.crystal.cases import FOLDER
-from tests.systems.crystal.upf_files import DEBIAN, needs_debian, write_folder
+from tests.systems.crystal.upf_files import (
+    DEBIAN,
+    needs_debian,
+    upf_text,
+    with_noisy_tail,
+    write_folder,
+)
 
 SILICON = """&control
   outdir = 'out'
@@ -122,8 +128,8 @@ def test_defaults_that_are_written_out_are_listed_as_unneeded():
     assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
 
 
-def test_oncvpsps_tail_is_kept_as_in_pw_x_with_a_warning(pseudo_dir):
-    Path("Si.upf").write_text((pseudo_dir / "Si.upf").read_text().replace("From", "ONCVPSP"))
+def test_oncvpsps_tail_is_kept_as_in_pw_x_with_a_warning():
+    Path("Si.upf").write_text(with_noisy_tail(upf_text("Si")).replace("From", "ONCVPSP"))
     with pytest.warns(UserWarning, match="past 6 bohr"):
         _, keywords = translate(parse(edited(SILICON, control={"pseudo_dir": "'.'"})), Path())
     assert [own._reach for own in keywords["pseudopotential"].values()] == [10]

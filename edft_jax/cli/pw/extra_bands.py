@@ -54,7 +54,7 @@ def trimmed(record: dict[str, Any], nbnd: int) -> dict[str, Any]:
 def _with_default_bands(atoms: Any, keywords: dict[str, Any]) -> Problem | None:
     """Return None if there is not the memory for them, or not the plane waves."""
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(MemoryError, ValueError):
-        return assemble(atoms, **keywords | {"bands": None}, advise=False)
+        return assemble(atoms, **dict(keywords, bands=None), advise=False)
     return None
 
 

@@ -12,7 +12,7 @@ from edft_jax.systems.crystal.pseudopotentials.atom import valence_shells
 from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 from tests.models import near
 from tests.systems.crystal.cases import SMALL, pair
-from tests.systems.crystal.upf_files import columns, upf_text, write_folder
+from tests.systems.crystal.upf_files import upf_text, with_noisy_tail, write_folder
 
 Q2 = np.array([0, 1e-9, 0.004, 0.3, 2.9, 17.0, 60.0])
 
@@ -81,9 +81,7 @@ def test_the_valence_is_what_lies_outside_the_core(number, charge, shells):
 def test_the_noise_in_the_tail_of_an_oncvpsp_file_is_left_out(tmp_path):
     text = upf_text("Si")
     clean = loaded(tmp_path, "Si", text)
-    noisy = columns(2 * clean.data.local + 1e-5 * (clean.data.r > 6))
-    head, tail = text.partition("<PP_LOCAL>")[0], text.partition("</PP_LOCAL>")[2]
-    text = f"{head}<PP_LOCAL>{noisy}</PP_LOCAL>{tail}"
+    text = with_noisy_tail(text)
     expected, kept, cut = (
         float(potential.short_range(10.0)(np.zeros(()))[0])
         for potential in (

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from edft_jax.files import upf
 from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
 
 # Ultrasoft and PAW files cannot be written so simply.
@@ -134,6 +135,12 @@ def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=
     return (f'<UPF version="2.0.1">\n{text}</UPF>\n' if version == 2 else text).replace(
         "\n\n", "\n"
     )
+
+
+def with_noisy_tail(text):
+    data = upf.parse(text)
+    head, tail = text.partition("<PP_LOCAL>")[0], text.partition("</PP_LOCAL>")[2]
+    return f"{head}<PP_LOCAL>{columns(2 * data.local + 1e-4 * (data.r > 6))}</PP_LOCAL>{tail}"
 
 
 def write_folder(folder, symbols, **options):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edft_jax.files.gth import MAX_MOMENTUM
-from edft_jax.files.upf import FEWEST_POINTS, Orbital, UPFData
+from edft_jax.files.upf import Orbital, UPFData
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.atom import (
     Ion,
@@ -35,6 +35,8 @@ REACH = 10.0
 # ONCVPSP's potentials are built and tested with −Z/r from here on. Its files run further, with
 # noise that would add 2% to copper's volume.
 ONCVPSP_REACH = 5.995
+# Z times that noise's integral. This much shifts the pressure by 1e-5, at 100 bohr³ an atom.
+NOISY_TAIL = 0.1
 # The Coulomb tail is taken out as −Z erf(r) / r.
 SCREENING_RADIUS = 0.5**0.5
 F_SHELL = 3
@@ -52,10 +54,11 @@ class Numerical(Pseudopotential):
 
     @property
     def has_noisy_tail(self) -> bool:
-        """SG15's files end a point or two past ONCVPSP's reach, and PseudoDojo's far past it."""
-        return (
-            self.data.by_oncvpsp and len(self.data.r[self.data.r > ONCVPSP_REACH]) > FEWEST_POINTS
-        )
+        data, weights = self.data, self._mesh.within(REACH).weights
+        if not data.by_oncvpsp or data.local is None:
+            return False
+        rest = data.r * (data.r * data.local + data.charge) * (data.r > ONCVPSP_REACH)
+        return bool(data.charge * abs(4 * np.pi * weights @ rest) > NOISY_TAIL)
 
     @property
     def shells(self) -> tuple[float, ...]:
