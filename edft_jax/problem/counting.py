@@ -14,9 +14,6 @@ from edft_jax.problem.smearing import Smearing, scaled_levels
 from edft_jax.support.checks import COUNT_TOLERANCE
 from edft_jax.support.pytree import replace
 
-# In widths: a gap opens at the first, just past where Methfessel and Paxton's count gets three
-# roots. It closes at the second, so that a solve cannot go back and forth for ever.
-OPEN_GAP, CLOSED_GAP = 2.5, 2.25
 # Levels hold a whole count if their weights sum to it within this share.
 WHOLE_COUNT = 1e-9
 # A gap may be wrong by this many times the residual.
@@ -33,17 +30,17 @@ def feasible_start(problem: Problem, f: Array) -> tuple[Array, Array | None]:
     T, wanted = problem.temperature, wanted_count(problem)
     x = jnp.where(problem.preconditioner.active_bands(f.shape[-1]), scaled_levels(f), SPARE_LEVEL)
     has_count = abs(count(problem, f) - wanted) <= COUNT_TOLERANCE * wanted
-    gapless = (T > 0) & ~(has_count & _has_gap(problem, x, CLOSED_GAP))
+    gapless = (T > 0) & ~(has_count & _has_gap(problem, x, problem.entropy.closed_gap))
     shifted, _ = fill(problem, T * x, jnp.zeros_like(T), f, 0, gapless)
     return jnp.where(gapless, shifted, restored), gapless
 
 
 def next_gapless(problem: Problem, point: Point) -> Array | None:
     """Decide anew from a point's levels, if they leave no doubt."""
-    if point.gapless is None:
+    if point.gapless is None or not isinstance(smearing := problem.entropy, Smearing):
         return None
     T, doubt = problem.temperature, LEVEL_ERROR * point.residual
-    least = jnp.where(point.gapless, OPEN_GAP * T + doubt, CLOSED_GAP * T - doubt)
+    least = jnp.where(point.gapless, smearing.open_gap * T + doubt, smearing.closed_gap * T - doubt)
     return (T > 0) & ~_has_gap(problem, point.levels, least)
 
 

@@ -34,6 +34,10 @@ class Smearing:
     order: ClassVar[int]
     turning_points: ClassVar[tuple[float, ...]]
     goes_negative: ClassVar[bool] = False
+    # In widths: a gap opens at the first, just past where Methfessel and Paxton's count gets three
+    # roots. It closes at the second, so that a solve cannot go back and forth for ever.
+    open_gap: ClassVar[float] = 2.5
+    closed_gap: ClassVar[float] = 2.25
 
     def occupation(self, x: Array) -> Array:
         raise NotImplementedError
@@ -63,6 +67,14 @@ class Cold(Smearing):
     def entropy(self, x: Array) -> Array:
         u = x + math.sqrt(0.5)
         return u * jnp.exp(-(u**2)) / math.sqrt(2 * math.pi)
+
+
+@pytree
+class ColdByBisection(Cold):
+    """As in pw.x 6.7: μ stays at the valence edge until the count is whole to 1e-10 in the gap."""
+
+    open_gap: ClassVar = 9.5
+    closed_gap: ClassVar = 9.25
 
 
 @pytree

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from edft_jax.problem.counting import CLOSED_GAP, OPEN_GAP, whole_gap
+from edft_jax.problem.counting import whole_gap
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem
@@ -46,12 +46,12 @@ def warn_of_doubts(problem: Problem, result: Result) -> None:
             TooFewOrbitalsWarning,
             stacklevel=4,
         )
-    if isinstance(problem.entropy, Smearing) and problem.temperature > 0:
+    if isinstance(smearing := problem.entropy, Smearing) and problem.temperature > 0:
         arrays = jax.device_get((problem.weights, problem.electrons, result.levels))
         for gap in np.ravel(_gap(*arrays)) / float(problem.temperature):
-            if CLOSED_GAP - NEAR_SWITCH < gap < OPEN_GAP + NEAR_SWITCH:
+            if smearing.closed_gap - NEAR_SWITCH < gap < smearing.open_gap + NEAR_SWITCH:
                 warnings.warn(
-                    f"the gap is {gap:.2f} times the width, and near there {problem.entropy.name} "
+                    f"the gap is {gap:.2f} times the width, and near there {smearing.name} "
                     "smearing has two Fermi levels, between which the free energy can jump; "
                     "change the width or the k-mesh, or use Gaussian smearing",
                     stacklevel=4,

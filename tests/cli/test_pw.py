@@ -159,7 +159,8 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
     text = f"&control pseudo_dir = '.' /\n{text}"
     atoms, keywords = translate(parse(text), Path())
     assert atoms.get_initial_magnetic_moments() == near([-2, 0])
-    expected = {"cutoff": 5, "density_cutoff": 30, "temperature": 0.02, "smearing": "cold"}
+    expected = {"cutoff": 5, "density_cutoff": 30, "temperature": 0.02}
+    assert keywords["smearing"].name == "cold"
     assert keywords.items() >= (expected | {"bands": 8, "xc": "lda", "charge": 1}).items()
     ((shell,),) = (t.shells for t in set_up(text).energy.model.terms if t.name == "hubbard")
     assert shell.atoms.tolist() == [0]
@@ -280,6 +281,14 @@ def test_extra_bands_leave_the_answer_for_nbnd_and_resume(nbnd, capsys):
         assert record["free_energy"] == near(plain.free_energy, abs=1e-8)
     assert record["evaluations"] <= 3
     assert (edft.load("state").levels.shape[-1] > nbnd) == (nbnd == 11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("degauss", "expected"), [(0.04, -7.8890577), (0.005, -7.8906889)])
+def test_cold_smearing_takes_pw_xs_fermi_level_at_the_edge_or_in_the_gap(degauss, expected):
+    system = {"occupations": "'smearing'", "smearing": "'cold'", "degauss": degauss, "nbnd": 8}
+    result = edft.minimize(set_up(edited(SILICON, system=system) + SHIFTED))
+    assert result.free_energy == near(expected, abs=1e-6)  # From pw.x 6.7.
 
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):

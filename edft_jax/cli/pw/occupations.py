@@ -10,6 +10,7 @@ from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.pinned import Pinned
+from edft_jax.problem.smearing import ColdByBisection
 from edft_jax.support import checks
 
 SMEARINGS = {
@@ -65,7 +66,7 @@ def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, A
     if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
         majority = math.ceil(majority)
     return {
-        "smearing": names[0],
+        "smearing": ColdByBisection() if names == ["cold"] else names[0],
         "temperature": RYDBERG * checks.positive("degauss", pw.number("degauss")),
         "bands": checks.whole_number("nbnd", pw.number("nbnd", 0) or metal_bands(majority)),
     }

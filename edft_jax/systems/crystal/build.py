@@ -178,7 +178,9 @@ def assemble(
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
-        tail = sizes.TAILS[str(smearing)] * known_temperature(temperature)
+        tail = sizes.TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(
+            temperature
+        )
         return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
 
     bands = bands_in(structure.cell)

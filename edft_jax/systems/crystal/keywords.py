@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import SMEARINGS
+from edft_jax.problem.smearing import SMEARINGS, Smearing
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import is_traced
@@ -161,7 +161,7 @@ def checked_shift(kshift: Any) -> np.ndarray:
 
 
 def checked_smearing(smearing: Any, temperature: Any) -> Any:
-    if isinstance(smearing, Pinned):
+    if isinstance(smearing, Pinned | Smearing):
         return smearing
     if smearing is None and not is_traced(temperature) and temperature == 0:
         return "fermi-dirac"
