@@ -53,8 +53,9 @@ def trimmed(record: dict[str, Any], nbnd: int) -> dict[str, Any]:
 
 def _with_default_bands(atoms: Any, keywords: dict[str, Any]) -> Problem | None:
     """Return None if there is not the memory for them, or not the plane waves."""
+    without_bands: dict[str, Any] = keywords | {"bands": None}
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(MemoryError, ValueError):
-        return assemble(atoms, **dict(keywords, bands=None), advise=False)
+        return assemble(atoms, **without_bands, advise=False)
     return None
 
 
