@@ -129,7 +129,7 @@ def test_defaults_that_are_written_out_are_listed_as_unneeded():
 
 
 def test_oncvpsps_tail_is_kept_as_in_pw_x_with_a_warning():
-    Path("Si.upf").write_text(with_noisy_tail(upf_text("Si")).replace("From", "ONCVPSP"))
+    Path("Si.upf").write_text(with_noisy_tail(upf_text("Si"), 1e-4).replace("From", "ONCVPSP"))
     with pytest.warns(UserWarning, match="past 6 bohr"):
         _, keywords = translate(parse(edited(SILICON, control={"pseudo_dir": "'.'"})), Path())
     assert [own._reach for own in keywords["pseudopotential"].values()] == [10]

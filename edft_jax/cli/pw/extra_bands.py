@@ -25,9 +25,10 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
     """Return a minimum for nbnd bands. It may have further ones, which are then empty."""
     keywords, nbnd = (crystal.__kwdefaults__ or {}) | keywords, keywords["bands"]
     asked, checkpoint = assemble(atoms, **keywords), solver["checkpoint"]
-    wider = _with_default_bands(atoms, keywords) if keywords["temperature"] else None
-    if checkpoint and checkpoint.exists() and load(checkpoint).levels.shape[-1] == nbnd:
-        wider = None
+    is_saved = checkpoint and checkpoint.exists()
+    resumes_asked = is_saved and load(checkpoint).levels.shape[-1] == nbnd
+    may_widen = keywords["temperature"] and not resumes_asked
+    wider = _with_default_bands(atoms, keywords) if may_widen else None
     if wider is None or wider.shape[-1] <= nbnd:
         return asked, solving.solve(with_start_unless_sharded(asked), solver)
 

@@ -40,20 +40,21 @@ def isolation(pw: PwInput) -> str:
 
 
 def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
-    axes = {"martyna-tuckerman": 0, "2d": 2}.get(isolation(pw), 3)
+    kind = isolation(pw)
+    axes = {"martyna-tuckerman": 0, "2d": 2}.get(kind, 3)
     if axes == 2 and abs(np.append(atoms.cell[:2, 2], atoms.cell[2, :2])).max() > ON_AXIS:
         raise ValueError(
             "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
         )
     _warn_of_little_vacuum(atoms, range(axes, 3))
     found = Surroundings(axes, _sawtooth(pw, atoms), _forces(pw))
-    is_molecule = isolation(pw) not in ("none", "2d")
+    is_molecule = kind not in ("none", "2d")
     if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or is_molecule):
         raise ValueError(
             "vc-relax is not offered with tefield, ATOMIC_FORCES or a molecule's assume_isolated, "
             "under which the stress depends on the vacuum"
         )
-    if isolation(pw) == "makov-payne" and pw.number("ibrav") != 1:
+    if kind == "makov-payne" and pw.number("ibrav") != 1:
         message = "pw.x's Makov-Payne term takes no account of a centred cell, so this one differs"
         warnings.warn(message, stacklevel=1)
     return found

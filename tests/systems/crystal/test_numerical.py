@@ -81,7 +81,7 @@ def test_the_valence_is_what_lies_outside_the_core(number, charge, shells):
 def test_the_noise_in_the_tail_of_an_oncvpsp_file_is_left_out(tmp_path):
     text = upf_text("Si")
     clean = loaded(tmp_path, "Si", text)
-    text = with_noisy_tail(text)
+    text = with_noisy_tail(text, 1e-5)
     expected, kept, cut = (
         float(potential.short_range(10.0)(np.zeros(()))[0])
         for potential in (

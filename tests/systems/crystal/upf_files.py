@@ -137,10 +137,10 @@ def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=
     )
 
 
-def with_noisy_tail(text):
+def with_noisy_tail(text, height):
     data = upf.parse(text)
     head, tail = text.partition("<PP_LOCAL>")[0], text.partition("</PP_LOCAL>")[2]
-    return f"{head}<PP_LOCAL>{columns(2 * data.local + 1e-4 * (data.r > 6))}</PP_LOCAL>{tail}"
+    return f"{head}<PP_LOCAL>{columns(2 * data.local + height * (data.r > 6))}</PP_LOCAL>{tail}"
 
 
 def write_folder(folder, symbols, **options):
