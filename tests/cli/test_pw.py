@@ -190,6 +190,7 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(SILICON, system={"ecutwcf": 30}), "ecutwcf = 30"),
         (edited(SILICON, system={"tot_magnetisation": 0}), "tot_magnetisation = 0"),
         (edited(SILICON, control={"tot_magnetization": 0}), "= 0 in &control"),
+        ("&ions ion_positions = 'from_file' /\n" + VC_RELAX, "ion_positions = 'from_file'"),
         (edited(SILICON, control={"nstep": 0}), "dry run"),
         (edited(VC_RELAX, cell={"cell_dynamics": "'none'"}), "cell_dynamics = 'none'"),
         (edited(VC_RELAX, system={"assume_isolated": "'mp'"}), "a molecule's assume_isolated"),

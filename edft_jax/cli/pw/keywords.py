@@ -61,6 +61,8 @@ def calculation(pw: PwInput) -> str:
         )
     if kind == "vc-relax" and pw.word("cell_dynamics", "bfgs", "cell") == "none":
         raise ValueError("cell_dynamics = 'none' is not offered; write calculation = 'relax'")
+    if (source := pw.word("ion_positions", "default", "ions")) not in ("default", "from_input"):
+        raise ValueError(f"ion_positions = {source!r} is not offered; put them in the input")
     if pw.number("nstep", 1, "control") < 1:
         raise ValueError("nstep = 0, pw.x's dry run, is not offered")
     return kind
