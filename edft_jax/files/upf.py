@@ -94,12 +94,16 @@ def parse(text: str) -> UPFData:
     # Free text may hold anything, tags included.
     text = re.sub(r"(?is)<PP_INFO\b.*?</PP_INFO\s*>|<!--.*?-->", " ", text)
     first = find_one(text, "HEADER")
+    if not first.attributes and "<element>" in first.body:
+        raise ValueError("it follows the qe_pp schema; convert it with upfconv.x -u")
     is_old = not first.attributes
     header = _old_header(first.body) if is_old else first.attributes
     kind = _kind(header, text, is_old)
     if not is_old and re.search(r"(?i)<UPF\b", text) and not re.search(r"(?i)</UPF\s*>", text):
         raise ValueError("it is truncated: it ends before </UPF>")
-    size = count_of(header, "mesh_size")
+    # atompaw's header gives the size of another mesh. As in pw.x, the mesh's own comes first.
+    size = count_of({"mesh": "0"} | find_one(text, "MESH").attributes, "mesh")
+    size = size or count_of(header, "mesh_size")
 
     def on_mesh(name: str) -> np.ndarray:
         return numbers_in(find_one(text, name).body, name, size)
@@ -150,8 +154,9 @@ def _old_header(body: str) -> dict[str, str]:
     if len(lines) <= COUNTS_LINE or len(lines[COUNTS_LINE]) < 2:
         raise ValueError("PP_HEADER is incomplete")
     words = dict(zip(HEADER_LINES, lines, strict=False))
+    functional = re.split("(?i)exchange", " ".join(words["functional"]))[0].split()
     return {name: line[0] for name, line in words.items()} | {
-        "functional": re.split("(?i)exchange", " ".join(words["functional"]))[0],
+        "functional": " ".join(functional[:4]),  # A short name may follow its four parts.
         "mesh_size": lines[MESH_LINE][0],
         "number_of_wfc": lines[COUNTS_LINE][0],
         "number_of_proj": lines[COUNTS_LINE][1],

@@ -14,6 +14,7 @@ from edft_jax.files.upf_sections import (
     find_exactly,
     find_one,
     flag_of,
+    number_of,
     numbers_in,
 )
 
@@ -78,6 +79,8 @@ def _charges(text: str, r: np.ndarray, momenta: Sequence[int]) -> _Charges:
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         for L in multipoles(momenta[i], momenta[j]):
             place = (i + 1, j + 1, L)[: 2 + by_momentum]
+            if place not in sections and _has_no_multipole(fields, body, count, (L, j, i)):
+                continue
             if place not in sections:
                 raise ValueError(f"it is damaged: it has no PP_{name}.{'.'.join(map(str, place))}")
             is_null = flag_of(sections[place].attributes, "is_null")
@@ -88,6 +91,17 @@ def _charges(text: str, r: np.ndarray, momenta: Sequence[int]) -> _Charges:
                 j,
                 values if series is None else _pseudised(values, r, L, radii[L], series[j, i, L]),
             )
+
+
+def _has_no_multipole(
+    fields: dict[str, str], body: str, count: int, place: tuple[int, ...]
+) -> bool:
+    """A PAW file may leave out a charge whose multipole is negligible."""
+    if "augmentation_epsilon" not in fields or not (found := find_all(body, "MULTIPOLES")):
+        return False
+    moments = numbers_in(found[0].body, "MULTIPOLES")
+    index = np.dot(place, (count**2, count, 1))
+    return index < len(moments) and abs(moments[index]) < number_of(fields, "augmentation_epsilon")
 
 
 def _place(section: Section) -> tuple[int, ...]:

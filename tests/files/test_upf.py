@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from edft_jax.files import upf
 from edft_jax.files.text import decode, read_text
-from tests.systems.crystal.upf_files import DEBIAN, needs_debian, upf_text
+from tests.systems.crystal.upf_files import DEBIAN, columns, needs_debian, upf_text
 
 TEXTS = {version: upf_text("Si", version=version, core=0.3) for version in (1, 2)}
 VERSIONS = pytest.mark.parametrize("version", TEXTS)
@@ -106,6 +106,7 @@ def test_a_lost_or_repeated_line_is_refused_or_harmless(version, data):
         (2, '"NC"', '"USPP"', "no PP_AUGMENTATION"),
         (1, "NC Norm", "US Norm", "no PP_QIJ"),
         (1, "(?s)NC Norm(.*)", r"US Norm\1<PP_QIJ_WITH_L>", "upfconv.x"),
+        (2, "(?s)<PP_HEADER.*?/>", "<pp_header><element>Si</element></pp_header>", "qe_pp schema"),
         (2, 'is_paw="F"', 'is_paw="T"', "no PP_FULL_WFC"),
         (2, 'number_of_proj="3"', 'number_of_proj="2"', "promises 2 of PP_BETA, but it has 3"),
         (2, 'angular_momentum="1"', 'angular_momentum="4"', "s to f"),
@@ -168,3 +169,29 @@ def test_a_missing_part_of_the_augmentation_is_named(name, pattern, message):
 def test_an_old_scalar_file_may_list_j_as_zero():
     text = upf_text("Si", version=1) + "<PP_ADDINFO>\n3S 1 0 0.00 2.00\n</PP_ADDINFO>"
     assert upf.parse(text).charge == 4
+
+
+def test_the_meshs_own_size_overrules_the_headers():
+    text = TEXTS[2].replace('mesh_size="1201"', 'mesh_size="699"')
+    with pytest.raises(ValueError, match="should have 699"):
+        upf.parse(text)
+    data = upf.parse(text.replace("<PP_MESH>", '<PP_MESH mesh="1201">'))
+    np.testing.assert_array_equal(numbers(data), EXPECTED)
+
+
+def test_an_old_headers_short_name_is_passed_over():
+    text = TEXTS[1].replace("NOGX NOGC  LDA", "PSX  PSC   PBES")
+    assert upf.parse(text).functional == "pbesol"
+
+
+@needs_debian
+def test_a_charge_with_no_multipole_may_be_left_out():
+    text = re.sub(
+        r"(?s)<PP_QIJL.3.4.2 .*</PP_QIJL.3.4.2>", "", read_text(DEBIAN / "O.pbe-kjpaw.UPF")
+    )
+    head, moments, tail = re.split(r"(?s)(?<=>)([^<]*)(?=</PP_MULTIPOLES)", text)
+    moments = np.array(moments.split(), float).reshape(-1, 4, 4)
+    moments[2, 2, 3] = moments[2, 3, 2] = 0
+    Q = upf.parse(head + columns(moments) + tail).Q
+    assert Q[2, 2, 2].any()
+    assert not Q[2, 2, 3].any()
