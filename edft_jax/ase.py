@@ -22,8 +22,8 @@ from edft_jax.support.pytree import replace
 from edft_jax.support.rounding import FACTORISATION_ULPS, eps
 from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
-from edft_jax.systems.crystal.reuse.history import SolutionHistory, remember, start_from
-from edft_jax.systems.crystal.spectrum.bands import bands
+from edft_jax.systems.crystal.reuse.history import SolutionHistory, is_near, remember, start_from
+from edft_jax.systems.crystal.spectrum.bands import RESIDUAL, bands
 from edft_jax.systems.crystal.spectrum.states import reference_level, shown_bands
 from edft_jax.systems.crystal.structure import Structure, from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
@@ -54,6 +54,8 @@ _DEFAULTS = crystal.__kwdefaults__ or {}
 _SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
 PROPERTIES = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]
 ENERGY_KEYWORDS = {"cutoff", "density_cutoff", "temperature", "tolerance"}
+# In Å. No crystal has its planes of atoms further apart.
+LEAST_VACUUM = 5.0
 
 
 class EnsembleDFT(GetOutputsMixin, Calculator):
@@ -138,6 +140,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         assert self.problem is not None
         assert self.result is not None
         levels = bands(self.problem, self.result, path, shown_bands(self.result, count)) * Hartree
+        _warn_of_another_cell(path, self.atoms)
         energies = levels.reshape(-1, *levels.shape[-2:])
         spectrum = require("ase.spectrum.band_structure")
         return spectrum.BandStructure(path, energies, self.get_fermi_level())
@@ -166,8 +169,13 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def _solve(self, atoms: Atoms) -> None:
         old = self._set_up_for
         changes = all_changes if old is None else compare_atoms(old, atoms)
-        history = None if set(changes) - {"positions", "cell"} else self._history
-        structure = from_atoms(atoms)
+        history, structure = self._history, from_atoms(atoms)
+        if (
+            history is None
+            or set(changes) - {"positions", "cell"}
+            or not is_near(history, structure)
+        ):
+            history = None
         problem = None if history is None or "cell" in changes else self._moved(atoms, structure)
         is_new = problem is None
         if problem is None:
@@ -228,7 +236,13 @@ def _in_atomic_units(name: str, value: Any) -> Any:
 def _check(name: str, value: Any) -> None:
     if name == "symmetry":
         symmetry_tolerance(_in_atomic_units(name, value))
-    elif name in _CRYSTAL and not (name == "kpts" and isinstance(value, Mapping)):
+    elif name == "kpts" and isinstance(value, Mapping):
+        if value.keys() - {"size", "density", "gamma", "even"}:
+            raise ValueError(
+                f"kpts={value}: a dict takes size or density, gamma and even. For a path, call "
+                "calc.band_structure"
+            )
+    elif name in _CRYSTAL:
         check_keyword(name, value)
     elif name == "tolerance" and value is not None:
         checks.positive(name, value)
@@ -246,13 +260,31 @@ def _checked_path(path: Any) -> "BandPath | None":
     return path
 
 
+def _warn_of_another_cell(path: "BandPath", solved: Any) -> None:
+    """The calculator cannot see that its atoms have changed, until it is asked through them."""
+    axes = path.cell.array.any(1)  # A path's cell lacks any axis that is not periodic.
+    A, B = path.cell.array[axes], solved.cell.array[axes]
+    if not np.allclose(A @ A.T, B @ B.T, atol=1e-5):
+        warnings.warn(
+            "these bands are of the last solve, whose cell is not the path's; after changing the "
+            "atoms, call atoms.get_potential_energy() first",
+            stacklevel=3,
+        )
+
+
 def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
     """Spell out ASE's `kpts={"size" or "density": ..., "gamma": ...}`."""
     if not isinstance(kpts := keywords.get("kpts"), Mapping):
         return keywords
-    if "kshift" in keywords or kpts.keys() - {"size", "density", "gamma", "even"}:
-        raise ValueError(
-            f"kpts={kpts}: a dict takes size or density, gamma and even, and no kshift"
+    if "kshift" in keywords:
+        raise ValueError(f"kpts={kpts} sets the shift too; leave kshift out")
+    scaled = np.sort(atoms.cell.scaled_positions(atoms.positions) % 1, 0)
+    gaps = np.diff(scaled, axis=0, append=scaled[:1] + 1).max(0) / atoms.cell.reciprocal().lengths()
+    if (~atoms.pbc & (gaps < LEAST_VACUUM)).any():
+        warnings.warn(
+            "ASE's mesh follows atoms.pbc, which is False along an axis with no vacuum; for a "
+            "crystal, set atoms.pbc = True",
+            stacklevel=2,
         )
     size, offsets = map(np.array, kpts2sizeandoffsets(atoms=atoms, **kpts))
     return keywords | {"kpts": size, "kshift": ((size + 1) / 2 + offsets * size).round(9) % 1}
@@ -263,11 +295,13 @@ def _outputs(problem: Problem, result: Result) -> dict[str, Any]:
     E, A = float(result.energy), float(result.free_energy)
     model, f = energy.model, np.asarray(result.occupations)
     shape = (model.spins, -1, f.shape[-1])
+    # ASE counts a level at the Fermi level as empty, and would then find an insulator no gap.
+    fermi_level = reference_level(result) + RESIDUAL * bool((f > 0.5).all())
     return {
         "free_energy": A * Hartree,
         "energy": zero_width_energy(problem.entropy, E, A) * Hartree,
         "magmom": float(energy.magnetization(f)),
-        "fermi_level": reference_level(result) * Hartree,
+        "fermi_level": fermi_level * Hartree,
         "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,
         "occupations": f.reshape(shape) * (2 / model.spins),
         "ibz_kpoints": model.mesh.irreducible(np.eye(3)),

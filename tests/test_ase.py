@@ -1,4 +1,5 @@
 import json
+import warnings
 from types import SimpleNamespace
 
 import ase.io
@@ -6,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from ase import units
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.calculators.calculator import SCFError, kpts2ndarray
 from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
@@ -57,6 +58,14 @@ def test_moving_atoms_reuses_the_orbitals_and_compiles_nothing(atoms):
         assert seen
     assert (start - free_energy(atoms)) / 1e-3 == pytest.approx(force, abs=1e-4)
     assert atoms.calc.result.evaluations < fresh.evaluations
+
+
+def test_a_long_move_starts_afresh(atoms):
+    free_energy(atoms)
+    atoms.positions = atoms.positions[::-1].copy()  # The old orbitals would fit as they are.
+    fresh = EnsembleDFT(**SMALL_IN_EV)
+    assert free_energy(atoms) == fresh.get_property("free_energy", atoms)
+    assert atoms.calc.result.evaluations == fresh.result.evaluations
 
 
 def test_stress_is_the_slope_of_the_free_energy(atoms):
@@ -150,6 +159,15 @@ def test_a_dict_gives_ases_own_mesh(kpts):
     assert ours == theirs
 
 
+def test_a_dict_for_a_crystal_without_pbc_draws_a_warning():
+    crystal, slab = bulk("Al"), fcc111("Al", (1, 1, 2), vacuum=4)
+    crystal.pbc = False
+    with pytest.warns(UserWarning, match="no vacuum"):
+        _with_mesh(crystal, {"kpts": {"density": 2}})
+    with warnings.catch_warnings(action="error"):
+        assert _with_mesh(slab, {"kpts": {"density": 2}})["kpts"][2] == 1
+
+
 @pytest.mark.slow
 def test_silicon_has_a_gap_at_zero_temperature():
     silicon = bulk("Si")
@@ -182,6 +200,8 @@ def test_breaking_the_symmetry_sets_up_anew():
     settings = {"cutoff": 100, "kpts": (2, 2, 2), "xc": "lda", "bands": 4}
     silicon.calc = EnsembleDFT(**settings)
     assert abs(silicon.get_forces()).max() < 1e-10
+    with pytest.raises(ValueError, match="Too few bands"):  # Rather than a gap of zero.
+        bandgap(silicon.calc)
     silicon.positions[0, 0] += 0.05
     for calc in (silicon.calc, EnsembleDFT(symmetry=False, **settings)):
         forces.append(calc.get_forces(silicon))
@@ -205,6 +225,7 @@ def test_the_equation_of_state_of_aluminium():
     [
         {"kpts": [2, [2, 2]]},
         {"kpts": 4},
+        {"kpts": {"path": "GX"}},
         {"xc": "b3lyp"},
         {"smearing": "warm"},
         {"bands": 0},

@@ -62,6 +62,9 @@ def test_ase_and_the_plot_give_the_same_bands_and_keep_the_ground_state(solved):
     assert np.isnan(lowest).sum() == 1
     assert [label.get_text() for label in ax.get_xticklabels()] == ["Γ", "A|B", "Γ"]
     assert not atoms.get_magnetic_moments().any()
+    atoms.set_cell(1.01 * atoms.cell, scale_atoms=True)
+    with pytest.warns(UserWarning, match="of the last solve"):
+        atoms.calc.band_structure(atoms.cell.bandpath("GA,BG", npoints=5, special_points=corners))
     plt.close("all")
 
 

@@ -64,13 +64,19 @@ def remember(
     )
 
 
+def is_near(history: SolutionHistory, structure: Structure) -> bool:
+    """Tell whether the last solution is worth starting from."""
+    return _distance(history.geometries[-1], structure) < FURTHEST
+
+
 def start_from(
     history: SolutionHistory, structure: Structure, problem: Problem, spread: bool
 ) -> tuple[SolutionHistory | None, Problem]:
     """Return what is still worth remembering, and the problem with its best start.
 
-    The problem is the last one with moved atoms, or a new one from `assemble`. `spread` says that
-    it will be solved on several devices, so that a fresh start may not fit on one.
+    The structure `is_near`. The problem is the last one with moved atoms, or a new one from
+    `assemble`. `spread` says that it will be solved on several devices, so that a fresh start may
+    not fit on one.
     """
     energy: Any = problem.energy
     if energy.model is history.energy.model:
@@ -79,8 +85,7 @@ def start_from(
     change = _lattice_change(energy, structure) @ np.linalg.inv(
         _lattice_change(history.energy, last)
     )
-    is_near = _distance(last, structure) < FURTHEST
-    if not is_near or (transfer := find_transfer(history.energy, energy, change)) is None:
+    if (transfer := find_transfer(history.energy, energy, change)) is None:
         return None, problem
     if not _leads_to_the_same_minimum(history, structure):
         old = history.states[-1].orbitals
@@ -128,7 +133,7 @@ def _extrapolated(
     history: SolutionHistory, structure: Structure, problem: Problem, X: Any
 ) -> Problem:
     f = resize(history.states[-1].occupations, problem.shape[-1:])
-    if len(history.states) > 1 and 0 < _distance(history.geometries[-1], structure) < FURTHEST:
+    if len(history.states) > 1 and _distance(history.geometries[-1], structure) > 0:
         weights = coefficients(np.array([_offsets(old, structure) for old in history.geometries]))
         X, f = extrapolate(history.states, weights, X)
     has_collapsed = history.energy.model.spins == 2 and _is_unpolarised(history.states[-1])
