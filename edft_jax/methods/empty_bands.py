@@ -20,7 +20,7 @@ from edft_jax.geometry.stiefel import (
 )
 from edft_jax.problem.entropy import slope
 from edft_jax.problem.point import NEARLY_EMPTY, OCCUPATION_FLOOR, Point
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, preconditioned
 from edft_jax.sharding.axes import ByBand, Orbitals
 from edft_jax.support.pytree import pytree
 from edft_jax.support.rounding import FACTORISATION_ULPS, eps
@@ -96,7 +96,7 @@ def refine(
     done = (empty * squared_lengths(R) <= allowed**2).all() | (state.probes >= MAX_PROBES)
 
     X = reorthonormalise(others + complement(others, new[0]))
-    probe = problem.preconditioner.orbitals(R, X, levels) * columns
+    probe = preconditioned(problem, R, X, levels) * columns
     probe = complement(X, probe * _inverse_lengths(probe))
     # What is left of a vector inside the span of X is rounding, and points anywhere.
     asked = ~done & (squared_lengths(probe) > FACTORISATION_ULPS * eps(X))

@@ -264,6 +264,14 @@ def test_given_occupations_stay_but_for_their_rounding(capsys):
 
 
 @pytest.mark.slow
+def test_a_magnetic_compound_starts_with_its_fixed_occupations():
+    text = TITANIUM.replace("Ti2 48 Ti.upf", "Ti2 28 Si.upf").replace("Ti2", "Si")
+    system = {"occupations": "'fixed'", "degauss": 0, "tot_magnetization": 1}
+    problem = set_up(edited(text, system=system))
+    assert problem.occupations[:, 0].tolist() == [[1, 1, 1, 1], [1, 1, 1, 0]]
+
+
+@pytest.mark.slow
 def test_an_insulator_has_no_states_at_the_fermi_level(capsys):
     _, out, _ = run(SILICON + SHIFTED, capsys, "--no-forces", "--dos", "2", "2", "2")
     assert "states at the Fermi level, per eV: 0.000\n" in out

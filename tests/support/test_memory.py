@@ -123,12 +123,30 @@ def test_ulimit_counts():
     assert "MemoryError: this job needs about" in process.stderr
 
 
-@pytest.mark.slow
-def test_a_solve_holds_at_most_16_copies_of_the_orbitals_as_the_guards_expect(monkeypatch):
+@pytest.fixture
+def estimate(monkeypatch):
+    """Set up a crystal; return it with the guard's estimate in copies of X."""
     estimates = []
     monkeypatch.setattr(memory, "require", lambda needed, *_, **__: estimates.append(needed))
-    settings = {"cutoff": 40.0, "kpts": (14, 14, 14), "temperature": 0.01}
-    problem = assemble(bulk("Cu"), **edft.crystal.__kwdefaults__ | settings)
+
+    def set_up(atoms, **settings):
+        estimates.clear()
+        problem = assemble(atoms, **edft.crystal.__kwdefaults__ | settings)
+        return problem, max(estimates) / np.prod(problem.shape) / problem.dtype.itemsize
+
+    return set_up
+
+
+def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate):
+    settings = {"cutoff": 8.0, "bands": 200, "xc": "lda", "symmetry": False}
+    atoms = bulk("Al", cubic=True) * 2
+    gamma, shifted = (estimate(atoms, kshift=(k, 0, 0), **settings)[1] for k in (0, 0.5))
+    assert shifted == pytest.approx(gamma, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_solve_holds_at_most_16_copies_of_the_orbitals_as_the_guards_expect(estimate):
+    problem, expected = estimate(bulk("Cu"), cutoff=40.0, kpts=(14, 14, 14), temperature=0.01)
     copies, size = copies_of_orbitals(problem), np.prod(problem.shape) * problem.dtype.itemsize
     assert default_method(problem).storage_bytes(problem) / size < copies <= 16
-    assert copies < estimates[-1] / size < 2 * copies
+    assert copies < expected < 2 * copies

@@ -43,14 +43,15 @@ SWITCHES = {
     "ions": "ion_(temperature|velocities) remove_rigid_rot",
 }
 NEUTRAL = False, 0, "", "none", "default", "not_controlled", "pbc", "input"
-CARDS: tuple[str, ...] = (
+CARDS = (
     "atomic_species",
     "atomic_positions",
     "cell_parameters",
     "k_points",
     "hubbard",
+    "occupations",
+    "atomic_forces",
 )
-CARDS += "occupations", "atomic_forces"
 
 
 def calculation(pw: PwInput) -> str:
@@ -59,12 +60,6 @@ def calculation(pw: PwInput) -> str:
         raise ValueError(
             f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are{hint}"
         )
-    if kind == "vc-relax" and pw.word("cell_dynamics", "bfgs", "cell") == "none":
-        raise ValueError("cell_dynamics = 'none' is not offered; write calculation = 'relax'")
-    if (source := pw.word("ion_positions", "default", "ions")) not in ("default", "from_input"):
-        raise ValueError(f"ion_positions = {source!r} is not offered; put them in the input")
-    if pw.number("nstep", 1, "control") < 1:
-        raise ValueError("nstep = 0, pw.x's dry run, is not offered")
     return kind
 
 
@@ -72,6 +67,7 @@ def unneeded_keywords(pw: PwInput) -> list[str]:
     """List those that change nothing here. Raise for any that would change the physics."""
     # As in pw.x, a calculation reads only its own namelists.
     unread = ("ions", "cell")[CALCULATIONS.index(calculation(pw)) :]
+    _refuse_values(pw)
     unneeded, refused = [], [name.upper() for name in pw.cards if name not in CARDS]
     for group, keywords in pw.namelists.items():
         for name, value in keywords.items():
@@ -93,6 +89,16 @@ def warn_of_restart(pw: PwInput) -> None:
             "input's own",
             stacklevel=1,
         )
+
+
+def _refuse_values(pw: PwInput) -> None:
+    """These keywords are taken, but for a value that asks for another calculation."""
+    if calculation(pw) == "vc-relax" and pw.word("cell_dynamics", "bfgs", "cell") == "none":
+        raise ValueError("cell_dynamics = 'none' is not offered; write calculation = 'relax'")
+    if (source := pw.word("ion_positions", "default", "ions")) not in ("default", "from_input"):
+        raise ValueError(f"ion_positions = {source!r} is not offered; put them in the input")
+    if pw.number("nstep", 1, "control") < 1:
+        raise ValueError("nstep = 0, pw.x's dry run, is not offered")
 
 
 def _is_among(patterns: dict[str, str], group: str, name: str) -> bool:

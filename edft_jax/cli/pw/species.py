@@ -162,10 +162,20 @@ def _starting_eigenvalues(
 
 
 def _find_shell(species: Species, shell: str) -> tuple[int, int]:
-    """Return `Label.shell` for a name such as "3d", or for "d", which means the outermost."""
-    momentum, data = LETTERS.index(shell[-1]), species.data
+    """Return `Label.shell` for a name such as "3d", or for "d", which means the first."""
+    momentum, data, file = LETTERS.index(shell[-1]), species.data, species.path.name
     pairs = zip(data.orbital_labels, data.orbitals, strict=True)
     labels = [label for label, own in pairs if own.momentum == momentum and own.occupation > 0]
-    if shell in labels or (labels and shell in LETTERS):
-        return momentum, labels.index(shell) if shell in labels else len(labels) - 1
-    raise ValueError(f"U is put on {species.name}, but {species.path.name} has no occupied {shell}")
+    if shell in labels:
+        return momentum, labels.index(shell)
+    if labels and shell in LETTERS:
+        if len(labels) > 1:
+            warnings.warn(
+                f"{file} has several {shell} shells. As in pw.x 6.7, U is on the first; "
+                "HUBBARD can name another",
+                stacklevel=1,
+            )
+        return momentum, 0
+    if labels == [""]:  # atompaw labels none.
+        return momentum, 0
+    raise ValueError(f"U is put on {species.name}, but {file} has no occupied {shell}")

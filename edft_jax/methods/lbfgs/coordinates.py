@@ -169,7 +169,7 @@ def retract(
         e, V = eigh(diagonal_matrix(at.e) + change)
         f, e = refill(problem, e, point, gapless)
     else:
-        move = at.e, change, dX, Z
+        move = stiff_modes.Move(at.e, change, dX, Z)
         e, V, f = stiff_modes.relax(problem, modes, at.screening, point, move, step.slope, gapless)
     return step, X @ (Z @ V), f, e, reorthonormalise(at.U @ V)
 

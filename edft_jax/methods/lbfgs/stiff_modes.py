@@ -109,6 +109,15 @@ def screened_gradient(problem: Problem, at: Screening, r: Array) -> Array:
     return -hermitian_part(jax.grad(gain)(r).conj())
 
 
+class Move(NamedTuple):
+    """A step before screening, in η's eigenbasis. The orbitals become (X + dX) Z."""
+
+    e: Array
+    change: Array  # Of η.
+    dX: Array
+    Z: Array
+
+
 class _Newton(NamedTuple):
     """The search for the modes' potentials c, with the η that was tried last."""
 
@@ -128,21 +137,20 @@ def relax(
     modes: StiffModes,
     at: Screening,
     point: Point,
-    move: tuple[Array, Array, Array, Array],
+    move: Move,
     slope: Array,
     gapless: Array | None,
 ) -> tuple[Array, Array, Array]:
     """Return e, η's eigenvectors and f after a move.
 
-    That is e, the change of η, and the dX and Z in (X + dX) Z, all in η's eigenbasis. This solves
-    c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
+    This solves c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
     """
     (e, change, dX, Z), M = move, at.dielectric.M
     follows = None if gapless is None else at.follows_smearing
-    old = true_occupations(problem.entropy, point.occupations, follows)
+    old_f = true_occupations(problem.entropy, point.occupations, follows)
     by_orbitals = jnp.zeros(len(modes), e.dtype)
     if modes.follow_orbitals:
-        M, by_orbitals = _after_orbital_step(problem, modes, at, point.orbitals, old, dX, Z)
+        M, by_orbitals = _after_orbital_step(problem, modes, at, point.orbitals, old_f, dX, Z)
     # The occupations jump where a smearing changes its rule, and that is no charge to screen.
     is_wanted = (
         at.is_active if gapless is None else at.is_active & jnp.all(gapless == point.gapless)
@@ -154,36 +162,34 @@ def relax(
         response = None if follows is None else _response(problem, f, D, follows, rising=True)
         return screening.dielectric(problem, dagger(V) @ M @ V, D, response).inverse @ mismatch
 
-    def iterate(old_state: _Newton) -> _Newton:
-        c = old_state.c + old_state.length * old_state.direction
+    def iterate(last: _Newton) -> _Newton:
+        c = last.c + last.length * last.direction
         levels, V = eigh(diagonal_matrix(e) + change + screening.potential(c, M, change))
         f, levels = refill(problem, levels, point, gapless)
         F = V * true_occupations(problem.entropy, f, follows)[..., None, :] @ dagger(V)
-        mismatch = by_orbitals + screening.charges(problem, M, F - diagonal_matrix(old)) - c
+        mismatch = by_orbitals + screening.charges(problem, M, F - diagonal_matrix(old_f)) - c
         is_done = ~(is_wanted & (mismatch @ mismatch > enough))
-        is_done |= old_state.iterations >= MOST_ITERATIONS
-        start, end = old_state.slope, mismatch @ old_state.direction
+        is_done |= last.iterations >= MOST_ITERATIONS
+        start, end = last.slope, mismatch @ last.direction
         is_kept = is_done | (end > -OVERSHOOT * start)
         direction = _only_if(is_kept & ~is_done, newton_direction, mismatch, levels, V, f)
         onward = c, direction, mismatch @ direction, jnp.ones_like(slope)
-        back = *old_state[:3], old_state.length * jnp.clip(start / (start - end), 0.1, 0.5)
-        return _Newton(
-            *select(is_kept, onward, back), old_state.iterations + 1, is_done, levels, V, f
-        )
+        shorter = last.length * jnp.clip(start / (start - end), 0.1, 0.5)
+        back = last.c, last.direction, last.slope, shorter
+        return _Newton(*select(is_kept, onward, back), last.iterations + 1, is_done, levels, V, f)
 
     # Near the minimum the first-order answer is already good enough.
     first = at.dielectric.inverse @ by_orbitals - at.dielectric.screen(problem, change)[1]
-    ones, unknown = jnp.ones_like(slope), jnp.full_like(slope, jnp.inf)
     state = _Newton(
-        0 * first,
-        first,
-        unknown,
-        ones,
-        jnp.int32(0),
-        jnp.array(False),
-        e,
-        change,
-        point.occupations,
+        c=0 * first,
+        direction=first,
+        slope=jnp.full_like(slope, jnp.inf),
+        length=jnp.ones_like(slope),
+        iterations=jnp.int32(0),
+        is_done=jnp.array(False),
+        e=e,
+        V=jnp.zeros_like(change),
+        f=point.occupations,
     )
     state = lax.while_loop(lambda state: ~state.is_done, iterate, state)
     return state.e, state.V, state.f

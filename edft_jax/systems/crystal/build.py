@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks
 from edft_jax.support.pytree import replace
@@ -190,15 +191,15 @@ def assemble(
     cell = change @ structure.cell
     structure = replace(structure, cell=cell)
 
-    def require_memory(grid: Shape, kpoints: int, least: bool = False) -> None:
-        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, bands, projectors)
+    def require_memory(grid: Shape, kpoints: int, is_real: bool, least: bool = False) -> None:
+        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, is_real, bands, projectors)
         sizes.require_memory(needed, len(by_atom), cutoff, bands, least)
 
     # Even choosing the grid, and then reducing the mesh, takes long if either is absurdly large.
-    require_memory((1, 1, 1), 1, least=True)
+    require_memory((1, 1, 1), 1, is_real=True, least=True)
     grid = checked_grid(fft_grid, cell, density_cutoff)
     points = len(kpts.listed) if isinstance(kpts, KList) else math.prod(kpts)
-    require_memory(grid, -(-points // LARGEST_STAR), least=True)
+    require_memory(grid, -(-points // LARGEST_STAR), points <= LARGEST_STAR, least=True)
     setup = Setup(
         structure, potentials, functional, cutoff, density_cutoff, hubbard, hubbard_projectors
     )
@@ -216,11 +217,12 @@ def assemble(
     is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
     if advise and symmetry and not slack and not is_cubic:
         _advise_tolerance(Fit(structure, grid, len(shares)), sampling, fft_grid is None)
-    require_memory(grid, len(shares))
+    kpoints = mesh.irreducible(change)
+    require_memory(grid, len(kpoints), is_real=not kpoints.any())
     band_grid = grid
     if density_cutoff > PRODUCT_CUTOFF * cutoff:
         band_grid = tuple(map(min, grid, default_grid(cell, cutoff)))
-    basis = make_basis(cell, cutoff, mesh.irreducible(change), shares, grid, band_grid)
+    basis = make_basis(cell, cutoff, kpoints, shares, grid, band_grid)
     if bands > (fewest := basis.used.sum(1).min()):
         raise ValueError(
             f"cutoff={cutoff:g} hartree gives {fewest} plane waves, too few for {bands} bands; "
@@ -258,6 +260,7 @@ def assemble(
     # The first step fills the levels then, and the long waves keep it from moving too much charge.
     # With U, the levels choose the orbital order better than a spherical shell does.
     fills_as_atoms = is_magnetic_compound and len(waves) > 0 and not hubbard
+    fills_as_atoms &= not isinstance(smearing, Pinned)
     shape = (*model.rows, bands)
     return Problem(
         CrystalEnergy(model, *deformation.of(structure)),

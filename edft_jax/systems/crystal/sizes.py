@@ -43,15 +43,16 @@ def memory_needed(
     cutoff: float,
     grid: Sequence[int],
     kpoints: int,
+    is_real: bool,
     bands: int,
     projectors: int,
 ) -> float:
-    """Estimate a solve's peak in bytes. One k-point is taken to be Γ, with real orbitals."""
+    """Estimate a solve's peak in bytes."""
     k, n, points = (min(size, HUGE) for size in (kpoints, bands, math.prod(grid)))
     plane_waves = structure.volume * (2 * min(cutoff, HUGE)) ** 1.5 / (6 * math.pi**2)
     columns = ORBITAL_COPIES * structure.spins * n + PROJECTOR_COPIES * projectors
     matrices = MATRIX_COPIES * structure.spins * n**2
-    orbitals = (8 if k == 1 else 16 * k) * (plane_waves * columns + matrices)
+    orbitals = (8 if is_real else 16) * k * (plane_waves * columns + matrices)
     return orbitals + 8 * GRID_COPIES * structure.spins * points
 
 

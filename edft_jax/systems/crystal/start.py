@@ -19,6 +19,7 @@ from edft_jax.problem.padding import with_spare_orbitals
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Recipe, Start
 from edft_jax.sharding.axes import WaveColumns
+from edft_jax.support import memory
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
@@ -42,6 +43,8 @@ RIDGE, RIDGE_LEVEL = 1e-10, 10
 # Occupations this near to 0 or 1 are rounded. A hole in the semicore would make the first slope
 # promise thousands of hartree.
 NEARLY_WHOLE = 0.1
+# Real arrays as large as the trial functions, which NumPy holds at once while it makes them.
+TRIAL_COPIES = 4
 # The atoms' transforms are tabulated at these wave numbers, and are negligible beyond.
 WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 
@@ -118,6 +121,8 @@ def make_guess(
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
     atomic, (m, bands) = len(columns.atom), shape[-2:]
     trials = _trials(atomic, bands)
+    remedy = "Each process makes the start's trial functions whole; lower cutoff, kpts or bands"
+    memory.require(TRIAL_COPIES * 8 * q.size * trials, remedy, memory.in_process())
     envelope = basis.used / (1 + q**2 / 2) ** 2
     envelope *= NOISE / np.linalg.norm(envelope, axis=1, keepdims=True)
     noise = envelope[..., None] * np.random.default_rng(0).uniform(-2, 2, (m, trials))

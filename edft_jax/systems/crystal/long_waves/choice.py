@@ -15,7 +15,7 @@ STIFF_WAVE, SHORTEST_WAVE = 0.7, 1.25
 SHORT_WAVES_U = 0.35
 # The modes' matrices, and the voxels', may hold this many times the numbers in X.
 MODE_COPIES, VOXEL_COPIES = 1.5, 3
-# Longer waves than this are needed whatever they cost.
+# Longer waves than this are exempt from those two bounds.
 NEEDED_WAVE = 0.5
 # So many waves, and their voxels, are always affordable: those next to the origin.
 FEW_WAVES = 26
