@@ -24,7 +24,11 @@ from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.reuse.history import SolutionHistory, is_near, remember, start_from
 from edft_jax.systems.crystal.spectrum.bands import RESIDUAL, bands
-from edft_jax.systems.crystal.spectrum.states import reference_level, shown_bands
+from edft_jax.systems.crystal.spectrum.states import (
+    has_only_full_bands,
+    reference_level,
+    shown_bands,
+)
 from edft_jax.systems.crystal.structure import Structure, from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
 
@@ -139,11 +143,11 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         self.get_property("energy")
         assert self.problem is not None
         assert self.result is not None
-        levels = bands(self.problem, self.result, path, shown_bands(self.result, count)) * Hartree
+        levels = bands(self.problem, self.result, path, shown_bands(self.result, count))
         _warn_of_another_cell(path, self.atoms)
-        energies = levels.reshape(-1, *levels.shape[-2:])
+        energies = levels.reshape(-1, *levels.shape[-2:]) * Hartree
         spectrum = require("ase.spectrum.band_structure")
-        return spectrum.BandStructure(path, energies, self.get_fermi_level())
+        return spectrum.BandStructure(path, energies, _fermi_level(self.result, levels))
 
     def get_bz_k_points(self) -> np.ndarray:
         """Return the whole mesh, in reciprocal lattice vectors."""
@@ -290,18 +294,21 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords | {"kpts": size, "kshift": ((size + 1) / 2 + offsets * size).round(9) % 1}
 
 
+def _fermi_level(result: Result, elsewhere: np.ndarray | None = None) -> float:
+    """ASE counts a level at the Fermi level as empty, and would find no gap above full bands."""
+    return (reference_level(result, elsewhere) + RESIDUAL * has_only_full_bands(result)) * Hartree
+
+
 def _outputs(problem: Problem, result: Result) -> dict[str, Any]:
     energy: Any = problem.energy
     E, A = float(result.energy), float(result.free_energy)
     model, f = energy.model, np.asarray(result.occupations)
     shape = (model.spins, -1, f.shape[-1])
-    # ASE counts a level at the Fermi level as empty, and would then find an insulator no gap.
-    fermi_level = reference_level(result) + RESIDUAL * bool((f > 0.5).all())
     return {
         "free_energy": A * Hartree,
         "energy": zero_width_energy(problem.entropy, E, A) * Hartree,
         "magmom": float(energy.magnetization(f)),
-        "fermi_level": fermi_level * Hartree,
+        "fermi_level": _fermi_level(result),
         "eigenvalues": np.asarray(result.levels).reshape(shape) * Hartree,
         "occupations": f.reshape(shape) * (2 / model.spins),
         "ibz_kpoints": model.mesh.irreducible(np.eye(3)),

@@ -68,21 +68,23 @@ def read_request(arguments: argparse.Namespace, atoms: Any) -> Request:
 def compute(request: Request, problem: Problem, result: Result) -> Iterator[tuple[str, Any]]:
     """Yield what the record gains, so that it keeps each part if a later one fails."""
     path, count = request.path, shown_bands(result, request.count)
-    if path or request.mesh:
-        yield "reference_level", reference_level(result)
+    zero = -np.inf
     if path:
+        levels = bands(problem, result, path.kpts, count)
+        yield "reference_level", (zero := reference_level(result, levels))
         distances, places, labels = path.get_linear_kpoint_axis()
         # A break in the path gives two points, and two labels, one distance.
         indices = np.searchsorted(distances, places) + (np.diff(places, prepend=-1) == 0)
         structure = {
             "kpoints": path.kpts.tolist(),
             "labels": list(zip(indices.tolist(), labels, strict=True)),
-            "levels": bands(problem, result, path.kpts, count).tolist(),
+            "levels": levels.tolist(),
         }
         yield "band_structure", structure
     if request.mesh:
-        states = density_of_states(problem, result, request.mesh, count)
-        yield "dos", {name: plain(array) for name, array in states._asdict().items()}
+        states = density_of_states(problem, result, request.mesh, count)._asdict()
+        yield "reference_level", max(zero, states.pop("reference_level"))
+        yield "dos", {name: plain(array) for name, array in states.items()}
 
 
 def report(record: dict[str, Any]) -> list[str]:
@@ -90,7 +92,7 @@ def report(record: dict[str, Any]) -> list[str]:
     lines, zero = [], record.get("reference_level", 0)
     if structure := record.get("band_structure"):
         levels = (np.array(structure["levels"], ndmin=3) - zero) / EV
-        lines.append(f"levels (eV from {zero / EV:.4f} eV: the Fermi level, or mid-gap)")
+        lines.append(f"levels (eV from {zero / EV:.4f} eV: Fermi level, mid-gap or valence top)")
         for label, index in {label: index for index, label in structure["labels"]}.items():
             for spin, own in zip(
                 ("up", "down") if len(levels) == 2 else ("",), levels, strict=True
@@ -114,7 +116,7 @@ def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
     if structure := record.get("band_structure"):
         draw_bands(axes[0], path, np.array(structure["levels"]), zero)
     if dos := record.get("dos"):
-        draw_dos(axes[-1], DensityOfStates(*map(np.array, dos.values())), zero)
+        draw_dos(axes[-1], DensityOfStates._make([*map(np.array, dos.values()), zero]), zero)
     with replacing(picture, "wb") as file:
         figure.savefig(file, format=picture.suffix[1:].lower())
 

@@ -44,7 +44,7 @@ def bands(
     if not isinstance(path, require("ase.dft.kpoints").BandPath):
         raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
     levels = solver.bands(problem, result, path, shown_bands(result, count))
-    return draw_bands(ax or new_axes(), path, levels, reference_level(result))
+    return draw_bands(ax or new_axes(), path, levels, reference_level(result, levels))
 
 
 def dos(
@@ -67,7 +67,7 @@ def dos(
         ax: Axes to draw on.
     """
     found = density_of_states(problem, result, kpts, count, width)
-    return draw_dos(ax or new_axes(), found, reference_level(result))
+    return draw_dos(ax or new_axes(), found, found.reference_level)
 
 
 def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> Axes:

@@ -13,6 +13,7 @@ from edft_jax.cli.pw.keywords import unneeded_keywords
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.pw.syntax import parse
+from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import assemble
 from tests.models import near
 from tests.systems.crystal.cases import FOLDER
@@ -187,9 +188,9 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
     ("text", "cause"),
     [
         (edited(SILICON, system={"vdw_corr": "'d3'"}), "vdw_corr = 'd3' in &system"),
-        (edited(SILICON, system={"ecutwcf": 30}), "ecutwcf = 30"),
+        (edited(SILICON, system={"ecutwcf": 30}), "30 in &system (did you mean ecutwfc?)"),
         (edited(SILICON, system={"tot_magnetisation": 0}), "tot_magnetisation = 0"),
-        (edited(SILICON, control={"tot_magnetization": 0}), "= 0 in &control"),
+        (edited(SILICON, control={"tot_magnetization": 0}), "&control (it belongs in &system)"),
         ("&ions ion_positions = 'from_file' /\n" + VC_RELAX, "ion_positions = 'from_file'"),
         (edited(SILICON, control={"nstep": 0}), "dry run"),
         (edited(VC_RELAX, cell={"cell_dynamics": "'none'"}), "cell_dynamics = 'none'"),
@@ -239,6 +240,7 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     [
         ({"system": {"input_dft": "'sogga'"}}, "error in SOGGA"),
         ({"system": {"assume_isolated": "'mp'"}}, "centred cell"),
+        ({"system": {"nspin": 2, "occupations": "'smearing'", "degauss": 0.1}}, "no moment forms"),
         ({"control": {"restart_mode": "'restart'"}}, "structure from outdir"),
     ],
 )
@@ -272,8 +274,11 @@ def test_a_magnetic_compound_starts_with_its_fixed_occupations():
 
 
 @pytest.mark.slow
-def test_an_insulator_has_no_states_at_the_fermi_level(capsys):
-    _, out, _ = run(SILICON + SHIFTED, capsys, "--no-forces", "--dos", "2", "2", "2")
+def test_an_insulator_has_its_zero_at_the_valence_top_and_no_states_there(capsys):
+    options = "--no-forces", "--dos", "2", "2", "2", "--path", "LG", "--points", "2"
+    _, out, _ = run(SILICON + SHIFTED, capsys, *options, "--plot", "bands.png")
+    (gamma,) = (line.split() for line in out.splitlines() if line.startswith("  G "))
+    assert float(gamma[4]) == near(0, abs=1e-3)  # The solve's mesh lacks Γ.
     assert "states at the Fermi level, per eV: 0.000\n" in out
 
 
@@ -329,12 +334,26 @@ def test_ultrasoft_paw_and_norm_conserving_atoms_with_u_agree_with_pw_x(capsys, 
     assert nickel > 1
 
 
+def test_an_interrupted_relaxation_prints_cards_that_fit_its_input(capsys, monkeypatch):
+    def interrupted(problem, **keywords):
+        return replace(edft.minimize(problem, max_steps=0), status=edft.Status.INTERRUPTED)
+
+    monkeypatch.setattr("edft_jax.ase.minimize", interrupted)
+    head = edited(SILICON, control={"calculation": "'relax'"}).partition("ATOMIC_POSITIONS")[0]
+    text = head + "ATOMIC_POSITIONS crystal\nSi 0 0 0\nSi -0.25 0.75 -0.25\n"
+    code, out, _ = run(text, capsys, "--no-forces", "--json")
+    assert code == 130
+    cards = json.loads(out)["cards"]
+    assert cards.startswith("ATOMIC_POSITIONS (crystal)")
+    assert set_up(head + cards).energy.positions == near(set_up(text).energy.positions)
+
+
 @pytest.mark.slow
 def test_a_cell_relaxes_under_pressure_about_a_fixed_atom_and_resumes(capsys):
     text = SILICON.replace("Si 0 0 0", "Si 0 0 0 0 0 0").replace("0.25 0.25 0.25", "0.26 0.25 0.25")
     control = {"calculation": "'vc-relax'", "etot_conv_thr": 1, "nstep": 2}
     grid = dict.fromkeys(("nr1", "nr2", "nr3"), 20)
-    cell = {"press": 350, "cell_dofree": "'volume'", "press_conv_thr": 2}
+    cell = {"press": 350, "cell_dofree": "'ibrav'", "press_conv_thr": 2}
     text = edited(text, control=control, system=grid, cell=cell)
     code, out, err = run(text, capsys, "--checkpoint", "state")
     assert code == 1

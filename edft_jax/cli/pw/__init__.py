@@ -85,13 +85,12 @@ def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
         return "".join(f"{value:z17.10f}" for value in values)
 
     rows = counted_rows(pw, "atomic_positions", "nat", 4)
-    pairs = zip(rows, atoms.positions, strict=True)
-    cards = [
-        "CELL_PARAMETERS (angstrom)",
-        *map(line, atoms.cell.array),
-        "",
-        "ATOMIC_POSITIONS (angstrom)",
-    ]
+    is_scaled = pw.card("atomic_positions").option == "crystal"
+    places = atoms.get_scaled_positions(wrap=False) if is_scaled else atoms.positions
+    pairs, cards = zip(rows, places, strict=True), []
+    if calculation(pw) == "vc-relax":
+        cards += ["CELL_PARAMETERS (angstrom)", *map(line, atoms.cell.array), ""]
+    cards.append(f"ATOMIC_POSITIONS ({'crystal' if is_scaled else 'angstrom'})")
     cards += [" ".join([f"{row[0]:<4}", line(position), *row[4:]]) for row, position in pairs]
     bohr = require("ase.units").Bohr
     cell, positions = (atoms.cell.array / bohr).tolist(), (atoms.positions / bohr).tolist()

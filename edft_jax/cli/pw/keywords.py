@@ -1,5 +1,6 @@
 """Sort the keywords of a pw.x input: those followed, those not needed, and those refused."""
 
+import difflib
 import re
 import warnings
 from typing import Any
@@ -75,7 +76,7 @@ def unneeded_keywords(pw: PwInput) -> list[str]:
             if is_off or group in unread or _is_among(UNNEEDED, group, name):
                 unneeded.append(name)
             elif not _is_among(FOLLOWED, group, name):
-                refused.append(f"{name} = {value!r} in &{group}")
+                refused.append(f"{name} = {value!r} in &{group}{_hint(group, name)}")
     if refused:
         raise ValueError(f"it asks for what is unknown or not offered: {'; '.join(refused)}")
     return unneeded
@@ -99,6 +100,20 @@ def _refuse_values(pw: PwInput) -> None:
         raise ValueError(f"ion_positions = {source!r} is not offered; put them in the input")
     if pw.number("nstep", 1, "control") < 1:
         raise ValueError("nstep = 0, pw.x's dry run, is not offered")
+
+
+def _hint(group: str, name: str) -> str:
+    """Tell a slip from a feature that is not offered."""
+    tables = FOLLOWED, UNNEEDED, SWITCHES
+    if _is_among(SWITCHES, group, name):
+        return ""
+    if homes := [home for table in tables for home in table if _is_among(table, home, name)]:
+        return f" (it belongs in &{homes[0]})"
+    words = [word for table in tables for word in table.get(group, "").split()]
+    close = difflib.get_close_matches(
+        name.partition("(")[0], filter(str.isidentifier, words), 1, 0.8
+    )
+    return f" (did you mean {close[0]}?)" if close else ""
 
 
 def _is_among(patterns: dict[str, str], group: str, name: str) -> bool:

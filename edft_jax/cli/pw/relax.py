@@ -19,8 +19,10 @@ from edft_jax.cli.pw.surroundings import ON_AXIS
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.result_file import replacing
+from edft_jax.status import Status
 
 KILOBAR = GPa / 10
+CUBIC = 1, 2, 3, -3
 # The strains xx, yy, zz, yz, xz and xy that each cell_dofree allows.
 STRAINS = {
     **dict.fromkeys(("all", "default", "shape", "volume"), (1,) * 6),
@@ -71,11 +73,11 @@ def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, A
             stress = abs(getattr(moving, "stress", np.zeros(1))).max()
             if checkpoint is not None:
                 _save(atoms, checkpoint, identity)
-            print(
-                f"step {steps:3}  energy {energy / Rydberg:.8f} Ry  force "
-                f"{force * Bohr / Rydberg:.6f} Ry/bohr  stress {stress / KILOBAR:.2f} kbar",
-                file=sys.stderr,
-            )
+            line = f"step {steps:3}  {'energy' if moving is atoms else 'enthalpy'} "
+            line += f"{energy / Rydberg:.8f} Ry  force {force * Bohr / Rydberg:.6f} Ry/bohr"
+            if moving is not atoms:
+                line += f"  stress off by {stress / KILOBAR:.2f} kbar"
+            print(line, file=sys.stderr)
             is_steady = last is None or abs(energy - last) < least_change
             converged = bool(is_steady and force < least_force and stress < least_stress)
             if converged or steps >= most_steps:
@@ -83,6 +85,10 @@ def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, A
             optimiser.step()
             last, steps = energy, steps + 1
     except SCFError:
+        return Outcome(steps, False)
+    except KeyboardInterrupt:
+        if atoms.calc.result is None or atoms.calc.result.status != Status.INTERRUPTED:
+            raise  # Between solves, no result belongs to these positions.
         return Outcome(steps, False)
 
 
@@ -111,8 +117,11 @@ def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
 
 def _with_cell(pw: PwInput, atoms: Any) -> FrechetCellFilter:
     freedom, cell = pw.word("cell_dofree", "all", "cell"), atoms.cell.array
+    if freedom == "ibrav" and pw.number("ibrav") in CUBIC:
+        freedom = "volume"
     if freedom not in STRAINS:
-        raise ValueError(f"cell_dofree = {freedom!r} is not offered; {', '.join(STRAINS)} are")
+        offered = f"{', '.join(STRAINS)}, and ibrav for a cubic lattice"
+        raise ValueError(f"cell_dofree = {freedom!r} is not offered; {offered}, are")
     # pw.x frees components of the cell vectors, which are strains only if no other entry follows.
     xx, yy, zz, yz, xz, xy = STRAINS[freedom]
     free = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], float)

@@ -1,5 +1,6 @@
 """From a pw.x input to atoms and the keywords of `crystal`, with pw.x's defaults."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,11 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
         **species_keywords(pw, species, atoms),
         **occupation_keywords(pw, valence),
     }
+    is_unpolarised = (
+        keywords["magnetization"] is None and not atoms.get_initial_magnetic_moments().any()
+    )
+    if pw.number("nspin", 1) == 2 and is_unpolarised:
+        warnings.warn("nspin = 2, but no moment forms without starting_magnetization", stacklevel=1)
     structure = with_labels(from_atoms(atoms), keywords["pseudopotential"])
     # A cell that changes takes the grid that it needs at each step.
     if calculation(pw) != "vc-relax" or pw.has("nr1"):

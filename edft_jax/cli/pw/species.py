@@ -45,7 +45,10 @@ def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
         wanted = Path(os.path.expanduser(folder)) / file.strip("'\"")
         path = wanted if wanted.is_file() else input_folder / wanted
         if not path.is_file():
-            raise ValueError(f"there is no file {wanted}; set pseudo_dir or ESPRESSO_PSEUDO")
+            advice = (
+                "check its name" if wanted.parent.is_dir() else "set pseudo_dir or ESPRESSO_PSEUDO"
+            )
+            raise ValueError(f"there is no file {wanted}; {advice}")
         try:
             if not SIGNATURE.search(decode(content := path.read_bytes())):
                 raise ValueError("it is not a UPF file; convert it with upfconv.x -u")

@@ -49,7 +49,7 @@ from edft_jax.systems.crystal.pseudopotentials.library import (
 from edft_jax.systems.crystal.start import make_guess
 from edft_jax.systems.crystal.structure import PERIODIC, unskewing, with_labels
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
-from edft_jax.systems.crystal.symmetry import reduce_mesh
+from edft_jax.systems.crystal.symmetry import Imposed, reduce_mesh, warn_of_unsymmetric_shift
 from edft_jax.systems.crystal.terms import build_terms
 from edft_jax.systems.crystal.terms.term import Setup
 from edft_jax.systems.xc.functional import Pointwise, find_functional
@@ -215,7 +215,9 @@ def assemble(
     mesh, group = reduce_mesh(structure, sampling, grid, symmetry)
     shares = mesh.shares()
     is_cubic = group is not None and len(group.rotations) == LARGEST_STAR
-    if advise and symmetry and not slack and not is_cubic:
+    if advise and symmetry:
+        warn_of_unsymmetric_shift(structure, sampling)
+    if advise and symmetry and symmetry is not Imposed.ALWAYS and not slack and not is_cubic:
         _advise_tolerance(Fit(structure, grid, len(shares)), sampling, fft_grid is None)
     kpoints = mesh.irreducible(change)
     require_memory(grid, len(kpoints), is_real=not kpoints.any())

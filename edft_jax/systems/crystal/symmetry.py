@@ -7,6 +7,7 @@ reduction is exact. An operation takes the scaled position x to W x + t.
 import enum
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, is_whole, merged
+from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, Sampling, is_whole, merged
 from edft_jax.systems.crystal.structure import Structure
 
 # In bohr: atoms are taken to be symmetric if they are this near to it.
@@ -73,6 +74,21 @@ def reduce_mesh(
         if (fewer < first).any() or (is_imposed and sum(useful) > 1):
             first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
     return merged(sampling, first), symmetry
+
+
+def warn_of_unsymmetric_shift(structure: Structure, sampling: KPoints) -> None:
+    """The usual half step does this to fcc and hexagonal cells. Other codes then symmetrise."""
+    if not isinstance(sampling, Sampling) or not sampling.shift.any():
+        return
+    W = np.unique(find_operations(structure, PRECISION)[0], axis=0)
+    meshes = sampling, replace(sampling, shift=np.zeros(3))
+    kept, centred = (sum(mesh.first_equivalent(W)[1]) for mesh in meshes)
+    if kept < centred:
+        warnings.warn(
+            f"with this kshift the mesh keeps {kept} of the crystal's rotations, and without it "
+            f"{centred}, so the forces and the stress will lack the rest of its symmetry",
+            stacklevel=4,
+        )
 
 
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ def test_levels_that_have_not_converged_draw_a_warning(solved, monkeypatch):
 
 def test_the_density_of_states_counts_the_electrons(solved):
     problem, result = solved
-    energies, (states,), (at_mu,) = density_of_states(problem, result, width=0.002)
+    energies, (states,), (at_mu,), _ = density_of_states(problem, result, width=0.002)
     assert at_mu == near(np.interp(result.fermi_level, energies, states))
     f = 1 / (1 + np.exp((energies - result.fermi_level) / SMALL["temperature"]))
     assert np.trapezoid(states * f, energies) == near(6, abs=0.02)

@@ -1,3 +1,5 @@
+import warnings
+
 import ase
 import jax
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
+from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.kpoints import Sampling
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.crystal.symmetry import reduce_mesh
@@ -112,3 +115,11 @@ def test_a_mesh_means_the_same_points_after_the_cell_is_unskewed():
 
     everywhere = mesh.points @ np.linalg.inv(given).T
     np.testing.assert_allclose(distances(everywhere), distances(cartesian)[mesh.blocks])
+
+
+def test_a_shift_that_breaks_the_symmetry_draws_a_warning():
+    settings = edft.crystal.__kwdefaults__ | {"kpts": (2, 2, 2), "kshift": (0.5, 0.5, 0.5)}
+    with pytest.warns(UserWarning, match="keeps 12 of the crystal's rotations, and without it 48"):
+        assemble(bulk("Al"), 3.0, **settings)
+    with warnings.catch_warnings(action="error"):
+        assemble(bulk("Al", "sc", a=2.7), 3.0, **settings)

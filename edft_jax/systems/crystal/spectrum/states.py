@@ -31,6 +31,7 @@ class DensityOfStates(NamedTuple):
     energies: np.ndarray
     states: np.ndarray  # For each spin, per hartree and cell. A single row counts both spins.
     at_fermi_level: np.ndarray  # For each spin: 0 in a gap, and NaN past the end of the curve.
+    reference_level: float
 
 
 def density_of_states(
@@ -63,7 +64,9 @@ def density_of_states(
         0.0 if _has_gap(own, held) else np.interp(level, energies, curve, right=np.nan)
         for level, curve, own, held in spins
     ]
-    return DensityOfStates(energies, curves, np.array(at_fermi_level))
+    return DensityOfStates(
+        energies, curves, np.array(at_fermi_level), reference_level(result, levels)
+    )
 
 
 def _has_gap(levels: np.ndarray, f: np.ndarray) -> bool:
@@ -89,9 +92,18 @@ def shown_bands(result: Result, count: int | None) -> int:
     return f.shape[-1] + int(f[..., -1].max() > 0.5) * max(EMPTY_BANDS, f.shape[-1] // 2)
 
 
-def reference_level(result: Result) -> float:
-    """Return the Fermi level. Across a gap it is the middle, as ASE needs."""
+def has_only_full_bands(result: Result) -> bool:
+    return bool((np.asarray(result.occupations) > 0.5).all())
+
+
+def reference_level(result: Result, elsewhere: np.ndarray | None = None) -> float:
+    """Return the Fermi level. Across a gap it is the middle, as ASE needs.
+
+    With only full bands it is their top, which the levels `elsewhere` in the zone may raise.
+    """
     mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
+    if elsewhere is not None and has_only_full_bands(result):
+        return max(reference_level(result), float(elsewhere[..., : f.shape[-1]].max()))
     full, empty = levels[f > 0.5].max(initial=-np.inf), levels[f <= 0.5].min(initial=np.inf)
     most = NEARLY_WHOLE_OCCUPATION if np.ndim(mu) else WHOLE_OCCUPATION
     if abs(f * (1 - f)).max() <= most and -np.inf < full <= empty < np.inf:
