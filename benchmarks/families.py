@@ -8,8 +8,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.pw_inputs import DEBIAN, compare
+from benchmarks.pw_inputs import compare
 from benchmarks.tools import print_table
+from tests.systems.crystal.upf_files import DEBIAN
 
 # The lattice and filling, the second atom in units of the lattice constant, and the k-points.
 SMEARED = "ibrav = 1, occupations = 'smearing', smearing = 'cold', degauss = 0.05"
@@ -41,6 +42,7 @@ CASES = {
     "PAW magnet": "5.4 Fe.pbe-spn-kjpaw_psl.0.2.1.UPF",
     "PAW insulator": "6.8 B.pbe-n-kjpaw_psl.1.0.0.UPF N.pbe-n-kjpaw_psl.1.0.0.UPF",
     "PAW molecule": "8.0 N.pbe-n-kjpaw_psl.1.0.0.UPF",
+    "atompaw metal": "7.6 La.GGA-PBE-paw-v1.0.UPF",
 }
 TEMPLATE = """&control
   pseudo_dir = '.'

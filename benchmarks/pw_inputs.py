@@ -25,9 +25,9 @@ from edft_jax.cli.pw.species import read_species
 from edft_jax.cli.units import EV
 from edft_jax.files.pw.syntax import parse
 from edft_jax.files.text import read_text
+from tests.systems.crystal.upf_files import DEBIAN
 
 Record = dict[str, Any]
-DEBIAN = Path("/usr/share/espresso/pseudo")
 PW_SETTINGS = {"outdir": "'.'", "prefix": "'pwscf'", "tprnfor": ".true.", "tstress": ".true."}
 
 
