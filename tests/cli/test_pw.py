@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -11,10 +12,12 @@ from benchmarks.pw_inputs import differences, level_difference, with_keyword
 from edft_jax.cli import main
 from edft_jax.cli.pw.keywords import unneeded_keywords
 from edft_jax.cli.pw.settings import translate
+from edft_jax.cli.pw.species import Species, _find_shell
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.pw.syntax import parse
 from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from tests.models import near
 from tests.systems.crystal.cases import FOLDER
 from tests.systems.crystal.upf_files import (
@@ -247,6 +250,20 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
 def test_a_warning_says_where_pw_x_differs(groups, message):
     with pytest.warns(UserWarning, match=message):
         translate(parse(edited(SILICON, **groups)), Path())
+
+
+def test_u_takes_the_first_of_two_shells_and_an_only_shell_needs_no_label():
+    def species(text):
+        return Species("Ti", Path("Ti.upf"), from_upf(text.encode()))
+
+    text = upf_text("Ti", table="gth-pade-q12")
+    with pytest.warns(UserWarning, match="several s shells"):
+        assert _find_shell(species(text), "s") == (0, 0)
+    assert _find_shell(species(text), "2s") == (0, 1)
+    unlabelled = species(re.sub(r'label="\w+"', "", text))
+    assert _find_shell(unlabelled, "3d") == (2, 0)
+    with pytest.raises(ValueError, match="no occupied 4s"):
+        _find_shell(unlabelled, "4s")
 
 
 def test_too_little_vacuum_for_an_isolated_molecule_draws_a_warning():
