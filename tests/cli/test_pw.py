@@ -191,9 +191,15 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
     ("text", "cause"),
     [
         (edited(SILICON, system={"vdw_corr": "'d3'"}), "vdw_corr = 'd3' in &system"),
-        (edited(SILICON, system={"ecutwcf": 30}), "30 in &system (did you mean ecutwfc?)"),
+        (
+            edited(SILICON, system={"ecutwcf": 30}),
+            "ecutwcf = 30 in &system (did you mean ecutwfc?)",
+        ),
         (edited(SILICON, system={"tot_magnetisation": 0}), "tot_magnetisation = 0"),
-        (edited(SILICON, control={"tot_magnetization": 0}), "&control (it belongs in &system)"),
+        (
+            edited(SILICON, control={"tot_magnetization": 0}),
+            "= 0 in &control (it belongs in &system)",
+        ),
         ("&ions ion_positions = 'from_file' /\n" + VC_RELAX, "ion_positions = 'from_file'"),
         (edited(SILICON, control={"nstep": 0}), "dry run"),
         (edited(VC_RELAX, cell={"cell_dynamics": "'none'"}), "cell_dynamics = 'none'"),
