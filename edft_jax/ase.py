@@ -29,7 +29,7 @@ from edft_jax.systems.crystal.spectrum.states import (
     reference_level,
     shown_bands,
 )
-from edft_jax.systems.crystal.structure import Structure, from_atoms
+from edft_jax.systems.crystal.structure import Structure, from_atoms, widest_gaps
 from edft_jax.systems.crystal.symmetrise import symmetrised
 
 if not TYPE_CHECKING:
@@ -282,9 +282,7 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
         return keywords
     if "kshift" in keywords:
         raise ValueError(f"kpts={kpts} sets the shift too; leave kshift out")
-    scaled = np.sort(atoms.cell.scaled_positions(atoms.positions) % 1, 0)
-    gaps = np.diff(scaled, axis=0, append=scaled[:1] + 1).max(0) / atoms.cell.reciprocal().lengths()
-    if (~atoms.pbc & (gaps < LEAST_VACUUM)).any():
+    if (~atoms.pbc & (widest_gaps(atoms) < LEAST_VACUUM)).any():
         warnings.warn(
             "ASE's mesh follows atoms.pbc, which is False along an axis with no vacuum; for a "
             "crystal, set atoms.pbc = True",

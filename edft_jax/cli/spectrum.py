@@ -116,7 +116,7 @@ def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
     if structure := record.get("band_structure"):
         draw_bands(axes[0], path, np.array(structure["levels"]), zero)
     if dos := record.get("dos"):
-        draw_dos(axes[-1], DensityOfStates._make([*map(np.array, dos.values()), zero]), zero)
+        draw_dos(axes[-1], DensityOfStates._make([*map(np.array, dos.values()), zero]))
     with replacing(picture, "wb") as file:
         figure.savefig(file, format=picture.suffix[1:].lower())
 

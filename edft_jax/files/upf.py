@@ -94,9 +94,9 @@ def parse(text: str) -> UPFData:
     # Free text may hold anything, tags included.
     text = re.sub(r"(?is)<PP_INFO\b.*?</PP_INFO\s*>|<!--.*?-->", " ", text)
     first = find_one(text, "HEADER")
-    if not first.attributes and "<element>" in first.body:
-        raise ValueError("it follows the qe_pp schema; convert it with upfconv.x -u")
     is_old = not first.attributes
+    if is_old and "<element>" in first.body:
+        raise ValueError("it follows the qe_pp schema; convert it with upfconv.x -u")
     header = _old_header(first.body) if is_old else first.attributes
     kind = _kind(header, text, is_old)
     if not is_old and re.search(r"(?i)<UPF\b", text) and not re.search(r"(?i)</UPF\s*>", text):

@@ -79,9 +79,9 @@ def _charges(text: str, r: np.ndarray, momenta: Sequence[int]) -> _Charges:
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         for L in multipoles(momenta[i], momenta[j]):
             place = (i + 1, j + 1, L)[: 2 + by_momentum]
-            if place not in sections and _has_no_multipole(fields, body, count, (L, j, i)):
-                continue
             if place not in sections:
+                if _has_no_multipole(fields, body, count, (L, j, i)):
+                    continue
                 raise ValueError(f"it is damaged: it has no PP_{name}.{'.'.join(map(str, place))}")
             is_null = flag_of(sections[place].attributes, "is_null")
             values = 0 * r if is_null else numbers_in(sections[place].body, name, len(r))

@@ -67,7 +67,7 @@ def dos(
         ax: Axes to draw on.
     """
     found = density_of_states(problem, result, kpts, count, width)
-    return draw_dos(ax or new_axes(), found, found.reference_level)
+    return draw_dos(ax or new_axes(), found)
 
 
 def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> Axes:
@@ -88,9 +88,9 @@ def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> A
     return _with_legend(ax, len(levels))
 
 
-def draw_dos(ax: Axes, found: DensityOfStates, fermi_level: float) -> Axes:
+def draw_dos(ax: Axes, found: DensityOfStates) -> Axes:
     """Spin down points down."""
-    x, states = _in_ev(found.energies - fermi_level), found.states / _in_ev(1.0)
+    x, states = _in_ev(found.energies - found.reference_level), found.states / _in_ev(1.0)
     for sign, own, (label, colour) in zip((1, -1), states, SPINS[len(states)], strict=False):
         ax.plot(x, sign * own, color=colour, lw=1.2, label=label)
         ax.fill_between(x, sign * own, where=x <= 0, color=colour, alpha=0.25, lw=0)

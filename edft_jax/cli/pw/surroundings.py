@@ -12,6 +12,7 @@ from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.structure import widest_gaps
 from edft_jax.systems.crystal.surroundings import Sawtooth, Surroundings
 
 ISOLATIONS = {
@@ -75,10 +76,11 @@ def makov_payne(pw: PwInput, energy: Any, density: np.ndarray) -> float:
 
 
 def _warn_of_little_vacuum(atoms: Any, axes: range) -> None:
+    bohr = require("ase.units").Bohr
+    heights, gaps = 1 / atoms.cell.reciprocal().lengths() / bohr, widest_gaps(atoms) / bohr
     for axis in axes:
-        scaled = np.sort(atoms.get_scaled_positions()[:, axis])
-        height = 1 / atoms.cell.reciprocal().lengths()[axis] / require("ase.units").Bohr
-        span = height * (1 - np.diff(scaled, append=scaled[0] + 1).max()) + 2 * CLOUD_RADIUS
+        height = heights[axis]
+        span = height - gaps[axis] + 2 * CLOUD_RADIUS
         if span > height / 2:
             warnings.warn(
                 "assume_isolated holds only if the charge spans under half the cell, but along "

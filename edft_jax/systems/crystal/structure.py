@@ -79,6 +79,12 @@ class Structure:
         return np.array([1 + zeta, 1 - zeta][: self.spins]) / self.spins
 
 
+def widest_gaps(atoms: Any) -> np.ndarray:
+    """Return the thickest slice with no atom along each cell vector, in Å."""
+    scaled = np.sort(atoms.cell.scaled_positions(atoms.positions) % 1, 0)
+    return np.diff(scaled, axis=0, append=scaled[:1] + 1).max(0) / atoms.cell.reciprocal().lengths()
+
+
 def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     """Check an `ase.Atoms`. `positions`, in bohr, replace its own."""
     ase = require("ase")
