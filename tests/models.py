@@ -120,7 +120,11 @@ def copies_of_orbitals(problem):
     """Return the whole memory of the default method's loop, over that of X, as for a large job."""
     method, ready = default_method(problem), jax.eval_shape(prepared, problem)
     run = jax.eval_shape(lambda ready: begin(ready, method, LOG_SIZE), ready)
-    lowered = advance.lower(replace(ready, start=None), method, run, 0.0, 1, 1)
+    return copies_held(advance.lower(replace(ready, start=None), method, run, 0.0, 1, 1), problem)
+
+
+def copies_held(lowered, problem):
+    """Return a program's arguments and workspace, over the size of X."""
     memory = laid_out(lowered).memory_analysis()
     size = np.prod(problem.shape) * problem.dtype.itemsize
     return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / size

@@ -6,8 +6,10 @@ import sys
 import zipfile
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 
 import edft_jax as edft
@@ -16,7 +18,8 @@ from edft_jax.solve.minimize import default_method
 from edft_jax.support import memory
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.structure import from_atoms
-from tests.models import copies_of_orbitals, hubbard
+from tests.models import copies_held, copies_of_orbitals, hubbard
+from tests.systems.crystal.upf_files import DEBIAN, needs_debian
 
 GIB = 2**30
 NUCLEUS = [(2, (0.5, 0.5, 0.5))]
@@ -149,4 +152,17 @@ def test_a_solve_holds_at_most_16_copies_of_the_orbitals_as_the_guards_expect(es
     problem, expected = estimate(bulk("Cu"), cutoff=40.0, kpts=(14, 14, 14), temperature=0.01)
     copies, size = copies_of_orbitals(problem), np.prod(problem.shape) * problem.dtype.itemsize
     assert default_method(problem).storage_bytes(problem) / size < copies <= 16
+    assert copies < expected < 2 * copies
+
+
+@pytest.mark.slow
+@needs_debian
+def test_the_guard_counts_the_augmentation_charges_of_a_large_grid(estimate):
+    atoms = Atoms("CuO", [[0, 0, 0], [0, 0, 1.7]], cell=[8, 8, 9])
+    files = {symbol: DEBIAN / f"{symbol}.pbe-kjpaw.UPF" for symbol in atoms.symbols}
+    settings = {"cutoff": 15.0, "density_cutoff": 150.0, "temperature": 0.01}
+    problem, expected = estimate(atoms, pseudopotential=files, **settings)
+    X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
+    stress = jax.jit(lambda energy, X: energy.forces_and_stress(X, X[..., 0, :]))
+    copies = copies_held(stress.lower(problem.energy, X), problem)
     assert copies < expected < 2 * copies

@@ -170,8 +170,6 @@ def assemble(
     warn_of_initial_charges(atoms, charge)
     warn_of_doubtful_u(hubbard, structure.keys)
     warn_of_no_width(smearing, temperature)
-    columns = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
-    projectors = sum(columns[kind] for kind in structure.species)
     chosen_bands = bands
 
     def bands_in(cell: np.ndarray) -> int:
@@ -192,7 +190,7 @@ def assemble(
     structure = replace(structure, cell=cell)
 
     def require_memory(grid: Shape, kpoints: int, is_real: bool, least: bool = False) -> None:
-        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, is_real, bands, projectors)
+        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, is_real, bands, potentials)
         sizes.require_memory(needed, len(by_atom), cutoff, bands, least)
 
     # Even choosing the grid, and then reducing the mesh, takes long if either is absurdly large.

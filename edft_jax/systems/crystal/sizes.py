@@ -1,8 +1,10 @@
 """How many bands a crystal needs, and whether the job fits in memory."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
+from edft_jax.files.upf_augmentation import multipoles
 from edft_jax.support import memory
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.electrons import Counts
@@ -13,8 +15,10 @@ from edft_jax.systems.crystal.structure import Structure
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
-# Arrays that a solve holds at its peak: orbitals, n×n matrices, projectors and real grids.
-ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES, GRID_COPIES = 17, 80, 6, 60
+# Arrays that a solve, or its stress, holds at the peak: orbitals, n×n matrices and projectors.
+ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES = 17, 80, 6
+# And real grids: in any case, for each spin, and for each augmentation charge's radial function.
+GRIDS, GRIDS_PER_SPIN, GRIDS_PER_CHARGE = 45, 45, 1.5
 # Larger numbers are cut to this, which no memory holds, so that estimates do not overflow.
 HUGE = 1e50
 
@@ -45,15 +49,24 @@ def memory_needed(
     kpoints: int,
     is_real: bool,
     bands: int,
-    projectors: int,
+    potentials: Sequence[Pseudopotential],
 ) -> float:
-    """Estimate a solve's peak in bytes."""
+    """Estimate the peak of a solve with its forces and stress, in bytes."""
+    by_species = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
+    projectors = sum(by_species[kind] for kind in structure.species)
     k, n, points = (min(size, HUGE) for size in (kpoints, bands, math.prod(grid)))
     plane_waves = structure.volume * (2 * min(cutoff, HUGE)) ** 1.5 / (6 * math.pi**2)
     columns = ORBITAL_COPIES * structure.spins * n + PROJECTOR_COPIES * projectors
     matrices = MATRIX_COPIES * structure.spins * n**2
     orbitals = (8 if is_real else 16) * k * (plane_waves * columns + matrices)
-    return orbitals + 8 * GRID_COPIES * structure.spins * points
+    charges = sum(_charge_functions(kind) for kind in potentials if kind.is_augmented)
+    grids = GRIDS + GRIDS_PER_SPIN * structure.spins + GRIDS_PER_CHARGE * charges
+    return orbitals + 8 * grids * points
+
+
+def _charge_functions(potential: Pseudopotential) -> int:
+    pairs = itertools.combinations_with_replacement(potential.projector_momenta, 2)
+    return sum(len(multipoles(*pair)) for pair in pairs)
 
 
 def require_memory(needed: float, atoms: int, cutoff: float, bands: int, least: bool) -> None:
