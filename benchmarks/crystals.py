@@ -97,7 +97,9 @@ def peer_seconds(run: Callable[..., Any], case: Case, free_energy: float) -> flo
     """Time a peer with one rank a core, and check that it solved the same problem."""
     with tempfile.TemporaryDirectory() as folder:
         found = run(case, Path(folder), len(os.sched_getaffinity(0)), tight=False)
-    slack = (2e-5 if peers.is_upf(case) else 2e-6) * len(case["symbols"])
+    # pw.x interpolates a UPF file's tables, and its own PBE is 2e-6 an atom from libxc's.
+    slack = 2e-5 if peers.is_upf(case) else 2e-6 + 2e-6 * (case["xc"] == "pbe")
+    slack *= len(case["symbols"])
     excess = found.get("free_energy", np.nan) - free_energy
     # A peer may end in a higher state of a magnet.
     near = found["converged"] and -slack < excess < (np.inf if "magmoms" in case else slack)
@@ -124,6 +126,8 @@ def speed(cases: list[Case], options: argparse.Namespace) -> Rows:
             seconds, result = timed(solve, case, devices)
             require(bool(result.converged), f"{case['name']} did not converge")
             found = float(result.free_energy)
+            excess = (found - case.get("lowest_known_free_energy", found)) / len(case["symbols"])
+            require(excess < TOLERANCES["free_energy"], f"{case['name']} is in a higher state")
             rounds.append([seconds, *(peer_seconds(peers.PEERS[c], case, found) for c in codes)])
         again, *theirs = np.min(rounds, 0)
         ratios.append(again / min(theirs))
