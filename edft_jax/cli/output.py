@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from edft_jax.cli.units import EV, GIGAPASCAL
+from edft_jax.files.result_file import replacing
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
@@ -108,7 +109,7 @@ def write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None
         np.asarray(energy.positions) * bohr,
     )
     total = density.reshape(-1, *density.shape[-3:]).sum(0)
-    with open(path, "w", encoding="ascii") as file:
+    with replacing(path, "w", "ascii") as file:
         require("ase.io.cube").write_cube(
             file, atoms, total, comment="Valence density from edft_jax, in electrons per bohr^3"
         )

@@ -1,8 +1,9 @@
 """The options for a band structure and a density of states after the solve."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import ne
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @dataclass(frozen=True)
 class Request:
-    path: Any  # Of the cell as it was read, so that a relaxation does not change its labels.
+    path: Any
     mesh: Shape | None
     count: int | None
     picture: Path | None
@@ -63,6 +64,18 @@ def read_request(arguments: argparse.Namespace, atoms: Any) -> Request:
     if picture and picture.suffix.lower() not in PICTURES:
         raise ValueError(f"--plot {picture}: end the name with one of {', '.join(PICTURES)}")
     return Request(path, arguments.dos and checked_mesh("--dos", arguments.dos), count, picture)
+
+
+def in_relaxed_cell(request: Request, cell: Any) -> Request:
+    """Follow the special points, many of which move with the cell's shape."""
+    if (path := request.path) is None:
+        return request
+    old, new = (each.get_bravais_lattice().variant for each in (path.cell, cell))
+    if old == new:
+        return replace(request, path=cell.bandpath(path.path, npoints=len(path.kpts)))
+    message = f"the lattice has relaxed from {old} to {new}, and --path keeps the points of {old}"
+    warnings.warn(message, stacklevel=1)
+    return request
 
 
 def compute(request: Request, problem: Problem, result: Result) -> Iterator[tuple[str, Any]]:

@@ -47,6 +47,10 @@ def replacing(
 ) -> Iterator[IO[Any]]:
     """Replace the file in one move, so that a crash leaves the old one or the new one."""
     require_writable(path)
+    if os.path.exists(path) and not os.path.isfile(path):  # A pipe or a device must stay one.
+        with open(path, mode, encoding=encoding) as file:
+            yield file
+        return
     path = Path(path).resolve()
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:

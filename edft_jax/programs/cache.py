@@ -20,7 +20,7 @@ def folder() -> Path | None:
         os.environ.get("EDFT_JAX_CACHE"),
         jax.config.values["jax_compilation_cache_dir"],
     )
-    if chosen:
+    if chosen and chosen.lower() not in ("on", "1", "true", "yes"):
         turned_off = chosen.lower() in ("off", "0", "false", "no")
         return None if turned_off else Path(os.path.expanduser(chosen)) / "programs"
     if not jax.config.values["jax_enable_compilation_cache"]:

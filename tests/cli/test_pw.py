@@ -394,7 +394,14 @@ def test_a_cell_relaxes_under_pressure_about_a_fixed_atom_and_resumes(capsys):
     scaled = record["positions"] @ np.linalg.inv(record["cell"])
     np.testing.assert_allclose(scaled, [[0, 0, 0], [-0.25, 0.75, -0.25]], atol=2e-3)
     assert record["cards"].splitlines()[-2].endswith("0.0000000000 0 0 0")
-    assert (
-        "no checkpoint of this"
-        in run(text.replace("0.26", "0.27"), capsys, "--checkpoint", "state")[2]
-    )
+    changes = {"0.26": "0.27", "vc-relax": "relax", "'ibrav'": "'shape'", "0 0 0 0 0 0": "0 0 0"}
+    for change in changes.items():
+        refusal = run(text.replace(*change), capsys, "--checkpoint", "state")[2]
+        assert "no checkpoint of this" in refusal
+
+
+def test_a_sheet_relaxes_only_in_its_plane(capsys):
+    text = VC_RELAX.replace("ibrav = 2,", "ibrav = 6, celldm(3) = 3,")
+    code, _, err = run(edited(text, system={"assume_isolated": "'2D'"}), capsys)
+    assert code == 2
+    assert "use '2Dxy'" in err

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase.cell import Cell
 from ase.io.cube import read_cube_data
 from ase.units import Bohr
 
@@ -41,6 +42,16 @@ def test_json_and_cube_hold_the_solution(command, capsys):
     density, atoms = read_cube_data("n.cube")
     assert density.mean() * atoms.get_volume() / Bohr**3 == pytest.approx(6, abs=1e-4)
     np.testing.assert_allclose(atoms.positions, pair().positions, atol=1e-5)
+
+
+def test_a_path_follows_the_special_points_of_a_relaxed_cell():
+    before, after, cubic = (Cell.new([3, 3, 3, *[angle] * 3]) for angle in (58, 54, 60))
+    request = spectrum.Request(before.bandpath("GB", npoints=5), None, None, None)
+    end = spectrum.in_relaxed_cell(request, after).path.kpts[-1]
+    cosine = np.cos(np.radians(54))
+    assert end.max() == pytest.approx((1 + 4 * cosine) / (2 + 4 * cosine))
+    with pytest.warns(UserWarning, match="from RHL1 to FCC"):
+        assert spectrum.in_relaxed_cell(request, cubic) is request
 
 
 def test_a_symmetry_tolerance_is_a_length(command, monkeypatch):

@@ -1,3 +1,4 @@
+import os
 import pickle
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
+from edft_jax.files.result_file import replacing
 
 VERSION_1 = Path(__file__).parents[1] / "reference" / "result_v1.npz"
 
@@ -48,6 +50,15 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         edft.load(VERSION_1).save(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        with replacing(path, "wb") as file:
+            file.write(b"density")
+        assert reader.read() == b"density"
 
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):

@@ -212,6 +212,14 @@ def test_the_cache_can_be_turned_off(anew, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_on_is_no_name_of_a_folder(anew, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("EDFT_JAX_CACHE", "on")
+    assert [anew(), anew()] == ["compiling", "loaded"]
+    assert [path.name for path in tmp_path.iterdir()] == ["edft-jax"]
+
+
 def test_a_read_only_home_only_costs_time(anew, tmp_path, monkeypatch):
     anew()
 

@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
 
         steps, converged = relax(pw, atoms, keywords, solver)
         problem, result = atoms.calc.problem, atoms.calc.result
+        request = spectrum.in_relaxed_cell(request, atoms.cell)
         added |= {"ionic_steps": steps, "converged": converged, **_geometry(pw, atoms)}
         if result.converged and not converged:
             added["status"] = f"the structure has not relaxed within nstep = {steps}"

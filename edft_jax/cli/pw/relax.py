@@ -15,7 +15,7 @@ from ase.units import Bohr, GPa, Hartree, Rydberg
 
 from edft_jax.ase import ENERGY_KEYWORDS, EnsembleDFT
 from edft_jax.cli.pw.keywords import calculation
-from edft_jax.cli.pw.surroundings import ON_AXIS
+from edft_jax.cli.pw.surroundings import ON_AXIS, isolation
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.result_file import replacing
@@ -53,17 +53,18 @@ class NoNetForce(FixConstraint):
 
 def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> Outcome:
     """Move the atoms, and the cell too for vc-relax. `keywords` and `solver` are in hartree."""
-    checkpoint, identity = solver["checkpoint"], _identity(atoms)
+    fixed, freedom = _fixed_coordinates(pw), _cell_freedom(pw)
+    checkpoint, identity = solver["checkpoint"], _identity(atoms, fixed, freedom)
     most_steps = pw.number("nstep", 50, "control")
     least_change = pw.number("etot_conv_thr", 1e-4, "control") * Rydberg
     least_force = pw.number("forc_conv_thr", 1e-3, "control") * Rydberg / Bohr
     least_stress = pw.number("press_conv_thr", 0.5, "cell") * KILOBAR
-    constraints = [NoNetForce(), *_fixed_coordinates(pw)]
     if checkpoint is not None and checkpoint.exists():
         _resume(atoms, checkpoint, identity)
-    atoms.set_constraint(constraints)
+        print(f"edft-jax: resuming from the structure in {checkpoint}", file=sys.stderr)
+    atoms.set_constraint([NoNetForce(), *fixed])
     atoms.calc = _calculator(keywords | solver)
-    moving = _with_cell(pw, atoms) if calculation(pw) == "vc-relax" else atoms
+    moving = atoms if freedom is None else _with_cell(pw, atoms, freedom)
     optimiser, last, steps = BFGS(moving, logfile=None), None, 0
     try:
         while True:
@@ -115,17 +116,28 @@ def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
     return fixed
 
 
-def _with_cell(pw: PwInput, atoms: Any) -> FrechetCellFilter:
-    freedom, cell = pw.word("cell_dofree", "all", "cell"), atoms.cell.array
+def _cell_freedom(pw: PwInput) -> str | None:
+    """Read cell_dofree, unless the cell is fixed."""
+    if calculation(pw) != "vc-relax":
+        return None
+    freedom = pw.word("cell_dofree", "all", "cell")
     if freedom == "ibrav" and pw.number("ibrav") in CUBIC:
         freedom = "volume"
     if freedom not in STRAINS:
         offered = f"{', '.join(STRAINS)}, and ibrav for a cubic lattice"
         raise ValueError(f"cell_dofree = {freedom!r} is not offered; {offered}, are")
+    if isolation(pw) == "2d" and any(STRAINS[freedom][2:5]):
+        raise ValueError(
+            f"cell_dofree = {freedom!r} would move the vacuum of assume_isolated = '2D'; use '2Dxy'"
+        )
+    return freedom
+
+
+def _with_cell(pw: PwInput, atoms: Any, freedom: str) -> FrechetCellFilter:
     # pw.x frees components of the cell vectors, which are strains only if no other entry follows.
     xx, yy, zz, yz, xz, xy = STRAINS[freedom]
     free = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], float)
-    if ((abs(cell) @ free)[free == 0] > ON_AXIS).any():
+    if ((abs(atoms.cell.array) @ free)[free == 0] > ON_AXIS).any():
         raise ValueError(
             f"cell_dofree = {freedom!r} is offered only for cell vectors along the axes"
         )
@@ -138,16 +150,21 @@ def _with_cell(pw: PwInput, atoms: Any) -> FrechetCellFilter:
     )
 
 
-def _identity(atoms: Any) -> str:
-    """Name the input's structure, so that another's checkpoint is not taken for its own."""
+def _identity(atoms: Any, fixed: list[FixCartesian], freedom: str | None) -> str:
+    """Name the input's structure and what it holds fixed, which another run may have moved."""
     arrays = atoms.numbers, atoms.positions.round(6), atoms.cell.array.round(6)
-    return "sha256:" + hashlib.sha256(repr([a.tolist() for a in arrays]).encode()).hexdigest()
+    held = [(one.index.tolist(), one.mask.tolist()) for one in fixed]
+    text = repr([[array.tolist() for array in arrays], held, freedom])
+    return "sha256:" + hashlib.sha256(text.encode()).hexdigest()
 
 
 def _resume(atoms: Any, path: Path, identity: str) -> None:
     with path.open(encoding="utf-8", errors="replace") as file:
         if identity not in file.readline(80) + file.readline(1000):
-            raise ValueError(f"{path} is no checkpoint of this relaxation; name another file")
+            raise ValueError(
+                f"{path} is no checkpoint of this relaxation, with its structure, calculation, "
+                "if_pos and cell_dofree; name another file"
+            )
         file.seek(0)
         try:
             saved: Any = ase.io.read(file, format="extxyz")

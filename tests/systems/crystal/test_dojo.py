@@ -50,6 +50,18 @@ def test_each_element_is_fetched_once_and_brings_its_cutoffs(server, tmp_path):
     assert cutoff_of("normal", tmp_path / "edft-jax/pseudopotentials/dojo-pbe") == 4
 
 
+def test_a_shared_folder_stays_readable_and_keeps_an_edited_file(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("EDFT_JAX_PSEUDOPOTENTIALS", str(tmp_path))
+    (tmp_path / "dojo-pbe").mkdir()
+    (tmp_path / "dojo-pbe").chmod(0o750)
+    path = dojo.fetch("dojo-pbe", "Al")
+    assert path.stat().st_mode & 0o777 == 0o640
+    path.write_text("edited")
+    with pytest.raises(OSError, match="wrong checksum"):
+        dojo.fetch("dojo-pbe", "Al")
+    assert path.read_text() == "edited"
+
+
 def test_a_download_with_the_wrong_checksum_is_not_kept(server, tmp_path):
     server.content = CONTENT.replace(b"From", b"from")
     with pytest.raises(OSError, match="SHA256"):

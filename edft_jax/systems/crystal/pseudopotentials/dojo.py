@@ -6,6 +6,7 @@ and the cutoffs in hartree that its authors recommend.
 
 import csv
 import functools
+import hashlib
 import os
 from importlib import resources
 from pathlib import Path
@@ -33,16 +34,24 @@ def fetch(table: str, symbol: str) -> Path:
             f"{table} has no pseudopotential for {symbol}; pass a file for it, as "
             f"pseudopotential={{{symbol!r}: ...}}"
         )
-    pooch, path = require("pooch"), folder() / table / f"{symbol}.upf"
+    path = folder() / table / f"{symbol}.upf"
     url = f"{ADDRESS}/dojo.nc.sr.{table.removeprefix('dojo-')}.v0_4_1.standard.upf/{path.name}"
+    if path.exists():
+        if hashlib.sha256(path.read_bytes()).hexdigest() != entry.checksum:
+            raise OSError(
+                f"{path} has the wrong checksum for {table}'s {symbol}. Move it away, so that "
+                f"{url} is fetched, or pass its path as the pseudopotential"
+            )
+        return path
     try:
-        pooch.retrieve(url, f"sha256:{entry.checksum}", path.name, path.parent)
+        require("pooch").retrieve(url, f"sha256:{entry.checksum}", path.name, path.parent)
     except (OSError, ValueError) as error:  # The second is for a wrong checksum.
-        state = "has the wrong checksum" if path.exists() else "is not in the cache"
         raise OSError(
-            f"{table}'s file for {symbol} {state}, and fetching it failed. Download {url} "
-            f"and save it as {path} (the cause: {error})"
+            f"{table}'s file for {symbol} is not in the cache, and fetching it failed. "
+            f"Download {url} and save it as {path} (the cause: {error})"
         ) from None
+    # pooch leaves it private, but a group may share the folder.
+    path.chmod(path.parent.stat().st_mode & 0o666)
     return path
 
 
