@@ -102,17 +102,6 @@ def qe(kind: str, points: list[Point]) -> dict[str, Any]:
 
     energies, cycles = [], []
     for atoms, cutoff, kpts in points:
-        case = {
-            "symbols": list(atoms.symbols),
-            "cell": (atoms.cell / Bohr).tolist(),
-            "scaled_positions": atoms.get_scaled_positions().tolist(),
-            "cutoff": cutoff,
-            "kpts": kpts,
-            "fft_grid": [],
-            "bands": 0,
-            "smearing": "fermi-dirac",
-            "temperature": TEMPERATURE,
-        }
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             for symbol in set(atoms.symbols):
@@ -120,7 +109,7 @@ def qe(kind: str, points: list[Point]) -> dict[str, Any]:
                 peers.write_pseudopotentials(
                     {"symbols": [symbol], "pseudopotential": table}, folder, 7
                 )
-            (folder / "run.in").write_text(as_job(peers.qe_input(case, tight=False), kind))
+            (folder / "run.in").write_text(pw_input(kind, atoms, cutoff, kpts))
             log, _, _ = peers.execute(["pw.x", "-in", "run.in"], folder, 1)
         if "JOB DONE" not in log:
             raise SystemExit(f"pw.x failed:\n{log[-1500:]}")
@@ -131,11 +120,26 @@ def qe(kind: str, points: list[Point]) -> dict[str, Any]:
     return {"energies": energies, "evaluations": cycles, "seconds": seconds}
 
 
-def as_job(text: str, kind: str) -> str:
-    """Turn the input for one point into that of a job, with pw.x's own bands and optimisers."""
+def pw_input(kind: str, atoms: Any, cutoff: float, kpts: Any) -> str:
+    """Return a job's input, with pw.x's own bands, grid and optimisers."""
+    from benchmarks import peers
+
+    case = {
+        "name": kind,
+        "symbols": list(atoms.symbols),
+        "cell": (atoms.cell / Bohr).tolist(),
+        "scaled_positions": atoms.get_scaled_positions().tolist(),
+        "cutoff": cutoff,
+        "kpts": kpts,
+        "fft_grid": [],
+        "smearing": "fermi-dirac",
+        "temperature": TEMPERATURE,
+        "pseudopotential": {"name": "gth"},
+    }
+    text = peers.qe_input(case, VALENCE, tight=False)
     steps = MD_STEPS if kind == "md" else MOST_STEPS
     control = f"&control\ncalculation='{kind}', nstep={steps}, dt={MD_FS / RYDBERG_TIME_IN_FS}, "
-    text = text.replace(", nbnd=0", "").replace("&control\n", control)
+    text = text.replace("&control\n", control)
     if kind in ("md", "relax"):
         text = text.replace(", tstress=.true.", "")
     if kind == "scf":

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from ase.units import Bohr
 
+from benchmarks.jobs import JOBS, pw_input
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.syntax import parse
 from edft_jax.files.structure import read_structure
@@ -147,3 +148,13 @@ def test_arrays_keep_their_fortran_indices():
 def test_a_word_is_arithmetic_or_an_error(word):
     with pytest.raises(ValueError, match="not a number"):
         number(word)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_the_benchmarks_give_pw_the_structure_of_each_job(job, tmp_path):
+    kind, (point, *_) = JOBS[job]
+    (path := tmp_path / "job.pwi").write_text(pw_input(kind, *point))
+    with pytest.warns(UserWarning, match="ecutwfc"):
+        atoms = read_structure(path)
+    np.testing.assert_allclose(atoms.cell, point[0].cell, atol=1e-6)
+    assert list(atoms.symbols) == list(point[0].symbols)
