@@ -46,6 +46,9 @@ class Preconditioner:
 
     # Whether gradients and steps are worth rounding to single precision, and fit its range.
     allows_single_precision: ClassVar[bool] = False
+    # A floor under the scale that the solver fits. That fit also sees the orbitals' answer to new
+    # occupations, and can stall them. Only a map that is about right at any orbitals may set one.
+    least_scale: ClassVar[float] = 0
 
     def width(self) -> Array | float | None:
         """Return w, the solver's level shift: by how much a level rises as it fills, if known."""

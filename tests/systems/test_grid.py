@@ -100,3 +100,12 @@ def test_orbitals_of_another_type(dtype):
     result = edft.minimize(problem.replace(orbitals=problem.orbitals.astype(dtype)))
     assert result.converged
     assert result.free_energy == near(edft.minimize(problem).free_energy, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_orbitals_find_the_minimum_of_a_deep_well(seed):
+    problem = edft.grid_model([(20, (0.4,))], 2, 8, 64)
+    noise = np.random.default_rng(seed).normal(size=problem.orbitals.shape)
+    result = edft.minimize(problem.replace(orbitals=noise), max_steps=200)
+    assert result.converged
+    assert result.free_energy == pytest.approx(float(edft.minimize(problem).free_energy), abs=1e-8)

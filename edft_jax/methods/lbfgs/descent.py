@@ -44,9 +44,6 @@ class QuasiNewtonDescent:
     most_rise: float = 4
     # A system's own preconditioner is already about right, so its γ stays below this.
     largest_gamma: float = 1.5
-    # And for the orbitals, above this. Their y also holds their answer to the step in η, so a
-    # small γ makes the next fit smaller still, and they would hardly move while η settles.
-    least_gamma: float = 0.5
 
     def init(self, like: Vector) -> DescentState:
         memory = no_secants(like, self.history)
@@ -80,8 +77,8 @@ class QuasiNewtonDescent:
         memory, pairs_dot_g, fitted = remember(memory, step.s, y, Ky, new.g, learn & is_valid)
 
         gamma = jnp.clip(fitted, state.gamma / self.most_fall, state.gamma * self.most_rise)
-        is_calibrated = problem.preconditioner.is_calibrated
-        least, most = (self.least_gamma, self.largest_gamma) if is_calibrated else (0, jnp.inf)
+        K = problem.preconditioner
+        least, most = K.least_scale, self.largest_gamma if K.is_calibrated else jnp.inf
         gamma = jnp.clip(gamma, *jnp.array([[least, 0], [most, self.largest_gamma]], gamma.dtype))
         gamma = jnp.where((fitted > 0) & ~is_damped, gamma, state.gamma)
         return DescentState(memory, gamma, pairs_dot_g)

@@ -28,6 +28,7 @@ EMPTY_ACCURACY = 0.1
 @pytree
 class PlaneWavePreconditioner(Preconditioner):
     allows_single_precision: ClassVar = True
+    least_scale: ClassVar = 0.5
 
     kinetic: ByWave
     waves: LongWaves | None = None
