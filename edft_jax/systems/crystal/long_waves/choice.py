@@ -13,10 +13,8 @@ STIFF_WAVE, SHORTEST_WAVE = 0.7, 1.25
 # In hartree. Charge in a d or f shell is so compact that this much of its repulsion lies in shorter
 # waves than those. The chosen ones stand in for them, in equal shares.
 SHORT_WAVES_U = 0.35
-# The modes' matrices, and the voxels', may hold this many times the numbers in X.
+# The modes' matrices, and the fewest voxels', may hold this many times the numbers in X.
 MODE_COPIES, VOXEL_COPIES = 1.5, 3
-# Longer waves than this are exempt from those two bounds.
-NEEDED_WAVE = 0.5
 # So many waves, and their voxels, are always affordable: those next to the origin.
 FEW_WAVES = 26
 # More are worth it only in a long cell: this many for each multiple of the least wave number.
@@ -60,7 +58,7 @@ def _affordable(cell: np.ndarray, rows_per_band: float) -> tuple[np.ndarray, np.
     voxels = np.maximum(VOXELS_PER_WAVE * np.maximum.accumulate(abs(q)), 1).prod(1)
     fits = counts <= max(MODE_COPIES * rows_per_band, FEW_WAVES)
     fits &= voxels <= max(VOXEL_COPIES * rows_per_band, FEW_WAVES + 1)
-    fits |= lengths < NEEDED_WAVE
+    fits |= lengths < STIFF_WAVE  # These are needed at any cost.
     fits &= counts <= FEW_WAVES + WAVES_PER_MULTIPLE * lengths / lengths[:1]
     chosen = lengths < lengths[~fits].min(initial=SHORTEST_WAVE)
     return q[chosen], lengths[chosen]

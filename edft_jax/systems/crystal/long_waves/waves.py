@@ -5,7 +5,6 @@ grid no finer than the plane waves need, then gives the matrices of all the wave
 no charge is lost: in a long cell, even a hundredth would cost more than all else.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,11 +21,13 @@ from edft_jax.support.pytree import pytree, static
 from edft_jax.support.rounding import single_precision
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import Basis
-from edft_jax.systems.crystal.transforms.batches import move_rows_unfused
+from edft_jax.systems.crystal.transforms.batches import move_rows_unfused, slab_thickness
 from edft_jax.systems.fft_sizes import quick_size
 
 # The shortest wave along an axis spans at least this many voxels.
 VOXELS_PER_WAVE = 3
+# And the longest this many. It is the stiffest, and coarse steps give it a false harmonic.
+VOXELS_PER_CELL = 6
 # A cell is long if its waves reach this Miller index.
 LONG_CELL = 4
 # From this index on, the waves' potential is so large that its steps between voxels would slow the
@@ -65,10 +66,10 @@ class LongWaves(StiffModes):
     def matrices(self, X: Array) -> Array:
         def of_block(values: Array, tables: tuple[Array, Array], X: Array) -> Array:
             psi = _split_by_points(self._to_voxels(X, *tables))
-            if max(self.reach) < VERY_LONG_CELL:
+            # So many voxels at a time that their matrices are no larger than the orbitals.
+            parts = len(psi) // slab_thickness(len(psi), len(psi) * psi.shape[1], len(X))
+            if parts == 1:
                 return _summed(values, psi)
-            # A part of the voxels at a time, to save memory.
-            parts = next(k for k in itertools.count(REFINEMENT) if len(psi) % k == 0)
             stacks = (
                 values.reshape(len(self), parts, -1).swapaxes(0, 1),
                 psi.reshape(parts, -1, *psi.shape[1:]),
@@ -176,7 +177,7 @@ def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
 
 def _divided(box: int, reach: int, is_refined: bool) -> tuple[int, int]:
     """Return an axis's voxels and the points in each: the fewest in all that hold the box."""
-    least = max(VOXELS_PER_WAVE * reach, 1)
+    least = max(VOXELS_PER_WAVE * reach, VOXELS_PER_CELL) if reach else 1
     if is_refined:
         least = max(min(REFINEMENT * least, box), least)
     counts = sorted({quick_size(count) for count in range(least, least + least // 3 + 1)})
