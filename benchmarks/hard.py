@@ -73,11 +73,11 @@ def cases() -> dict[str, Case]:
     }
 
 
-def rows(chosen: dict[str, Case], bands: int | None) -> Iterator[list[Any]]:
+def rows(chosen: dict[str, Case]) -> Iterator[list[Any]]:
     yield ["case", "bands", "evaluations", "X (MiB)", "copies of X", "estimate", "warning"]
     for name, (atoms, settings) in chosen.items():
         with mock.patch.object(memory, "require", wraps=memory.require) as guard:
-            problem = edft.crystal(atoms, bands=bands, **settings)
+            problem = edft.crystal(atoms, **settings)
         estimate = max(call.args[0] for call in guard.call_args_list)
         with warnings.catch_warnings(record=True) as caught:
             result = edft.minimize(problem, progress=False)
@@ -92,9 +92,8 @@ def main() -> None:
     known = cases()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=known, default=list(known))
-    parser.add_argument("--bands", type=int, help="in place of the default")
     options = parser.parse_args()
-    print_table(rows({name: known[name] for name in options.cases}, options.bands))
+    print_table(rows({name: known[name] for name in options.cases}))
 
 
 if __name__ == "__main__":

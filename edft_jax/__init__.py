@@ -21,7 +21,7 @@ from edft_jax.systems.grid.build import grid_model
 from edft_jax.systems.grid.paper import paper_model
 from edft_jax.systems.molecule import molecule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

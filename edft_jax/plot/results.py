@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.result import Result
-from edft_jax.support import checks
 
 
 def convergence(
@@ -79,7 +78,7 @@ def levels(result: Result, *, ax: Axes | None = None) -> Axes:
 def density(problem: Problem, result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the density of a grid model or crystal; in three dimensions, its mean along z."""
     _require_one(result)
-    checks.same_orbitals("result", result.orbitals, problem)
+    matched_to(problem, "result", result)
     values = np.asarray(problem.density(result.orbitals, result.occupations))
     if _is_matrix(problem, values):
         raise ValueError(
@@ -108,7 +107,7 @@ def orbitals(
         axes: One for each.
     """
     _require_one(result)
-    checks.same_orbitals("result", result.orbitals, problem)
+    matched_to(problem, "result", result)
     X, f = np.asarray(result.orbitals), np.asarray(result.occupations)
     charge = np.asarray(problem.density(X, f))
     if X.ndim != 2 or charge.size != len(X):

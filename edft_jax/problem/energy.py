@@ -43,6 +43,10 @@ class SystemEnergy(ABC):
         """Return the energy with the tables that it would otherwise compute at each call."""
         return self
 
+    def former_orbital_count(self) -> Any:
+        """Return the default count in results that an earlier release stored, if it may differ."""
+        return None
+
     def with_negative_occupations(self) -> Self:
         """Return the energy in a form that holds for f < 0 too."""
         return self

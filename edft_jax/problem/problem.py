@@ -162,6 +162,17 @@ class Problem:
 _KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditioner", "tolerance"
 
 
+def matched_to(problem: Problem, name: str, result: Any) -> Problem:
+    """Require that a result fits the problem. One with a former default keeps its orbital count."""
+    X, energy = result.orbitals, problem.energy
+    former = energy.former_orbital_count() if isinstance(energy, SystemEnergy) else None
+    is_other = X.shape != problem.shape and not is_traced(former)
+    if is_other and X.shape == (*problem.shape[:-1], former):
+        problem = replace(problem, shape=X.shape, start=Start(X, result.occupations))
+    checks.same_orbitals(name, X, problem)
+    return problem
+
+
 def tabulated(problem: Problem) -> Problem:
     """Make the tables that a system has deferred."""
     if not isinstance(problem.energy, SystemEnergy):

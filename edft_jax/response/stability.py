@@ -12,7 +12,7 @@ from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
 from edft_jax.problem.point import NEARLY_EMPTY
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.programs.program import program
@@ -24,7 +24,6 @@ from edft_jax.response.hessian import (
 )
 from edft_jax.result import Result
 from edft_jax.status import ConvergenceWarning
-from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced, replace
 from edft_jax.support.rounding import eps
 
@@ -68,8 +67,7 @@ def stability(problem: Problem, result: Result) -> Array:
             f"every solution with {problem.entropy.name} smearing is a saddle; ask for the "
             'stability of problem.replace(entropy="gaussian") at its own result'
         )
-    checks.same_orbitals("result", result.orbitals, problem)
-    problem = with_closures_hoisted(problem)
+    problem = with_closures_hoisted(matched_to(problem, "result", result))
     curvature, converged = _stability(problem, replace(result, history=None))
     if not is_traced(curvature):
         if not result.converged:

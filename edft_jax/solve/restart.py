@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.problem import Problem, with_nudge
+from edft_jax.problem.problem import Problem, matched_to, with_nudge
 from edft_jax.problem.smearing import Smearing, proxy_occupations
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
@@ -28,7 +28,7 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
         name, start = f"{name} {start}", load(start)
     if not isinstance(start, Result):
         raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
-    checks.same_orbitals(name, start.orbitals, problem)
+    problem = matched_to(problem, name, start)
     X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
     f = solver_occupations(problem, replace(start, occupations=f))

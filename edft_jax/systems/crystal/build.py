@@ -172,7 +172,7 @@ def assemble(
     warn_of_no_width(smearing, temperature)
     chosen_bands = bands
 
-    def bands_in(cell: np.ndarray) -> int:
+    def bands_in(cell: np.ndarray, row_share: float = sizes.ROW_SHARE) -> int:
         if chosen_bands is not None:
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
@@ -180,9 +180,9 @@ def assemble(
         tail = sizes.TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(
             temperature
         )
-        return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
+        return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail, row_share)
 
-    bands = bands_in(structure.cell)
+    bands, former_bands = bands_in(structure.cell), bands_in(structure.cell, row_share=0)
 
     may_unskew = fft_grid is None and structure.surroundings == PERIODIC
     change = unskewing(structure.cell) if may_unskew else np.eye(3)
@@ -252,6 +252,7 @@ def assemble(
         mesh,
         group,
         capacities,
+        np.int64(former_bands),
         chosen_bands is None,
         spins,
         composition,

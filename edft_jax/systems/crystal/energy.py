@@ -161,6 +161,9 @@ class CrystalEnergy(SystemEnergy):
         root = functools.partial(self.augmentation.overlap.root, share=ROOT_SHARE)
         return root(K.orbitals(root(R), X, levels))
 
+    def former_orbital_count(self) -> Any:
+        return self.model.former_bands
+
     def with_negative_occupations(self) -> "CrystalEnergy":
         return self if self.model.signed else replace(self, model=replace(self.model, signed=True))
 

@@ -27,6 +27,7 @@ class Model:
     symmetry: Symmetry | None
     # The needed `Capacity` and an ample one, as an array, so that new values do not recompile.
     capacities: Any
+    former_bands: Any  # Version 0.1 gave a long cell fewer by default.
     bands_follow_cell: bool = static()
     spins: int = static()
     composition: Shape = static()  # How many species, and how many atoms.

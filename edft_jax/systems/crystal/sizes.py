@@ -4,17 +4,23 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from edft_jax.files.upf_augmentation import multipoles
 from edft_jax.support import memory
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.basis import reciprocal
 from edft_jax.systems.crystal.electrons import Counts
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
-from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.crystal.structure import Structure, reduction
 
 # Occupations fall below 1e-6 this many k_B T above the Fermi level.
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
+# Plane waves come in rows along a cell's longest axis, so a k-point of a slab can hold many more
+# electrons than the mean: up to about this share of the row through the Fermi sphere's centre.
+ROW_SHARE = 0.4
 # Arrays that a solve, or its stress, holds at the peak: orbitals, n×n matrices and projectors.
 ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES = 17, 80, 6
 # And real grids: in any case, for each spin, and for each augmentation charge's radial function.
@@ -24,14 +30,21 @@ HUGE = 1e50
 
 
 def default_bands(
-    structure: Structure, atoms: Sequence[Pseudopotential], counts: Counts, tail: float
+    structure: Structure,
+    atoms: Sequence[Pseudopotential],
+    counts: Counts,
+    tail: float,
+    row_share: float = ROW_SHARE,
 ) -> int:
     """Cover the majority spin, open d and f shells, and free electrons up to μ + tail."""
     filled = counts.total / 2
     fermi_energy = (6 * math.pi**2 * filled / structure.volume) ** (2 / 3) / 2
     thermal = filled * ((1 + min(tail / fermi_energy, HUGE)) ** 1.5 - 1)
     moment = structure.moments.sum() if counts.moment is None else counts.moment
-    spare = max(holes(atoms), abs(moment) / 2, SPARE_SHARE * filled)
+    vectors = reciprocal(structure.cell)
+    spacing = np.linalg.norm(reduction(vectors) @ vectors, axis=1).min()
+    row = 2 * math.sqrt(2 * fermi_energy) / spacing
+    spare = max(holes(atoms), abs(moment) / 2, SPARE_SHARE * filled, row_share * row - SPARE_BANDS)
     return math.ceil(filled + spare + thermal) + SPARE_BANDS
 
 

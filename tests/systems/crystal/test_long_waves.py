@@ -1,9 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from ase.build import bulk, fcc111
+from ase.build import bcc110, bulk, fcc111
 
 import edft_jax as edft
+from edft_jax import plot
 from edft_jax.problem.screening import dielectric
 from edft_jax.systems.crystal.build import assemble
 from tests.models import hubbard, random_array
@@ -57,6 +58,30 @@ def test_only_a_cell_that_can_slosh_has_modes():
     rod = bulk("Si", cubic=True) * (1, 1, 2)
     assert len(set_up(rod).preconditioner.waves)
     assert not len(set_up(rod, temperature=0, bands=32).preconditioner.waves)
+
+
+def test_a_large_cell_has_every_stiff_wave():
+    # Three shells around the origin, and the six waves at twice the least wave number.
+    assert len(set_up(bulk("Al", cubic=True) * 3, cutoff=4.0).preconditioner.waves) == 26 + 6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::edft_jax.TooFewOrbitalsWarning")
+def test_a_thin_long_cell_has_enough_bands_and_takes_a_result_with_the_former_default():
+    atoms = bcc110("Na", (1, 1, 16), vacuum=4)
+    settings = {"kpts": (2, 2, 1), "smearing": "gaussian", "temperature": 0.003, "xc": "lda"}
+    problem, former = (
+        edft.crystal(atoms, 1.5, bands=bands, pseudopotential="gth-pade-q1", **settings)
+        for bands in (None, 13)
+    )
+    with pytest.warns(edft.TooFewOrbitalsWarning):
+        stored = edft.minimize(former)
+    assert edft.minimize(problem).free_energy < stored.free_energy - 1e-4
+    with pytest.warns(edft.TooFewOrbitalsWarning):
+        resumed = edft.minimize(problem, start=stored)
+    assert resumed.evaluations <= 3
+    assert resumed.orbitals.shape == stored.orbitals.shape
+    assert plot.density(problem, stored).has_data()
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.problem.start import State
 from edft_jax.programs.program import program
 from edft_jax.result import Result
@@ -63,7 +63,7 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
         raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
     if hasattr(kpoints, "kpts"):
         _require_same_lattice(kpoints.cell.array, energy)
-    count = problem.shape[-1] if count is None else checks.whole_number("count", count)
+    count = result.levels.shape[-1] if count is None else checks.whole_number("count", count)
     if not result.converged:
         message = "the result has not converged, so these are not the ground state's levels"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -115,7 +115,7 @@ def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
         raise TypeError(f"result is a {type(result).__name__}; pass what minimize returned")
     if is_traced((problem, result)):
         raise TypeError("bands cannot be traced; result.levels can, on the solve's own k-points")
-    checks.same_orbitals("result", result.orbitals, problem)
+    matched_to(problem, "result", result)
     return energy
 
 
