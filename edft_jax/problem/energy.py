@@ -43,8 +43,8 @@ class SystemEnergy(ABC):
         """Return the energy with the tables that it would otherwise compute at each call."""
         return self
 
-    def former_orbital_count(self) -> Any:
-        """Return the default count in results that an earlier release stored, if it may differ."""
+    def former_orbital_count(self) -> int | None:
+        """Return the default count in results that an earlier release stored, if it was fewer."""
         return None
 
     def with_negative_occupations(self) -> Self:

@@ -152,6 +152,9 @@ class Problem:
             return Problem(orbitals=self.start, **kept | changes)
         old = with_start(self)
         kept |= {"orbitals": old.start.orbitals, "occupations": old.start.occupations}
+        given: Any = changes.get("orbitals", changes.get("occupations"))
+        if _has_former_count(self, given):
+            kept |= {"orbitals": kept["orbitals"][..., : np.shape(given)[-1]], "occupations": None}
         new = Problem(**kept | changes)
         if "orbitals" in changes:
             return with_nudge(new, reused)
@@ -164,13 +167,17 @@ _KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditio
 
 def matched_to(problem: Problem, name: str, result: Any) -> Problem:
     """Require that a result fits the problem. One with a former default keeps its orbital count."""
-    X, energy = result.orbitals, problem.energy
-    former = energy.former_orbital_count() if isinstance(energy, SystemEnergy) else None
-    is_other = X.shape != problem.shape and not is_traced(former)
-    if is_other and X.shape == (*problem.shape[:-1], former):
-        problem = replace(problem, shape=X.shape, start=Start(X, result.occupations))
+    if _has_former_count(problem, X := result.orbitals):
+        shape = (*problem.shape[:-1], X.shape[-1])
+        problem = replace(problem, shape=shape, start=Start(X, result.occupations))
     checks.same_orbitals(name, X, problem)
     return problem
+
+
+def _has_former_count(problem: Problem, array: Any) -> bool:
+    energy = problem.energy
+    former = energy.former_orbital_count() if isinstance(energy, SystemEnergy) else None
+    return former is not None and np.shape(array)[-1:] == (former,)
 
 
 def tabulated(problem: Problem) -> Problem:

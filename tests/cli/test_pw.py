@@ -321,6 +321,20 @@ def test_extra_bands_leave_the_answer_for_nbnd_and_resume(nbnd, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::edft_jax.ConvergenceWarning")
+def test_a_checkpoint_with_a_former_default_does_not_stand_in_for_nbnd(capsys):
+    text = SILICON.replace(
+        "ibrav = 2, celldm(1) = 10.2", "ibrav = 6, celldm(1) = 6, celldm(3) = 25"
+    )
+    text = edited(text, system={"occupations": "'smearing'", "degauss": 0.001, "ecutwfc": 2})
+    former = 8
+    edft.minimize(set_up(edited(text, system={"nbnd": former})), max_steps=0, checkpoint="state")
+    code, _, err = run(edited(text, system={"nbnd": former + 1}), capsys, "--checkpoint", "state")
+    assert code == 2
+    assert "does not match" in err
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("degauss", "expected"), [(0.04, -7.8890577), (0.005, -7.8906889)])
 def test_cold_smearing_takes_pw_xs_fermi_level_at_the_edge_or_in_the_gap(degauss, expected):
     system = {"occupations": "'smearing'", "smearing": "'cold'", "degauss": degauss, "nbnd": 8}

@@ -26,7 +26,7 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
     keywords, nbnd = (crystal.__kwdefaults__ or {}) | keywords, keywords["bands"]
     asked, checkpoint = assemble(atoms, **keywords), solver["checkpoint"]
     is_saved = checkpoint and checkpoint.exists()
-    resumes_asked = is_saved and load(checkpoint).levels.shape[-1] == nbnd
+    resumes_asked = is_saved and load(checkpoint).levels.shape[-1] <= nbnd
     may_widen = keywords["temperature"] and not resumes_asked
     wider = _with_default_bands(atoms, keywords) if may_widen else None
     if wider is None or wider.shape[-1] <= nbnd:

@@ -252,10 +252,10 @@ def assemble(
         mesh,
         group,
         capacities,
-        np.int64(former_bands),
         chosen_bands is None,
         spins,
         composition,
+        former_bands if former_bands < bands else None,
     )
     is_magnetic_compound = spins == 2 and has_open_shell and len(set(structure.elements)) > 1
     # The first step fills the levels then, and the long waves keep it from moving too much charge.

@@ -161,7 +161,7 @@ class CrystalEnergy(SystemEnergy):
         root = functools.partial(self.augmentation.overlap.root, share=ROOT_SHARE)
         return root(K.orbitals(root(R), X, levels))
 
-    def former_orbital_count(self) -> Any:
+    def former_orbital_count(self) -> int | None:
         return self.model.former_bands
 
     def with_negative_occupations(self) -> "CrystalEnergy":

@@ -27,10 +27,10 @@ class Model:
     symmetry: Symmetry | None
     # The needed `Capacity` and an ample one, as an array, so that new values do not recompile.
     capacities: Any
-    former_bands: Any  # Version 0.1 gave a long cell fewer by default.
     bands_follow_cell: bool = static()
     spins: int = static()
     composition: Shape = static()  # How many species, and how many atoms.
+    former_bands: int | None = static(default=None)  # Version 0.1's default, if it was fewer.
     signed: bool = static(default=False)  # Whether occupations may be negative.
 
     @property
@@ -64,4 +64,5 @@ class Model:
     def padded(self, capacity: Capacity) -> "Model":
         """Return the same model at these sizes."""
         terms = tuple(term.padded(capacity) for term in self.terms)
-        return replace(self, terms=terms, basis=self.basis.padded(capacity.rows, capacity.box))
+        basis = self.basis.padded(capacity.rows, capacity.box)
+        return replace(self, terms=terms, basis=basis, former_bands=None)

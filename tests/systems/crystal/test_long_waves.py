@@ -82,6 +82,9 @@ def test_a_thin_long_cell_has_enough_bands_and_takes_a_result_with_the_former_de
     assert resumed.evaluations <= 3
     assert resumed.orbitals.shape == stored.orbitals.shape
     assert plot.density(problem, stored).has_data()
+    for name in "orbitals", "occupations":
+        assert problem.replace(**{name: getattr(stored, name)}).shape == former.shape
+    assert jax.eval_shape(edft.stability, problem, stored).shape == ()
 
 
 @pytest.mark.slow
