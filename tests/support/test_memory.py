@@ -16,6 +16,7 @@ import edft_jax as edft
 from edft_jax.cli import main
 from edft_jax.solve.minimize import default_method
 from edft_jax.support import memory
+from edft_jax.systems.crystal import sizes
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.structure import from_atoms
 from tests.models import copies_held, copies_of_orbitals, hubbard
@@ -140,11 +141,13 @@ def estimate(monkeypatch):
     return set_up
 
 
-def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate):
+def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch):
+    for name in "GRIDS", "GRIDS_PER_SPIN":  # These are real in both.
+        monkeypatch.setattr(sizes, name, 0)
     settings = {"cutoff": 8.0, "bands": 200, "xc": "lda", "symmetry": False}
     atoms = bulk("Al", cubic=True) * 2
     gamma, shifted = (estimate(atoms, kshift=(k, 0, 0), **settings)[1] for k in (0, 0.5))
-    assert shifted == pytest.approx(gamma, rel=0.1)
+    assert shifted == pytest.approx(gamma, rel=0.02)
 
 
 @pytest.mark.slow
