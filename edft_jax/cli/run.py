@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from edft_jax.cli import output, solving, spectrum
-from edft_jax.cli.units import ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
+from edft_jax.cli.units import ANGSTROM, ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
 from edft_jax.files.settings import CHARGE
 from edft_jax.files.structure import read_structure
 from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.crystal.keywords import symmetry_tolerance
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
+from edft_jax.systems.crystal.structure import from_atoms
+from edft_jax.systems.crystal.symmetrise import symmetrised
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -90,7 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     _set_moments(atoms, arguments.magmoms)
-    request = spectrum.read_request(arguments, atoms)
+    request = spectrum.read_request(arguments, _solved_cell(atoms, symmetry))
     problem = crystal(
         atoms,
         cutoff,
@@ -121,6 +124,14 @@ def _symmetry(arguments: argparse.Namespace) -> bool | float:
     if arguments.no_symmetry or not 0 < tolerance < 1:
         raise ValueError("--symmetry takes a small length above 0, and excludes --no-symmetry")
     return tolerance
+
+
+def _solved_cell(atoms: Any, symmetry: bool | float) -> Any:
+    """A tolerance may change the kind of lattice, and so its special points."""
+    if not (tolerance := symmetry_tolerance(symmetry)):
+        return atoms.cell
+    exact = symmetrised(from_atoms(atoms), tolerance).cell
+    return atoms.cell.new(exact / ANGSTROM)
 
 
 def _hubbard(choices: list[str]) -> dict[str, float]:

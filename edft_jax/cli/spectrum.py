@@ -19,10 +19,9 @@ from edft_jax.support import checks, memory
 from edft_jax.support.extras import require
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.spectrum.bands import bands
+from edft_jax.systems.crystal.spectrum.dos import DensityOfStates, checked_mesh, density_of_states
 from edft_jax.systems.crystal.spectrum.states import (
-    DensityOfStates,
-    checked_mesh,
-    density_of_states,
+    has_only_full_bands,
     reference_level,
     shown_bands,
 )
@@ -54,9 +53,9 @@ class Request:
     picture: Path | None
 
 
-def read_request(arguments: argparse.Namespace, atoms: Any) -> Request:
+def read_request(arguments: argparse.Namespace, cell: Any) -> Request:
     """Refuse now what would fail after the solve."""
-    path, count, picture = _path(arguments, atoms), arguments.levels, arguments.plot
+    path, count, picture = _path(arguments, cell), arguments.levels, arguments.plot
     if count is not None:
         checks.whole_number("--levels", count)
     if (picture or count) and path is None and not arguments.dos:
@@ -70,7 +69,7 @@ def in_relaxed_cell(request: Request, cell: Any) -> Request:
     """Follow the special points, many of which move with the cell's shape."""
     if (path := request.path) is None:
         return request
-    old, new = (each.get_bravais_lattice().variant for each in (path.cell, cell))
+    old, new = _lattice(path.cell), _lattice(cell)
     if old == new:
         return replace(request, path=cell.bandpath(path.path, npoints=len(path.kpts)))
     message = f"the lattice has relaxed from {old} to {new}, and --path keeps the points of {old}"
@@ -89,6 +88,7 @@ def compute(request: Request, problem: Problem, result: Result) -> Iterator[tupl
         # A break in the path gives two points, and two labels, one distance.
         indices = np.searchsorted(distances, places) + (np.diff(places, prepend=-1) == 0)
         structure = {
+            "lattice": _lattice(path.cell),
             "kpoints": path.kpts.tolist(),
             "labels": list(zip(indices.tolist(), labels, strict=True)),
             "levels": levels.tolist(),
@@ -96,7 +96,8 @@ def compute(request: Request, problem: Problem, result: Result) -> Iterator[tupl
         yield "band_structure", structure
     if request.mesh:
         states = density_of_states(problem, result, request.mesh, count)._asdict()
-        yield "reference_level", max(zero, states.pop("reference_level"))
+        own = states.pop("reference_level")
+        yield "reference_level", max(zero, own) if has_only_full_bands(result) else own
         yield "dos", {name: plain(array) for name, array in states.items()}
 
 
@@ -105,7 +106,10 @@ def report(record: dict[str, Any]) -> list[str]:
     lines, zero = [], record.get("reference_level", 0)
     if structure := record.get("band_structure"):
         levels = (np.array(structure["levels"], ndmin=3) - zero) / EV
-        lines.append(f"levels (eV from {zero / EV:.4f} eV: Fermi level, mid-gap or valence top)")
+        lines.append(
+            f"levels at the points of {structure['lattice']} "
+            f"(eV from {zero / EV:.4f} eV: Fermi level, mid-gap or valence top)"
+        )
         for label, index in {label: index for index, label in structure["labels"]}.items():
             for spin, own in zip(
                 ("up", "down") if len(levels) == 2 else ("",), levels, strict=True
@@ -134,18 +138,25 @@ def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
         figure.savefig(file, format=picture.suffix[1:].lower())
 
 
-def _path(arguments: argparse.Namespace, atoms: Any) -> Any:
+def _lattice(cell: Any) -> str:
+    """The same label means another point in each of these, however near their cells."""
+    return cell.get_bravais_lattice().variant
+
+
+def _path(arguments: argparse.Namespace, cell: Any) -> Any:
     if arguments.path is None:
         return None
     points = checks.whole_number("--points", arguments.points, least=2)
     memory.require(points * POINT_BYTES, "Take fewer --points")
-    usual = atoms.cell.bandpath(npoints=0)
+    usual = cell.bandpath(npoints=0)
     labels = usual.path if arguments.path == "auto" else arguments.path.replace("Γ", "G")
     parts = require("ase.dft.kpoints").parse_path_string(labels)
     if not all(
         len(part) > 1 and set(part) <= usual.special_points.keys() and all(map(ne, part, part[1:]))
         for part in parts
     ):
-        known = ", ".join(usual.special_points)
-        raise ValueError(f"--path {arguments.path}: join two or more of {known} in each part")
-    return atoms.cell.bandpath(labels, npoints=points)
+        raise ValueError(
+            f"--path {arguments.path}: join two or more of {', '.join(usual.special_points)} in "
+            f"each part; the lattice is {_lattice(cell)}"
+        )
+    return cell.bandpath(labels, npoints=points)

@@ -10,13 +10,8 @@ from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.spectrum import bands as solver
-from edft_jax.systems.crystal.spectrum.states import (
-    WIDTH,
-    DensityOfStates,
-    density_of_states,
-    reference_level,
-    shown_bands,
-)
+from edft_jax.systems.crystal.spectrum.dos import WIDTH, DensityOfStates, density_of_states
+from edft_jax.systems.crystal.spectrum.states import reference_level, shown_bands
 
 ENERGY = "energy from the Fermi level (eV)"
 SPINS: dict[int, list[Any]] = {1: [(None, "C0")], 2: [("spin up", "C0"), ("spin down", "C3")]}
@@ -89,11 +84,13 @@ def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> A
 
 
 def draw_dos(ax: Axes, found: DensityOfStates) -> Axes:
-    """Spin down points down."""
+    """Spin down points down, and each spin is shaded as far as it is filled."""
     x, states = _in_ev(found.energies - found.reference_level), found.states / _in_ev(1.0)
-    for sign, own, (label, colour) in zip((1, -1), states, SPINS[len(states)], strict=False):
+    spins = zip((1, -1), states, found.fermi_level, SPINS[len(states)], strict=False)
+    for sign, own, mu, (label, colour) in spins:
         ax.plot(x, sign * own, color=colour, lw=1.2, label=label)
-        ax.fill_between(x, sign * own, where=x <= 0, color=colour, alpha=0.25, lw=0)
+        filled = np.minimum(x, _in_ev(mu - found.reference_level))
+        ax.fill_between(filled, sign * np.interp(filled, x, own), color=colour, alpha=0.25, lw=0)
     bottom = _valence_bottom(np.append(x[states.max(0) > 1e-3 * states.max()], 0))
     top = 1.1 * states[:, x >= bottom].max(initial=1e-3)
     ax.axvline(0, color="0.4", lw=0.8, ls="--")

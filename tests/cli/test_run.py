@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.cell import Cell
 from ase.io.cube import read_cube_data
 from ase.units import Bohr
@@ -138,6 +139,15 @@ def test_bands_and_states_are_reported_and_drawn(command, capsys):
     assert len(record["dos"]["states"][0]) == len(record["dos"]["energies"])
     assert len(spectrum.report(record)) == 5
     assert "states per eV" in Path("a.svg").read_text()
+
+
+def test_a_path_has_the_points_of_the_symmetrised_lattice(command):
+    cell = Cell.new([2.86] * 3 + [60.1] * 3)
+    Atoms("Al", cell=cell, pbc=True).write("POSCAR")
+    with pytest.raises(ValueError, match="the lattice is RHL1"):
+        command(f"{SETTINGS} --path GW")
+    with pytest.raises(ValueError, match="the lattice is FCC"):
+        command(f"{SETTINGS} --path GZ --symmetry 0.02A")
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         atoms, keywords = translate(pw, path.parent if path else Path())
     except ValueError as error:
         raise ValueError(f"{path or 'standard input'}: {error}") from None
-    request = spectrum.read_request(arguments, atoms)
+    request = spectrum.read_request(arguments, atoms.cell)
     if unneeded:
         print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
 

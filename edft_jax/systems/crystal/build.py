@@ -149,6 +149,9 @@ def assemble(
     checks.float64("a crystal")
     slack = symmetry_tolerance(symmetry)
     structure, deformation = structure_and_deformation(atoms, cell, positions)
+    if slack and not deformation.keeps_symmetry:
+        message = f"symmetry={symmetry} has no effect with a strained cell or traced positions"
+        warnings.warn(message, stacklevel=3)
     structure = with_labels(structure, pseudopotential)
     structure = replace(structure, has_fixed_moment=magnetization is not None)
     cutoff = checked_cutoff(cutoff)

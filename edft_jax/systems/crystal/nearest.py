@@ -20,10 +20,7 @@ def grid_points(cell: Array, grid: Shape) -> Array:
 
 def distances(offsets: Array, reduced: Array) -> Array:
     """Return each offset's distance from the lattice of a reduced cell, rounded off at zero."""
-    scaled = offsets @ reciprocal(reduced).T / (2 * jnp.pi)
-    near, steps = (scaled - scaled.round()) @ reduced, NEIGHBOUR_CELLS @ reduced
-    squares = jnp.sum(near**2, -1) + jnp.min(2 * near @ steps.T + jnp.sum(steps**2, 1), -1)
-    return jnp.sqrt(abs(squares) + jnp.finfo(squares.dtype).eps)
+    return _root(_squares_to_images(offsets, reduced).min(-1))
 
 
 def integrals_by_atom(field: Array, cell: Array, reduced: Array, positions: Array) -> Array:
@@ -31,8 +28,20 @@ def integrals_by_atom(field: Array, cell: Array, reduced: Array, positions: Arra
 
     def in_plane(plane: tuple[Array, Array]) -> Array:
         values, points = plane
-        shares = jax.nn.softmax(-distances(points[..., None, :] - positions, reduced) / BLUR)
+        lengths = _root(_squares_to_images(points[..., None, :] - positions, reduced))
+        # Each image takes a share, as it would if it were another atom of a supercell.
+        shares = jax.nn.softmax(-lengths / BLUR, (-2, -1)).sum(-1)
         return jnp.tensordot(values, shares)
 
     sums = lax.map(in_plane, (field, grid_points(cell, field.shape)))
     return sums.sum(0) * volume(cell) / field.size
+
+
+def _squares_to_images(offsets: Array, reduced: Array) -> Array:
+    scaled = offsets @ reciprocal(reduced).T / (2 * jnp.pi)
+    near, steps = (scaled - scaled.round()) @ reduced, NEIGHBOUR_CELLS @ reduced
+    return jnp.sum(near**2, -1, keepdims=True) + (2 * near @ steps.T + jnp.sum(steps**2, 1))
+
+
+def _root(squares: Array) -> Array:
+    return jnp.sqrt(abs(squares) + jnp.finfo(squares.dtype).eps)

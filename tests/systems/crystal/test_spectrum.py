@@ -3,15 +3,17 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.spectrum.band_structure import calculate_band_structure
 from ase.units import Hartree
 
 import edft_jax as edft
 from edft_jax import plot
 from edft_jax.ase import EnsembleDFT
+from edft_jax.plot.spectrum import draw_dos
 from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.spectrum import bands as solver
-from edft_jax.systems.crystal.spectrum.states import density_of_states
+from edft_jax.systems.crystal.spectrum.dos import density_of_states
 from tests.models import hubbard, near
 from tests.systems.crystal.cases import SMALL, SMALL_IN_EV, pair
 
@@ -39,13 +41,51 @@ def test_levels_that_have_not_converged_draw_a_warning(solved, monkeypatch):
 
 def test_the_density_of_states_counts_the_electrons(solved):
     problem, result = solved
-    energies, (states,), (at_mu,), _ = density_of_states(problem, result, width=0.002)
-    assert at_mu == near(np.interp(result.fermi_level, energies, states))
+    energies, (states,), *_ = density_of_states(problem, result, width=0.002)
     f = 1 / (1 + np.exp((energies - result.fermi_level) / SMALL["temperature"]))
     assert np.trapezoid(states * f, energies) == near(6, abs=0.02)
     x, y = plot.dos(problem, result, width=0.002).lines[0].get_data()
     assert np.trapezoid(y, x) == near(np.trapezoid(states, energies))
     plt.close("all")
+
+
+def shaded_areas(ax):
+    outlines = [shading.get_paths()[0].vertices.T for shading in ax.collections]
+    return [abs(np.trapezoid(y, x)) for x, y in outlines]
+
+
+def test_a_finer_mesh_is_filled_to_its_own_fermi_level(solved):
+    found = density_of_states(*solved, (3, 3, 2), width=0.02)
+    (mu,), (states,) = found.fermi_level, found.states
+    assert abs(mu - solved[1].fermi_level) > 0.01
+    assert found.reference_level == mu
+    assert found.at_fermi_level == near([np.interp(mu, found.energies, states)])
+    assert shaded_areas(draw_dos(plt.gca(), found)) == near([6], abs=0.01)
+    plt.close("all")
+
+
+def test_too_few_levels_leave_the_states_at_the_fermi_level_unknown(solved):
+    found = density_of_states(*solved, count=2)
+    assert np.isnan(found.at_fermi_level).all()
+    assert found.reference_level == found.fermi_level[0] == solved[1].fermi_level
+
+
+@pytest.mark.slow
+def test_with_a_fixed_moment_each_spin_is_filled_to_its_own_count():
+    problem = edft.crystal(pair(), **SMALL, magnetization=1.4)
+    ax = plot.dos(problem, edft.minimize(problem), (3, 3, 2), width=0.02)
+    assert shaded_areas(ax) == near([3.7, 2.3], abs=0.01)
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_warm_semiconductor_has_the_gap_of_the_finer_mesh():
+    problem = edft.crystal(bulk("Si"), 5.0, xc="lda", kpts=(3, 3, 3), temperature=0.005)
+    result = edft.minimize(problem)
+    found = density_of_states(problem, result, (4, 4, 4))
+    gamma, X = edft.bands(problem, result, [(0, 0, 0), (0.5, 0, 0.5)])
+    assert found.reference_level == near((gamma[3] + X[4]) / 2, abs=1e-5)
+    assert found.at_fermi_level == [0]
 
 
 def test_ase_and_the_plot_give_the_same_bands_and_keep_the_ground_state(solved):
@@ -93,3 +133,12 @@ def test_each_atom_gets_the_charge_nearest_to_it_across_the_boundary():
     )
     field = np.exp(-squares) @ [3, -1] / np.pi**1.5
     assert integrals_by_atom(field, cell, cell, positions) == near([3, -1], abs=1e-4)
+
+
+def test_a_supercell_gives_its_atoms_the_same_shares():
+    cell, positions = 5 * np.eye(3), np.array([[0, 0, 0], [2.0, 2.5, 3.0]])
+    field = np.random.default_rng(0).uniform(size=(6, 6, 6))
+    alone = integrals_by_atom(field, cell, cell, positions)
+    twice, atoms = cell * [[2], [1], [1]], np.concatenate([positions, positions + cell[0]])
+    repeated = integrals_by_atom(np.tile(field, (2, 1, 1)), twice, twice, atoms)
+    assert repeated == near(np.tile(alone, 2), abs=1e-6)

@@ -100,3 +100,9 @@ def test_a_calculator_solves_the_symmetrised_structure_whatever_came_before():
         assert atoms.get_potential_energy() == pytest.approx(
             solved.get_potential_energy(), abs=1e-6
         )
+
+
+def test_a_tolerance_that_a_strained_cell_voids_draws_a_warning():
+    cell = MAGNESIUM.cell.array / Bohr * [1.01, 1, 1]
+    with pytest.warns(UserWarning, match="has no effect with a strained cell"):
+        set_up(MAGNESIUM, 3.0, symmetry=1e-3, cell=cell)

@@ -121,9 +121,14 @@ def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
 
 def _require_same_lattice(cell: np.ndarray, energy: CrystalEnergy) -> None:
     """A path's points are scaled by its own cell, which lacks any axis that is not periodic."""
-    own, axes = np.linalg.solve(energy.model.mesh.change, energy.model.cell), cell.any(1)
-    stretches = np.linalg.svdvals(np.linalg.pinv(own[axes]) @ cell[axes])[: axes.sum()]
-    if axes.any() and stretches.max() > MOST_STRETCH * stretches.min():
+    axes = cell.any(1)
+
+    def fits(solved: np.ndarray) -> bool:
+        own = np.linalg.solve(energy.model.mesh.change, solved)
+        stretches = np.linalg.svdvals(np.linalg.pinv(own[axes]) @ cell[axes])[: axes.sum()]
+        return stretches.max() <= MOST_STRETCH * stretches.min()
+
+    if axes.any() and not (fits(energy.model.cell) or fits(energy.cell)):
         raise ValueError("the path is for a cell of another shape; take atoms.cell.bandpath(...)")
 
 

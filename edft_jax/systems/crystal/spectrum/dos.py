@@ -1,0 +1,114 @@
+"""The density of states on any mesh, and how far the electrons fill it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
+from edft_jax.support import checks, memory
+from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.keywords import three_counts
+from edft_jax.systems.crystal.kpoints import UNFOLDING_BYTES, Sampling, merged
+from edft_jax.systems.crystal.spectrum.bands import bands, solved_crystal
+from edft_jax.systems.crystal.spectrum.states import (
+    has_only_full_bands,
+    reference_level,
+    shown_bands,
+)
+
+# In hartree, about 0.2 eV: the standard deviation of each level's Gaussian.
+WIDTH = 0.0075
+# A Gaussian is followed this many widths, in steps of this share of one.
+TAIL, STEP = 4, 0.25
+# In hartree. Bands that touch, as in graphene, differ by their errors.
+LEAST_GAP = 1e-4
+# A spin has a gap only if its curve holds whole bands, to within this much of one.
+WHOLE_BAND = 0.1
+
+
+class DensityOfStates(NamedTuple):
+    """With one row, or one entry, for each spin. A single one counts both spins."""
+
+    energies: np.ndarray
+    states: np.ndarray  # Per hartree and cell.
+    fermi_level: np.ndarray  # The solve's own, if this mesh's lies past the end of the curve.
+    at_fermi_level: np.ndarray  # 0 in a gap, and NaN past the end of the curve.
+    reference_level: float
+
+
+def density_of_states(
+    problem: Problem,
+    result: Result,
+    kpts: Any = None,
+    count: int | None = None,
+    width: float = WIDTH,
+) -> DensityOfStates:
+    """Broaden the levels of a Γ-centred mesh, or the solve's own, as far up as none is missing."""
+    model = jax.device_get(solved_crystal(problem, result).model)
+    width, mesh = checks.positive("width", width), model.mesh
+    if kpts is not None:
+        sampling = Sampling(checked_mesh("kpts", kpts), np.zeros(3), mesh.change)
+        turns = np.eye(3)[None] if model.symmetry is None else model.symmetry.rotations
+        W = np.rint(model.cell @ turns @ np.linalg.inv(model.cell)).mT
+        mesh = merged(sampling, sampling.first_equivalent(W)[0])
+    levels = bands(problem, result, mesh.irreducible(np.eye(3)), shown_bands(result, count))
+    levels = levels.reshape(model.spins, *levels.shape[-2:])
+    lowest, highest = levels.min() - TAIL * width, levels[..., -1].min() - TAIL * width
+    points = max((highest - lowest) / (STEP * width), 1)
+    memory.require(32 * points, "Take a larger width")
+    energies, step = np.linspace(lowest, highest, math.ceil(points) + 1, retstep=True)
+    weights = mesh.shares() / (math.sqrt(2 * math.pi) * width)
+    curves = np.transpose(
+        [weights @ np.exp(-(((e - levels) / width) ** 2) / 2).sum(-1).T for e in energies]
+    )
+    held = (curves.cumsum(1) - curves / 2) * step
+
+    # The solve's Fermi level belongs to its own mesh, and may be far off on this one.
+    degeneracy = 2 / model.spins
+    wanted = np.atleast_1d(jax.device_get(problem.electrons)) / degeneracy
+    groups = zip(wanted, np.split(levels, len(wanted)), np.split(held, len(wanted)), strict=True)
+    tops, bottoms = np.transpose([_edges(*group, energies) for group in groups])
+    mu = np.broadcast_to(np.maximum((tops + bottoms) / 2, lowest), model.spins)
+    at_fermi_level = [
+        0.0
+        if _is_in_gap(level, own, np.interp(level, energies, below))
+        else degeneracy * np.interp(level, energies, curve, right=np.nan)
+        for level, own, below, curve in zip(mu, levels, held, curves, strict=True)
+    ]
+    top, bottom = tops.max(), bottoms.min()
+    if np.isnan(top) or has_only_full_bands(result):
+        zero = reference_level(result, levels)
+    else:  # The middle of a gap that the spins share, or else the higher of their levels.
+        zero = float(max(top, (top + bottom) / 2))
+    mu = np.where(np.isnan(mu), jax.device_get(result.fermi_level), mu)
+    return DensityOfStates(energies, degeneracy * curves, mu, np.array(at_fermi_level), zero)
+
+
+def checked_mesh(name: str, kpts: Any) -> Shape:
+    sizes = three_counts(name, kpts)
+    memory.require(math.prod(sizes) * UNFOLDING_BYTES, f"Take a smaller {name}")
+    return sizes
+
+
+def _edges(
+    wanted: float, levels: np.ndarray, held: np.ndarray, energies: np.ndarray
+) -> tuple[float, float]:
+    """Return the two sides of the gap above `wanted` bands; with no gap, the Fermi level twice."""
+    tops = np.append(-np.inf, np.sort(levels.max(1), None))
+    bottoms, full = np.sort(levels.min(1), None), round(wanted)
+    is_whole = math.isclose(wanted, full) and full < len(bottoms)
+    if is_whole and tops[full] + LEAST_GAP < bottoms[full] <= levels[..., -1].min():
+        return tops[full], bottoms[full]
+    level = float(np.interp(wanted, held.sum(0), energies, right=np.nan))
+    return level, level
+
+
+def _is_in_gap(level: float, levels: np.ndarray, held: float) -> bool:
+    """Tell whether one spin fills whole bands, as a half-metal's other spin does too."""
+    below = (levels < level).sum(-1)
+    is_whole = not np.ptp(below) and abs(held - below[0]) < WHOLE_BAND
+    filled, empty = np.split(levels, below[:1], -1)
+    return bool(is_whole and empty.size and filled.max(initial=-np.inf) + LEAST_GAP < empty.min())
