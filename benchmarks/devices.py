@@ -1,9 +1,7 @@
 """Memory on each device and communication in each step, read from the compiled loop."""
 
 import math
-import re
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,30 +9,23 @@ import numpy as np
 
 import edft_jax as edft
 from benchmarks.tools import print_table
-from tests.on_devices import compiled_loop
+from tests.on_devices import collectives, compiled_loop
 from tests.systems.crystal.cases import CASES, problem_of
 
-COLLECTIVE = r"= (.*?) (all-reduce|all-to-all|all-gather|collective-permute)(?:-start)?\("
-BYTES = {"c128": 16, "f64": 8, "s64": 8}
+BYTES = {"c128": 16, "c64": 8, "f64": 8, "s64": 8}
 
 
-def sizes(code: str) -> Iterator[tuple[str, int]]:
-    """Yield each collective's kind, and the bytes that a device holds after it."""
-    for outputs, kind in re.findall(COLLECTIVE, code):
-        arrays = re.findall(r"(\w+)\[([\d,]*)\]", outputs)
-        yield (
-            kind,
-            sum(BYTES.get(t, 4) * np.prod(np.fromstring(s, int, sep=",")) for t, s in arrays),
-        )
+def size(arrays: list[tuple[str, str]]) -> int:
+    return sum(BYTES.get(t, 4) * np.prod(np.fromstring(s, int, sep=",")) for t, s in arrays)
 
 
 def measure(name: str, problem: edft.Problem) -> list[Any]:
     loops = [compiled_loop(problem, devices) for devices in (None, 4)]
     memory = [loop.memory_analysis() for loop in loops]
     one, four = ((m.argument_size_in_bytes + m.temp_size_in_bytes) / 2**20 for m in memory)
-    collectives = list(sizes(loops[1].as_text()))
-    counts = Counter(kind for kind, _ in collectives)
-    largest = max(size for _, size in collectives) / (
+    found = collectives(loops[1])
+    counts = Counter(kind for kind, _ in found)
+    largest = max(size(arrays) for _, arrays in found) / (
         math.prod(problem.shape) * problem.dtype.itemsize
     )
     traffic = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())

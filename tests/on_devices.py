@@ -20,6 +20,8 @@ from edft_jax.solve.minimize import default_method
 from edft_jax.solve.placement import choose_placement
 from tests.models import hubbard, laid_out
 
+COLLECTIVE = r"= (.*?) (all-reduce|all-to-all|all-gather|collective-permute)(?:-start)?\("
+
 
 def make(name):
     if name == "grid":  # Neither 961 rows nor 10 orbitals divide by four.
@@ -102,6 +104,22 @@ def programs_that_hold_all(problem):
             if axes and not history and not captured and math.prod(sizes) >= (1 + halves) * size:
                 found.append(f"{module.name} {sizes}")
     return found
+
+
+def collectives(loop):
+    """List each collective's kind, and the shapes and types that a device holds after it."""
+    found = re.findall(COLLECTIVE, loop.as_text())
+    return [(kind, re.findall(r"(\w+)\[([\d,]*)\]", outputs)) for outputs, kind in found]
+
+
+def gathered_rows(name):
+    """With bands that divide evenly, XLA may carry the transforms' split on, and gather rows."""
+    from tests.systems.crystal.cases import CASES, problem_of
+
+    problem = problem_of(CASES[name])
+    rows, bands = problem.shape[-2:]
+    held = [shape for _, arrays in collectives(compiled_loop(problem, 4)) for _, shape in arrays]
+    return {"bands": bands, "gathered": [s for s in held if str(rows) in s.split(",")]}
 
 
 def observe(problem, result):

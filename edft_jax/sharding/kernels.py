@@ -27,8 +27,9 @@ def whole_matrices(A: Array) -> Array:
 
 
 def by_row(X: Array) -> Array:
-    """Keep one block spread by rows. XLA would carry a split by columns on, and then gather."""
-    return X if mesh_in_use() is None else lax.with_sharding_constraint(X, P(ROWS, None))
+    """Keep each block spread by rows. XLA would carry a split by columns on, and then gather."""
+    blocks: list[Any] = [P.UNCONSTRAINED] * (X.ndim - 2)
+    return X if mesh_in_use() is None else lax.with_sharding_constraint(X, P(*blocks, ROWS, None))
 
 
 def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes) -> Any:

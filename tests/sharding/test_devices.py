@@ -65,6 +65,13 @@ def test_four_devices_agree_with_one_and_resume_on_three(name, tmp_path):
 
 
 @slow
+def test_no_device_gathers_rows_when_the_bands_divide_evenly():
+    found, _ = answer(launch("gathered_rows", "al32_rattled", devices=4))
+    assert found["bands"] % 4 == 0
+    assert not found["gathered"]
+
+
+@slow
 def test_u_a_core_a_fixed_moment_and_a_smearing_on_eight_devices():
     (many, _), (one, _) = (answer(launch("on_all", "settings", devices=n)) for n in (8, 1))
     np.testing.assert_allclose(many, one, atol=1e-7)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from edft_jax.problem.preconditioner import StiffModes
 from edft_jax.sharding.axes import ByKPoint
-from edft_jax.sharding.kernels import locally
+from edft_jax.sharding.kernels import by_row, locally
 from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS, Axes, mesh_in_use
 from edft_jax.support.pytree import pytree, static
 from edft_jax.support.rounding import single_precision
@@ -87,9 +87,8 @@ class LongWaves(StiffModes):
             return self._from_voxels(psi, *tables)
 
         values = potentials.astype(np.float32) @ self._values()
-        return self._each_block(of_block, BY_BAND[2:], values, X)[..., : X.shape[-1]].reshape(
-            X.shape
-        )
+        by_band = self._each_block(of_block, BY_BAND[2:], values, X)
+        return by_row(by_band[..., : X.shape[-1]]).reshape(X.shape)
 
     def charges(self, A: Array, B: Array) -> Array:
         def of_block(values: Array, tables: tuple[Array, Array], A: Array, B: Array) -> Array:
@@ -123,7 +122,7 @@ class LongWaves(StiffModes):
             return found.reshape(spins, k, *found.shape[1:])
 
         k, dtype = len(self.slots), single_precision(orbitals[0].dtype)
-        parts = [X.astype(dtype).reshape(-1, k, *X.shape[-2:]) for X in orbitals]
+        parts = [by_row(X.astype(dtype).reshape(-1, k, *X.shape[-2:])) for X in orbitals]
         inputs = [(None,) * values.ndim, (BLOCKS, None), (BLOCKS, None), *[BY_BAND] * len(parts)]
         spread = locally(own_blocks, inputs, (SPINS, BLOCKS, *output))
         return spread(values, self.slots, self.sources, *parts)[: len(parts[0]), :k]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from edft_jax.sharding.kernels import locally
+from edft_jax.sharding.kernels import by_row, locally
 from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS
 from edft_jax.support import shapes
 from edft_jax.support.platform import by_platform
@@ -54,6 +54,7 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
 
     bands, table = (SPINS, BLOCKS, None, ROWS), (BLOCKS, None)
     spread = locally(of_own_bands, [bands, bands, table, table], (SPINS,))
+    A, B = jax.tree.map(by_row, (A, B))
     return _interpolated(spread(A, B, basis.slots, basis.sources), basis.grid)
 
 
