@@ -13,7 +13,7 @@ from edft_jax.ase import EnsembleDFT
 from edft_jax.plot.spectrum import draw_dos
 from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.spectrum import bands as solver
-from edft_jax.systems.crystal.spectrum.dos import density_of_states
+from edft_jax.systems.crystal.spectrum.dos import broadened, density_of_states
 from tests.models import hubbard, near
 from tests.systems.crystal.cases import SMALL, SMALL_IN_EV, pair
 
@@ -86,6 +86,25 @@ def test_a_warm_semiconductor_has_the_gap_of_the_finer_mesh():
     gamma, X = edft.bands(problem, result, [(0, 0, 0), (0.5, 0, 0.5)])
     assert found.reference_level == near((gamma[3] + X[4]) / 2, abs=1e-5)
     assert found.at_fermi_level == [0]
+
+
+@pytest.mark.parametrize(
+    ("spins", "electrons", "gaps"),
+    [
+        pytest.param(1, 2, [True], id="insulator"),
+        pytest.param(1, 1.98, [False], id="doped"),
+        pytest.param(2, 2, [True, True], id="insulator with spin"),
+        pytest.param(2, 1.98, [False, False], id="doped with spin"),
+        pytest.param(2, 2.5, [False, True], id="half-metal"),
+        pytest.param(2, (1.5, 0), [False, True], id="one spin empty"),
+    ],
+)
+def test_only_whole_bands_leave_no_states_at_the_fermi_level(spins, electrons, gaps):
+    bottoms = np.array([[0, 0.1, 0.5], [0, 0.2, 0.5]])[:spins, None]
+    levels = bottoms + np.linspace(0, 0.05, 4)[:, None]
+    found = broadened(levels, np.full(4, 0.25), electrons, 0.01)
+    assert (found.at_fermi_level == 0).tolist() == gaps
+    assert np.isfinite(found.fermi_level).all()
 
 
 def test_ase_and_the_plot_give_the_same_bands_and_keep_the_ground_state(solved):

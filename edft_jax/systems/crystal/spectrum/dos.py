@@ -25,7 +25,7 @@ WIDTH = 0.0075
 TAIL, STEP = 4, 0.25
 # In hartree. Bands that touch, as in graphene, differ by their errors.
 LEAST_GAP = 1e-4
-# A spin has a gap only if its curve holds whole bands, to within this much of one.
+# A spin whose count is free has a gap if its curve holds whole bands, to this much of one.
 WHOLE_BAND = 0.1
 
 
@@ -56,35 +56,40 @@ def density_of_states(
         mesh = merged(sampling, sampling.first_equivalent(W)[0])
     levels = bands(problem, result, mesh.irreducible(np.eye(3)), shown_bands(result, count))
     levels = levels.reshape(model.spins, *levels.shape[-2:])
+    electrons, solved_mu = jax.device_get((problem.electrons, result.fermi_level))
+    found = broadened(levels, mesh.shares(), electrons, width)
+    if np.isnan(found.reference_level) or has_only_full_bands(result):
+        found = found._replace(reference_level=reference_level(result, levels))
+    mu = np.where(np.isnan(found.fermi_level), solved_mu, found.fermi_level)
+    return found._replace(fermi_level=mu)
+
+
+def broadened(
+    levels: np.ndarray, shares: np.ndarray, electrons: Any, width: float
+) -> DensityOfStates:
+    """Fill `(spins, k, bands)` anew, since the solve's Fermi level may be far off on this mesh."""
     lowest, highest = levels.min() - TAIL * width, levels[..., -1].min() - TAIL * width
     points = max((highest - lowest) / (STEP * width), 1)
     memory.require(32 * points, "Take a larger width")
     energies, step = np.linspace(lowest, highest, math.ceil(points) + 1, retstep=True)
-    weights = mesh.shares() / (math.sqrt(2 * math.pi) * width)
+    weights = shares / (math.sqrt(2 * math.pi) * width)
     curves = np.transpose(
         [weights @ np.exp(-(((e - levels) / width) ** 2) / 2).sum(-1).T for e in energies]
     )
     held = (curves.cumsum(1) - curves / 2) * step
 
-    # The solve's Fermi level belongs to its own mesh, and may be far off on this one.
-    degeneracy = 2 / model.spins
-    wanted = np.atleast_1d(jax.device_get(problem.electrons)) / degeneracy
+    degeneracy = 2 / len(levels)
+    wanted, states = np.atleast_1d(electrons) / degeneracy, degeneracy * curves
     groups = zip(wanted, np.split(levels, len(wanted)), np.split(held, len(wanted)), strict=True)
     tops, bottoms = np.transpose([_edges(*group, energies) for group in groups])
-    mu = np.broadcast_to(np.maximum((tops + bottoms) / 2, lowest), model.spins)
-    at_fermi_level = [
-        0.0
-        if _is_in_gap(level, own, np.interp(level, energies, below))
-        else degeneracy * np.interp(level, energies, curve, right=np.nan)
-        for level, own, below, curve in zip(mu, levels, held, curves, strict=True)
-    ]
-    top, bottom = tops.max(), bottoms.min()
-    if np.isnan(top) or has_only_full_bands(result):
-        zero = reference_level(result, levels)
-    else:  # The middle of a gap that the spins share, or else the higher of their levels.
-        zero = float(max(top, (top + bottom) / 2))
-    mu = np.where(np.isnan(mu), jax.device_get(result.fermi_level), mu)
-    return DensityOfStates(energies, degeneracy * curves, mu, np.array(at_fermi_level), zero)
+    mu, has_gap = np.resize(np.maximum((tops + bottoms) / 2, lowest), len(levels)), tops < bottoms
+    if len(wanted) < len(levels):  # A half-metal has a gap in a single spin.
+        seems_to = [_is_in_gap(*own, energies) for own in zip(mu, levels, held, strict=True)]
+        has_gap = has_gap | (np.array(seems_to) & (sum(seems_to) == 1))
+    at_mu = [np.interp(e, energies, own, right=np.nan) for e, own in zip(mu, states, strict=True)]
+    # The middle of a gap that the spins share, or else the higher of their levels.
+    zero = float(np.maximum(tops.max(), (tops.max() + bottoms.min()) / 2))
+    return DensityOfStates(energies, states, mu, np.where(has_gap, 0, at_mu), zero)
 
 
 def checked_mesh(name: str, kpts: Any) -> Shape:
@@ -106,9 +111,7 @@ def _edges(
     return level, level
 
 
-def _is_in_gap(level: float, levels: np.ndarray, held: float) -> bool:
-    """Tell whether one spin fills whole bands, as a half-metal's other spin does too."""
-    below = (levels < level).sum(-1)
-    is_whole = not np.ptp(below) and abs(held - below[0]) < WHOLE_BAND
-    filled, empty = np.split(levels, below[:1], -1)
-    return bool(is_whole and empty.size and filled.max(initial=-np.inf) + LEAST_GAP < empty.min())
+def _is_in_gap(mu: float, levels: np.ndarray, held: np.ndarray, energies: np.ndarray) -> bool:
+    """Tell whether no band of one spin crosses the Fermi level."""
+    below = (levels < mu).sum(-1)
+    return bool(not np.ptp(below) and abs(np.interp(mu, energies, held) - below[0]) < WHOLE_BAND)
