@@ -54,8 +54,11 @@ bench-workflows: $(READY)
 bench-crystals: $(READY)
 	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc
 	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc --cores 2
+	$(BIN)/python -m benchmarks.crystals speed --peers qe --cases \
+		al_slab6 al_slab12 al_slab24 si_rod2 si_rod8 mn3si fe2mnal
+	$(BIN)/python -m benchmarks.hard
 	$(BIN)/python -m benchmarks.crystals cold
-	$(BIN)/python -m benchmarks.crystals kernel
+	$(BIN)/python -m benchmarks.crystals kernel --cases al32_rattled al4_displaced
 
 # Downloads PseudoDojo, and takes about two hours.
 bench-acwf: $(READY)

@@ -29,7 +29,8 @@ class Case(NamedTuple):
 
 CASES = {
     "Si": Case(5.4686, (143.6, 52.7, 74.6), (6, 8), {"bands": 4}),
-    "Al": Case(4.0383, (103.9, 73.0, 31.9), (14, 18), {"smearing": "cold", "temperature": 0.02}),
+    # With half this width, C44 needs a mesh of about 26³, in pw.x too.
+    "Al": Case(4.0383, (103.9, 73.0, 31.9), (14, 18), {"smearing": "cold", "temperature": 0.04}),
 }
 
 
