@@ -37,6 +37,8 @@ WARMEST_WITH_SPARE_BANDS = PADDING_LEVEL / 100
 # The preconditioner knows nothing of the projectors' own stiffness, so it takes this share of the
 # change from ψ to X. After Hasnip and Pickard, Comput. Phys. Commun. 174, 24.
 ROOT_SHARE = 0.6
+# From this many numbers, sharing a density out among atoms is worth XLA's optimisations.
+LARGE_DENSITY = 2**17
 
 
 class Observables(NamedTuple):
@@ -90,7 +92,8 @@ class CrystalEnergy(SystemEnergy):
         """Return the magnetization of the space nearest to each atom. They sum to the cell's."""
         if self.model.spins == 1:
             return jax.device_put(np.zeros(len(self.positions)))
-        return run_on_mesh_of(f, _magnetic_moments, *self.at_capacity(X, f))
+        geometry = self.cell, self.model.term("ewald").reduction, self.positions
+        return run_on_mesh_of(f, _magnetic_moments, self.density(X, f), *geometry)
 
     def observe(self, X: Array, f: Array) -> Observables:
         """Return the density and each term's expectation value. The energy must be tabulated."""
@@ -256,11 +259,9 @@ def _density(energy: CrystalEnergy, state: State) -> Array:
     return density if energy.model.spins == 2 else density[0]
 
 
-@program()
-def _magnetic_moments(energy: CrystalEnergy, state: State) -> Array:
-    up, down = _density(energy, state)
-    reduced = energy.model.term("ewald").reduction @ energy.cell
-    return integrals_by_atom(up - down, energy.cell, reduced, energy.positions)
+@program(large=LARGE_DENSITY)
+def _magnetic_moments(density: Array, cell: Array, reduction: Array, positions: Array) -> Array:
+    return integrals_by_atom(density[0] - density[1], cell, reduction @ cell, positions)
 
 
 @program()
