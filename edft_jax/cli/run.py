@@ -93,7 +93,8 @@ def run(arguments: argparse.Namespace) -> int:
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
     _set_moments(atoms, arguments.magmoms)
-    request = spectrum.read_request(arguments, _solved_cell(atoms, symmetry))
+    cell = _solved_cell(atoms, symmetry) if arguments.path else atoms.cell
+    request = spectrum.read_request(arguments, cell)
     problem = crystal(
         atoms,
         cutoff,
