@@ -22,14 +22,17 @@ def replicate(tree: T) -> T:
 
 def whole_matrices(A: Array) -> Array:
     """Split small matrices by block at most. Splitting one makes XLA gather what it multiplies."""
-    blocks: list[Any] = [P.UNCONSTRAINED] * (A.ndim - 2)
-    return A if mesh_in_use() is None else lax.with_sharding_constraint(A, P(*blocks, None, None))
+    return _split_each_block(A, None)
 
 
 def by_row(X: Array) -> Array:
     """Keep each block spread by rows. XLA would carry a split by columns on, and then gather."""
-    blocks: list[Any] = [P.UNCONSTRAINED] * (X.ndim - 2)
-    return X if mesh_in_use() is None else lax.with_sharding_constraint(X, P(*blocks, ROWS, None))
+    return _split_each_block(X, ROWS)
+
+
+def _split_each_block(A: Array, rows: str | None) -> Array:
+    blocks: list[Any] = [P.UNCONSTRAINED] * (A.ndim - 2)
+    return A if mesh_in_use() is None else lax.with_sharding_constraint(A, P(*blocks, rows, None))
 
 
 def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes) -> Any:
