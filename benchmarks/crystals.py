@@ -234,7 +234,7 @@ def bare_step(energy: Any, X: jax.Array) -> float:
     calls = (
         compiled(transforms, stages),
         compiled(overlap, X, X),
-        compiled(jnp.matmul, by_hand.tabulated(energy, "nonlocal")[1].bras, X),
+        compiled(jnp.matmul, by_hand.tabulated(energy, "nonlocal")[1].whole().mT, X),
     )
     return float(np.dot(race(*calls, least=5), [1, PRODUCTS_IN_A_STEP, 2]))
 

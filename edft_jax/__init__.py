@@ -13,8 +13,11 @@ from edft_jax.methods.paper.steepest_descent import SteepestDescent
 from edft_jax.problem.problem import Problem
 from edft_jax.response.stability import stability
 from edft_jax.result import Result, load
+from edft_jax.solve.many import minimize_all
 from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+from edft_jax.support import cores as _cores
+from edft_jax.support import platform as _platform
 from edft_jax.systems.crystal.build import crystal
 from edft_jax.systems.crystal.spectrum.bands import bands
 from edft_jax.systems.grid.build import grid_model
@@ -23,8 +26,10 @@ from edft_jax.systems.molecule import molecule
 
 __version__ = "0.2.0"
 
+_platform.require_right_sums()
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
+_cores.offer_as_devices(_cores.available())
 
 __all__ = [
     "LBFGS",
@@ -43,6 +48,7 @@ __all__ = [
     "grid_model",
     "load",
     "minimize",
+    "minimize_all",
     "molecule",
     "paper_model",
     "stability",

@@ -4,7 +4,7 @@ import copy
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -125,14 +125,9 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         if system_changes or not self.results:
             self.results = {}
             self._solve(self.atoms)
+        assert self.problem is not None
         assert self.result is not None
-        state = self.result.orbitals, self.result.occupations
-        if "magmoms" in (properties or ()):
-            self.results["magmoms"] = np.array(self._energy.magnetic_moments(*state))
-        if {"forces", "stress"} & set(properties or ()):
-            forces, stress = jax.device_get(self._energy.forces_and_stress(*state))
-            self.results["forces"] = forces * (Hartree / Bohr)
-            self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
+        self.results |= _derived(self.problem, self.result, properties or ())
 
     def band_structure(self, path: "BandPath | None" = None, count: int | None = None) -> Any:
         """Return the lowest `count` levels along a path, at the density of the last solve."""
@@ -295,6 +290,24 @@ def _with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
 def _fermi_level(result: Result, elsewhere: np.ndarray | None = None) -> float:
     """ASE counts a level at the Fermi level as empty, and would find no gap above full bands."""
     return (reference_level(result, elsewhere) + RESIDUAL * has_only_full_bands(result)) * Hartree
+
+
+def properties(problem: Problem, result: Result, wanted: Collection[str]) -> dict[str, Any]:
+    """Return a solved crystal's results under ASE's names, the wanted ones among them."""
+    return _outputs(problem, result) | _derived(problem, result, wanted)
+
+
+def _derived(problem: Problem, result: Result, wanted: Collection[str]) -> dict[str, Any]:
+    """Return those that take time, if they are wanted."""
+    energy: Any = problem.energy
+    found, state = {}, (result.orbitals, result.occupations)
+    if "magmoms" in wanted:
+        found["magmoms"] = np.array(energy.magnetic_moments(*state))
+    if "forces" in wanted or "stress" in wanted:
+        forces, stress = jax.device_get(energy.forces_and_stress(*state))
+        found["forces"] = forces * (Hartree / Bohr)
+        found["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
+    return found
 
 
 def _outputs(problem: Problem, result: Result) -> dict[str, Any]:

@@ -13,10 +13,9 @@ import pytest
 import edft_jax as edft
 from edft_jax.problem.problem import prepared
 from edft_jax.programs.compiler import compile_lowered, options
-from edft_jax.solve.chunks import LOG_SIZE
-from edft_jax.solve.loop import advance, begin
+from edft_jax.solve.chunks import initialise
+from edft_jax.solve.loop import advance
 from edft_jax.solve.minimize import default_method
-from edft_jax.support.pytree import replace
 
 PAPER = json.loads((Path(__file__).parent / "reference" / "paper.json").read_text())
 
@@ -119,8 +118,8 @@ def laid_out(lowered):
 def copies_of_orbitals(problem):
     """Return the whole memory of the default method's loop, over that of X, as for a large job."""
     method, ready = default_method(problem), jax.eval_shape(prepared, problem)
-    run = jax.eval_shape(lambda ready: begin(ready, method, LOG_SIZE), ready)
-    return copies_held(advance.lower(replace(ready, start=None), method, run, 0.0, 1, 1), problem)
+    ready, run = jax.eval_shape(lambda ready: initialise(ready, method), ready)
+    return copies_held(advance.lower(ready, method, run, 0.0, 1, 1), problem)
 
 
 def copies_held(lowered, problem):

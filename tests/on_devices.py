@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import sys
 import tempfile
@@ -10,15 +11,19 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from ase.build import bulk
 
 import edft_jax as edft
+from edft_jax.methods.lbfgs import secants
+from edft_jax.problem import problem as problem_module
 from edft_jax.problem.problem import padded
 from edft_jax.problem.start import Recipe
+from edft_jax.sharding import mesh
 from edft_jax.solve.chunks import initialise
 from edft_jax.solve.loop import advance
 from edft_jax.solve.minimize import default_method
-from edft_jax.solve.placement import choose_placement
-from tests.models import hubbard, laid_out
+from edft_jax.solve.placement import choose_placement, devices_used
+from tests.models import count_compilations, hubbard, laid_out
 
 COLLECTIVE = r"= (.*?) (all-reduce|all-to-all|all-gather|collective-permute)(?:-start)?\("
 
@@ -28,8 +33,6 @@ def make(name):
         return edft.grid_model([(3, (0.3, 0.35)), (2, (0.7, 0.6))], 5, 10, 31, 2.0)
     if name == "blocks":
         return hubbard(blocks=(2, 5), complex_=True)
-    from ase.build import bulk
-
     if name == "settings":
         return with_every_setting(bulk("Ti"))
     if name == "augmented":
@@ -165,6 +168,26 @@ def put_off(name):
         "free_energy": float(problem.free_energy(problem.orbitals, np.full(10, 0.5))),
         "slopes": [float(by(free_energy)(3.0)) for by in (jax.grad, jax.jacfwd)],
         "entropy": float(edft.minimize(warmer, devices=2).entropy),
+    }
+
+
+def unasked(name):
+    """Solve with no option, as a large crystal would be."""
+    os.environ["EDFT_JAX_CACHE"] = "off"  # A program's name does not cover these constants.
+    mesh.LEAST_SHARE, problem_module.LARGE_ORBITALS, secants.LARGE_BYTES = 1, 0, 0
+    atoms = bulk("Al", cubic=name == "gamma")
+    atoms.rattle(0.1, seed=1)
+    settings = {"kpts": (1, 1, 1) if name == "gamma" else (7, 3, 1), "symmetry": False}
+    with count_compilations() as compiled:
+        problem = edft.crystal(atoms, 6.0, temperature=0.01, **settings)
+        result = edft.minimize(problem, tolerance=1e-8)
+        observed = observe(problem, result)
+    X = result.orbitals
+    return {
+        "devices": devices_used(problem, result),
+        "observed": [float(result.free_energy), *observed.tolist()],
+        "is_ordinary": X.shape == problem.shape and not X.committed,
+        "programs": sorted(compiled),
     }
 
 

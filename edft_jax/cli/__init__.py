@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from edft_jax import __version__
 from edft_jax.cli import paper, pw, run
 from edft_jax.cli.solving import INTERRUPTED
+from edft_jax.support import memory
 
 COMMANDS = {"paper": paper, "pw": pw, "run": run}
 BAD_INPUT = 2
@@ -26,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         )
     arguments = parser.parse_args(argv)
+    memory.claim_whole_gpu()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:

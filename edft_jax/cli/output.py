@@ -11,6 +11,7 @@ from edft_jax.files.result_file import replacing
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
+from edft_jax.solve.placement import device_name, devices_used
 from edft_jax.status import Status
 from edft_jax.support.extras import require
 
@@ -25,6 +26,7 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
         "formula": atoms.get_chemical_formula(),
         "symbols": atoms.get_chemical_symbols(),
         "units": "hartree and bohr",
+        "device": device_name(devices_used(problem, result)),
         "converged": bool(result.converged),
         "status": Status(int(result.status)).message,
         "cutoff": energy.model.cutoff,
@@ -79,7 +81,7 @@ def report(record: dict[str, Any]) -> str:
     lines = [
         f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
         f"{len(record['kpoints'])} k-point(s), cutoff {record['cutoff']:.6g} Ha, "
-        f"grid {' x '.join(map(str, record['fft_grid']))}",
+        f"grid {' x '.join(map(str, record['fft_grid']))}, on {record['device']}",
         f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
         f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),

@@ -3,17 +3,26 @@
 import argparse
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from edft_jax.cli import output, solving, spectrum
-from edft_jax.cli.units import ANGSTROM, ENERGY_UNITS, KELVIN, LENGTH_UNITS, in_atomic_units
+from edft_jax.cli import frames, output, solving, spectrum
+from edft_jax.cli.units import (
+    ANGSTROM,
+    ENERGY_UNITS,
+    KELVIN,
+    LENGTH_UNITS,
+    WAVE_NUMBER_UNITS,
+    in_atomic_units,
+)
 from edft_jax.files.settings import CHARGE
 from edft_jax.files.structure import read_structure
 from edft_jax.systems.crystal.build import crystal
 from edft_jax.systems.crystal.keywords import symmetry_tolerance
+from edft_jax.systems.crystal.kpoints import mesh_for_spacing
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
@@ -26,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("structure", type=Path, help="a file that ASE reads: CIF, POSCAR, extended XYZ, ...")
     add("--format", help="ASE's name for the format, if the file's name does not tell")
     add("--frame", type=int, help="which of several structures: 0 is the first, -1 the last")
+    add("--all", action="store_true", help="solve every structure, and write them to --output")
+    add("--output", type=Path, metavar="FILE", help="extended XYZ; a run that was stopped resumes")
     add("--magmoms", type=float, nargs="+", metavar="M", help="initial moments: one, or one each")
 
     add = parser.add_argument_group("physics").add_argument
@@ -35,7 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with its unit (400eV, 15Ha), or PseudoDojo's low, normal or high",
     )
     add("--density-cutoff", help="with its unit (default: 4 cutoffs, or 8 if ultrasoft or PAW)")
-    add("--kpts", type=int, default=(1, 1, 1), help="Gamma-centred k-mesh (default 1 1 1)", **three)
+    add("--kpts", type=int, help="Gamma-centred k-mesh (default 1 1 1)", **three)
+    add("--kspacing", help="or the most that its points may lie apart, with 2 pi: 0.25/A")
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
     add("--xc", default="pbe", help="lda, pz, pbe (default), pbesol or another GGA")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
@@ -78,6 +90,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
+    keywords_for = partial(_frame_keywords, arguments, _keywords(arguments))
+    if arguments.all or arguments.output:
+        return frames.label_all(arguments, keywords_for)
+    solver = solving.prepare(arguments, arguments.structure)
+    atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
+    keywords = keywords_for(atoms)
+    cell = _solved_cell(atoms, keywords["symmetry"]) if arguments.path else atoms.cell
+    request = spectrum.read_request(arguments, cell)
+    problem = crystal(atoms, **keywords)
+    result = solving.solve(problem, solver)
+    record = output.make_record(atoms, problem, result, with_forces=not arguments.no_forces)
+    return solving.finish(arguments, request, atoms, problem, result, record)
+
+
+def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return what does not depend on the structure, in atomic units."""
     cutoff, density_cutoff = arguments.cutoff, arguments.density_cutoff
     if cutoff.isalpha() and cutoff.lower() not in HINTS:
         raise ValueError(f"--cutoff {cutoff}: write an energy such as 400eV, or {', '.join(HINTS)}")
@@ -85,37 +113,40 @@ def run(arguments: argparse.Namespace) -> int:
         cutoff = in_atomic_units("--cutoff", cutoff, ENERGY_UNITS)
     if density_cutoff is not None:
         density_cutoff = in_atomic_units("--density-cutoff", density_cutoff, ENERGY_UNITS)
-    hubbard = _hubbard(arguments.hubbard)
-    temperature = in_atomic_units(
-        "--temperature", arguments.temperature, ENERGY_UNITS | {"K": KELVIN}
-    )
-    symmetry = _symmetry(arguments)
-    solver = solving.prepare(arguments, arguments.structure)
-    atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
+    units = ENERGY_UNITS | {"K": KELVIN}
+    as_given = "kshift xc smearing bands fft_grid magnetization hubbard_projectors"
+    return {name: getattr(arguments, name) for name in as_given.split()} | {
+        "cutoff": cutoff,
+        "density_cutoff": density_cutoff,
+        "hubbard": _hubbard(arguments.hubbard),
+        "temperature": in_atomic_units("--temperature", arguments.temperature, units),
+        "symmetry": _symmetry(arguments),
+        "kspacing": _spacing(arguments),
+    }
+
+
+def _frame_keywords(
+    arguments: argparse.Namespace, common: dict[str, Any], atoms: Any
+) -> dict[str, Any]:
+    """Return the keywords of `crystal` for these atoms, and give them their moments."""
     _set_moments(atoms, arguments.magmoms)
-    cell = _solved_cell(atoms, symmetry) if arguments.path else atoms.cell
-    request = spectrum.read_request(arguments, cell)
-    problem = crystal(
-        atoms,
-        cutoff,
-        kpts=arguments.kpts,
-        kshift=arguments.kshift,
-        xc=arguments.xc,
-        temperature=temperature,
-        smearing=arguments.smearing,
-        bands=arguments.bands,
-        pseudopotential=_pseudopotentials(arguments.pseudopotential, set(atoms.symbols)),
-        fft_grid=arguments.fft_grid,
-        symmetry=symmetry,
-        charge=_charge(atoms, arguments.charge),
-        magnetization=arguments.magnetization,
-        hubbard=hubbard,
-        hubbard_projectors=arguments.hubbard_projectors,
-        density_cutoff=density_cutoff,
-    )
-    result = solving.solve(problem, solver)
-    record = output.make_record(atoms, problem, result, with_forces=not arguments.no_forces)
-    return solving.finish(arguments, request, atoms, problem, result, record)
+    keywords, kpts = dict(common), arguments.kpts or (1, 1, 1)
+    if spacing := keywords.pop("kspacing"):
+        kpts = mesh_for_spacing(from_atoms(atoms).cell, spacing, atoms.pbc)
+    return keywords | {
+        "kpts": kpts,
+        "pseudopotential": _pseudopotentials(arguments.pseudopotential, sorted(set(atoms.symbols))),
+        "charge": _charge(atoms, arguments.charge),
+    }
+
+
+def _spacing(arguments: argparse.Namespace) -> float | None:
+    if arguments.kspacing is None:
+        return None
+    spacing = in_atomic_units("--kspacing", arguments.kspacing, WAVE_NUMBER_UNITS)
+    if arguments.kpts or not spacing:
+        raise ValueError("--kspacing takes a distance above 0, and excludes --kpts")
+    return spacing
 
 
 def _symmetry(arguments: argparse.Namespace) -> bool | float:
@@ -168,7 +199,7 @@ def _set_moments(atoms: Any, moments: list[float] | None) -> None:
         warnings.warn(message, stacklevel=1)
 
 
-def _pseudopotentials(choices: list[str], elements: set[str]) -> dict[str, str]:
+def _pseudopotentials(choices: list[str], elements: list[str]) -> dict[str, str]:
     for_all, by_element = None, {}
     for choice in choices:
         if match := re.fullmatch(r"([A-Za-z]{1,2})=(.+)", choice):

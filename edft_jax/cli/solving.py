@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from edft_jax.cli import output, spectrum
-from edft_jax.cli.devices import split_cpu
 from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
 from edft_jax.files import result_file
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.minimize import MAX_STEPS, minimize
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.support import checks
+from edft_jax.support import checks, cores
 
 NOT_CONVERGED, INTERRUPTED = 1, 130
 
@@ -32,7 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=MAX_STEPS,
         help="give up after this many (default %(default)s)",
     )
-    add("--devices", type=int, metavar="N", help="spread the work over N GPUs, or else CPU cores")
+    add(
+        "--devices",
+        type=int,
+        metavar="N",
+        help="use N GPUs or CPU cores (default: one GPU, or every core)",
+    )
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
     add("--no-forces", action="store_true", help="leave out the forces and the stress")
     add("--cube", type=Path, metavar="FILE", help="write the density, in electrons per bohr^3")
@@ -45,9 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     spectrum.add_arguments(parser)
 
 
-def prepare(arguments: argparse.Namespace, source: Path | None) -> dict[str, Any]:
+def prepare(arguments: argparse.Namespace, source: Path | None, *more: Path) -> dict[str, Any]:
     """Refuse now what would fail after the solve, and return the keywords for `minimize`."""
-    outputs = [path for path in (arguments.cube, arguments.checkpoint, arguments.plot) if path]
+    outputs = [
+        path for path in (arguments.cube, arguments.checkpoint, arguments.plot, *more) if path
+    ]
     paths = [path.resolve() for path in (source, *outputs) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("the input and each output must be different files")
@@ -56,7 +62,9 @@ def prepare(arguments: argparse.Namespace, source: Path | None) -> dict[str, Any
     if (tolerance := arguments.tolerance) is not None:
         tolerance = in_atomic_units("--tolerance", tolerance, ENERGY_UNITS)
     if arguments.devices is not None:
-        split_cpu(checks.whole_number("--devices", arguments.devices))
+        count = checks.whole_number("--devices", arguments.devices)
+        cores.offer_as_devices(min(count, cores.in_affinity()))
+    checks.whole_number("max_steps", arguments.max_steps, least=0)
     names = "max_steps", "progress", "checkpoint", "devices"
     return {"tolerance": tolerance} | {name: getattr(arguments, name) for name in names}
 

@@ -13,19 +13,25 @@ ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
 ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
 LENGTH_UNITS = {"bohr": 1.0, "A": ANGSTROM, "Å": ANGSTROM}
 
+# A bare number is per ångström, as in VASP's KSPACING.
+WAVE_NUMBER_UNITS = {f"/{name}": 1 / length for name, length in LENGTH_UNITS.items()} | {
+    "": 1 / ANGSTROM
+}
+
 
 def in_atomic_units(option: str, text: str, units: dict[str, float]) -> float:
-    """Convert a number and its unit. Only zero may go without one."""
+    """Convert a number and its unit. Only zero may go without one, unless "" is a unit."""
     factors = {name.lower(): factor for name, factor in units.items()}
     match = re.fullmatch(
-        r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?)\s*(\w*)\s*", text.lower()
+        r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?)\s*(/?\w*)\s*", text.lower()
     )
     if match:
         value, unit = float(match[1].replace("d", "e")), match[2]
         if unit in factors or (value == 0 and not unit):
             return value * factors.get(unit, 0)
-    example = "300K" if "K" in units else "1e-3bohr" if "bohr" in units else "0.5eV or 15Ha"
+    examples = {"K": "300K", "bohr": "1e-3bohr", "/A": "0.25/A", "eV": "0.5eV or 15Ha"}
+    example = next(example for unit, example in examples.items() if unit in units)
     raise ValueError(
         f"{option} {text}: write a number that is not negative, then its unit "
-        f"({', '.join(units)}), such as {example}"
+        f"({', '.join(filter(None, units))}), such as {example}"
     )

@@ -1,4 +1,4 @@
-"""Read one structure from a file as people and their editors leave it."""
+"""Read structures from a file as people and their editors leave it."""
 
 import io
 import os
@@ -47,6 +47,18 @@ HEAD_BYTES = 2**16
 
 def read_structure(path: Path, format: str | None = None, frame: int | None = None) -> Any:
     """Return the file's `ase.Atoms`. A file that has several needs `frame` to choose."""
+    frames = read_frames(path, format)
+    if len(frames) > 1 if frame is None else not -len(frames) <= frame < len(frames):
+        raise ValueError(
+            f"{path} holds {len(frames)} structure(s); choose with --frame, "
+            "where 0 is the first and -1 the last, or solve them --all"
+        )
+    warn_of_unused(frames[frame or 0], str(path))
+    return frames[frame or 0]
+
+
+def read_frames(path: Path, format: str | None = None) -> list[Any]:
+    """Return every structure in the file."""
     formats = require("ase.io.formats")
     # An absolute path, because ASE takes some relative ones for a database's address.
     name = os.path.abspath(path)
@@ -70,13 +82,7 @@ def read_structure(path: Path, format: str | None = None, frame: int | None = No
         frames = _frames(name, kind, text)
     if not frames:
         raise ValueError(f"{path} holds no structure in {kind.name} format")
-    if len(frames) > 1 if frame is None else not -len(frames) <= frame < len(frames):
-        raise ValueError(
-            f"{path} holds {len(frames)} structure(s); choose with --frame, "
-            "where 0 is the first and -1 the last"
-        )
-    warn_of_unused(frames[frame or 0], str(path))
-    return frames[frame or 0]
+    return frames
 
 
 @contextmanager

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.sharding.kernels import each_block, whole_matrices
+from edft_jax.support.rounding import in_precision_of
 
 # Each raises a small eigenvalue by 2.25, so these reach a condition number of 1e8.
 ROOT_STEPS = 30
+# With a unit diagonal and no larger sum of a row, a matrix has its eigenvalues between ½ and 3/2.
+WELL_CONDITIONED = 1.5
 
 
 def dagger(A: Array) -> Array:
@@ -48,6 +51,11 @@ def pair_inner(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
 def squared_lengths(Z: Array) -> Array:
     """Return the squared length of each column."""
     return jnp.sum((Z.conj() * Z).real, -2)
+
+
+def scaled_columns(X: Array, factors: Array) -> Array:
+    """Multiply each column by a real factor, in the precision of X."""
+    return X * in_precision_of(X, factors)[..., None, :]
 
 
 def overlap(A: Array, B: Array) -> Array:
@@ -102,9 +110,17 @@ def polar(W: Array) -> Array:
 
 def orthonormalise(W: Array) -> Array:
     """Orthonormalise any independent columns; columns that are orthonormal stay as they are."""
-    W = W / jnp.linalg.norm(W, axis=-2, keepdims=True)
-    # Each pass leaves an error of the rounding times the squared condition number.
-    return jax.lax.fori_loop(0, 2, lambda _, W: polar(W), W)
+
+    def polish(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        passes, W, _ = carry
+        S = overlap(W, W)
+        scale = jax.lax.rsqrt(diagonal(S.real))[..., :, None]
+        S *= scale * scale.mT
+        # A pass leaves an error of the rounding times the condition number of S.
+        return passes + 1, W @ (scale * inverse_root(S)), abs(S).sum(-1).max() > WELL_CONDITIONED
+
+    start = jnp.int32(0), W, jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < 2), polish, start)[1]
 
 
 def reorthonormalise(X: Array) -> Array:

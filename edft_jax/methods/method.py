@@ -42,6 +42,8 @@ class Method(ABC):
     allows_spare_orbitals: ClassVar[bool] = False
     # Whether it can find the stationary points of cold and Methfessel-Paxton smearing.
     allows_smearing: ClassVar[bool] = False
+    # Whether its points far from the minimum may be evaluated in single precision.
+    allows_rough_points: ClassVar[bool] = False
     # The work of a step, relative to the numbers that the loop carries. It decides how to compile.
     work: ClassVar[int] = 1
 

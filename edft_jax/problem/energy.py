@@ -1,7 +1,7 @@
 """What the solver may ask of an energy, and what it may assume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -20,6 +20,10 @@ class Traits:
     density_matrix_only: bool = False
     # The density model needs a square X. Without one, the default is L-BFGS.
     default_method: Literal["lbfgs", "density-model"] = "lbfgs"
+    # Given X in single precision, it works in that, sooner and to nearly all of its digits.
+    takes_single_precision: bool = False
+    # On one device its kernels keep to one core, so `minimize` spreads it over a device for each.
+    needs_a_device_per_core: bool = False
 
 
 class SystemEnergy(ABC):
@@ -54,6 +58,17 @@ class SystemEnergy(ABC):
     def padded(self, problem: Any, spare_orbitals: bool) -> Any:
         """Return the `Problem` with a shape that others like it share; see `padding.py`."""
         return problem
+
+    @property
+    def family(self) -> Hashable | None:
+        """What energies have in common if padding can give them one shape."""
+        return None
+
+    def make_room_for(self, others: Sequence[Self]) -> None:  # noqa: B027
+        """See that this and others of its family will be padded alike."""
+
+    def rehearse(self, X: Any, f: Any) -> None:  # noqa: B027
+        """In a `rehearsal`, call the programs that users run on a result, such as the forces."""
 
     def require_differentiable(self, varying: Any) -> None:  # noqa: B027
         """Raise if a derivative would be wrong. `varying` is this pytree, true where it moves."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.occupations import wanted_count
-from edft_jax.geometry.stiefel import dagger, diagonal, overlap, squared_lengths
+from edft_jax.geometry.stiefel import dagger, diagonal, overlap, scaled_columns, squared_lengths
 from edft_jax.problem.entropy import slope
 from edft_jax.problem.filling import implied_fermi_level, occupation_residuals
 from edft_jax.problem.problem import Problem, total_entropy
@@ -13,11 +13,13 @@ from edft_jax.problem.smearing import true_occupations
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
-from edft_jax.support.rounding import energy_rounding
+from edft_jax.support.rounding import FEW_ULPS, SINGLE_EPS, energy_rounding
 
 # ∂E/∂X = 2 weight · HX diag(f). Adding this to f lets HX be recovered for empty orbitals too, and
 # changes the energy by less than its rounding.
 OCCUPATION_FLOOR = 1e-18
+# The same for orbitals rounded to single precision, within whose range the gradient must stay.
+ROUGH_FLOOR = 1e-10
 # The gradient says too little about an orbital that holds less than this.
 NEARLY_EMPTY = 1e-6
 # Where a system gives no width, it is this share of the spread of the levels.
@@ -42,31 +44,36 @@ class Point:
     fermi_level: Array  # Shaped to broadcast against f.
     residual: Array
     gapless: Array | None = None  # For cold and Methfessel-Paxton smearing; see `smearing.py`.
+    is_rough: Array | None = None  # Whether single precision was used; None if it never is.
 
 
 def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
     """Return the energy, HX and the levels."""
-    f = f + OCCUPATION_FLOOR
+    f = f + (OCCUPATION_FLOOR if X.dtype == problem.dtype else ROUGH_FLOOR)
     energy, (by_X, by_f) = jax.value_and_grad(problem.energy, (0, 1))(X, f)
     weights = problem.weights[..., None]
     # For a real function of complex X, JAX returns the conjugate of the gradient.
-    HX = by_X.conj() * (0.5 / (weights * f))[..., None, :]
+    HX = scaled_columns(by_X.conj(), 0.5 / (weights * f))
     return energy.astype(f.dtype), HX, by_f / weights
 
 
 def evaluate(problem: Problem, X: Array, f: Array, gapless: Array | None = None) -> Point:
-    """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite."""
+    """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite.
+
+    X may have been rounded to single precision, if the energy takes that.
+    """
     shapes.assert_shape(X, problem.shape)
     shapes.assert_shape(f, (*problem.weights.shape, X.shape[-1]))
     energy, HX, levels = differentiate(problem, X, true_occupations(problem.entropy, f, gapless))
     # Or XLA would copy the end of the backward pass into each kernel that reads HX.
     HX = jax.lax.optimization_barrier(HX)
     h = overlap(X, HX)
+    R, h = HX - X @ h, h.astype(problem.dtype)
     if problem.traits.density_matrix_only:  # The same numbers, without their passes over X.
         levels = diagonal(h).real
     finite = jnp.isfinite(energy + h.sum() + levels.sum())
-    R, h, levels = (jnp.where(finite, part, 0) for part in (HX - X @ h, h, levels))
-    squared_residuals = squared_lengths(R)
+    R, h, levels = (jnp.where(finite, part, 0) for part in (R, h, levels))
+    squared_residuals = squared_lengths(R).astype(f.dtype)
     width = level_width(problem, f, levels, squared_residuals)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
     entropy = total_entropy(problem, f, gapless).astype(f.dtype)
@@ -123,7 +130,10 @@ def free_energy_rounding(problem: Problem, point: Point) -> Array:
     """Return the change of the free energy that rounding could fake or hide."""
     bands = jnp.sum(problem.weights[..., None] * point.occupations * abs(point.levels))
     entropic = abs(problem.temperature * point.entropy)
-    return energy_rounding(abs(point.energy) + entropic + bands + point.width)
+    size = abs(point.energy) + entropic + bands + point.width
+    if point.is_rough is None:
+        return energy_rounding(size)
+    return jnp.where(point.is_rough, FEW_ULPS * SINGLE_EPS * size, energy_rounding(size))
 
 
 def _residual(problem: Problem, point: Point, squared_residuals: Array) -> Array:

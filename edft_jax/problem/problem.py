@@ -1,5 +1,6 @@
 """The contract between systems and methods: a free energy, its constraints and a start."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,9 +19,12 @@ from edft_jax.problem.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.problem.smearing import scaled_levels
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Nudge, Recipe, Start, State, make_nudge
 from edft_jax.programs.program import program
-from edft_jax.sharding.boundary import is_sharded, run_on_mesh_of
-from edft_jax.support import checks
+from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
+from edft_jax.support import checks, cores
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace, static
+
+# From this many numbers in X, single precision saves a solve more time than it takes to compile.
+LARGE_ORBITALS = 2**20
 
 
 @pytree
@@ -208,12 +212,19 @@ def with_start(problem: Problem) -> Problem:
         return problem
     if (larger := padded(problem)) is problem:
         return prepared(problem)
-    return replace(problem, start=crop(prepared(larger).start, problem.shape))
+    start = run_on_cores(larger.shape, lambda larger: prepared(larger).start, larger)
+    return replace(problem, start=crop(start, problem.shape))
 
 
 def with_start_unless_sharded(problem: Problem) -> Problem:
-    """With several devices, leave the start to `minimize`: it may not fit on one of them."""
-    return with_start(problem) if jax.device_count() == 1 else problem
+    """If the solve may be spread, leave the start to `minimize`: it may not fit on one device."""
+    may_spread = problem.traits.needs_a_device_per_core or not cores.are_the_devices()
+    return problem if may_spread and jax.device_count() > 1 else with_start(problem)
+
+
+def begins_in_single_precision(problem: Problem) -> bool:
+    """Tell whether points far from the minimum are worth a second, quicker copy of the code."""
+    return problem.traits.takes_single_precision and math.prod(problem.shape) >= LARGE_ORBITALS
 
 
 def with_nudge(problem: Problem, nudge: Nudge) -> Problem:
@@ -259,7 +270,7 @@ def _density_program(energy: SystemEnergy | None, weights: Array, state: State) 
     return _density(energy, weights, state)
 
 
-@program()
+@program(large=LARGE_ORBITALS)
 def _computed_start(problem: Problem) -> Start:
     problem = jax.lax.stop_gradient(problem)
     return problem.start.compute_start(problem)

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from edft_jax.support import cores
+
 # Options come and go between releases of jaxlib. These are the ones that this release refused.
 _UNKNOWN: set[str] = set()
 
@@ -26,7 +28,7 @@ def options(platform: str, optimise: bool, plain_sums: bool) -> dict[str, Any]:
         "xla_backend_optimization_level": int(optimise),
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": cores(),
+        "xla_cpu_parallel_codegen_split_count": cores.in_affinity(),
         # The first of these would drop every `optimization_barrier` before XLA fuses.
         "xla_disable_hlo_passes": "cse_barrier_expander" + ",tree_reduction_rewriter" * plain_sums,
     }
@@ -65,11 +67,6 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _with_known_options(lowered: jax.stages.Lowered, chosen: dict[str, Any]) -> jax.stages.Compiled:

@@ -2,16 +2,16 @@
 
 import contextlib
 import copyreg
+import functools
 import hashlib
 import logging
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jaxlib.lapack
-import jaxlib.utils
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -30,15 +30,22 @@ if pickle.loads(pickle.dumps(_automatic_layout())) != _automatic_layout():
     copyreg.pickle(type(_automatic_layout()), lambda _: (_automatic_layout, ()))
 
 
-def obtain(
+class Plan(NamedTuple):
+    """A program that is loaded, or else traced and ready to compile."""
+
+    outputs: Any  # Their shapes and types.
+    finish: Callable[[], jax.stages.Compiled]  # Any thread may call it.
+
+
+def plan(
     title: str,
     lower: Callable[[], jax.stages.Lowered],
     description: str | None,
     arguments: Any,
     devices: Sequence[Any],
     options: dict[str, Any],
-) -> jax.stages.Compiled:
-    """Load or compile a program.
+) -> Plan:
+    """Load a program, or prepare to compile and store it.
 
     Args:
         title: Its name in the log.
@@ -49,59 +56,68 @@ def obtain(
         devices: Where it runs.
         options: For the compiler.
     """
+    lower, name = functools.cache(lower), None
     is_local = all(device.process_index == jax.process_index() for device in devices)
-    if cache.folder() is None or not is_local or not identity.source_is_as_imported():
-        return _compile(title, lower(), options)[0]
-    lowered = None if description else lower()
-    code = description if lowered is None else identity.code_of(lowered)
-    text = f"{identity.environment(devices)}{options}{code}"
-    name = hashlib.sha256(text.encode()).hexdigest()
-    if (content := cache.read(name)) is not None:
+    if cache.folder() is not None and is_local and identity.source_is_as_imported():
+        code = description or identity.code_of(lower())
+        name = hashlib.sha256(
+            f"{identity.environment(devices)}{options}{code}".encode()
+        ).hexdigest()
+    if name is not None and (content := cache.read(name)) is not None:
         try:
             payload, outputs = pickle.loads(content)
-            # Lowering would have linked LAPACK; without it, the first factorisation crashes.
-            jaxlib.lapack.prepare_lapack_call("syevd_ffi", np.dtype(float))
-            with _without_false_alarms():
-                loaded = serialize_executable.deserialize_and_load(
-                    payload,
-                    arguments,
-                    outputs if lowered is None else lowered.out_tree,
-                    devices[0].client,
-                    devices,
-                )
+            loaded = _load(
+                payload, arguments, outputs if description else lower().out_tree, devices
+            )
         except Exception:  # Whatever it is, compiling anew mends it.
             _log.debug("could not load %s", title, exc_info=True)
         else:
             _log.info("loaded %s", title)
-            return loaded
-    compiled, is_fresh = _compile(title, lowered or lower(), options)
-    # An executable that JAX's own cache loaded is serialised without its machine code.
-    if is_fresh and identity.source_is_as_imported():
-        try:
-            payload, _, outputs = serialize_executable.serialize(compiled)
-            cache.write(name, pickle.dumps((payload, outputs if lowered is None else None)))
-        except Exception:  # A program that calls back into Python cannot be stored.
-            _log.debug("could not store %s", title, exc_info=True)
-    return compiled
+            return Plan(loaded.out_info, lambda: loaded)
+    lowered = lower()
+
+    def finish() -> jax.stages.Compiled:
+        _log.info("compiling %s", title)
+        compiled, is_fresh = compiler.compile_lowered(lowered, options)
+        # An executable that JAX's own cache loaded is serialised without its machine code.
+        if name is not None and is_fresh and identity.source_is_as_imported():
+            try:
+                payload, _, outputs = serialize_executable.serialize(compiled)
+                cache.write(name, pickle.dumps((payload, outputs if description else None)))
+            except Exception:  # A program that calls back into Python cannot be stored.
+                _log.debug("could not store %s", title, exc_info=True)
+        return compiled
+
+    return Plan(lowered.out_info, finish)
 
 
-def _compile(
-    title: str, lowered: jax.stages.Lowered, options: dict[str, Any]
-) -> tuple[jax.stages.Compiled, bool]:
-    _log.info("compiling %s", title)
-    return compiler.compile_lowered(lowered, options)
+def _load(
+    payload: bytes, arguments: Any, outputs: Any, devices: Sequence[Any]
+) -> jax.stages.Compiled:
+    _link_lapack()
+    with _without_false_alarms():
+        return serialize_executable.deserialize_and_load(
+            payload, arguments, outputs, devices[0].client, devices
+        )
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """Lowering any factorisation does that. Without it, a loaded program's first one crashes."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype="float32"))
 
 
 @contextlib.contextmanager
 def _without_false_alarms() -> Iterator[None]:
     """On AVX-512, jaxlib 0.10 logs a tuning hint as a missing CPU feature at each load."""
-    level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
-    is_default = level == "1" and jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    before = jax.config.values["jax_logging_level"]
+    is_default = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1" and before in (None, "NOTSET")
     if not is_default or not jaxlib.__version__.startswith("0.10."):
         yield
         return
-    jaxlib.utils.absl_set_min_log_level(3)
+    jax.config.update("jax_logging_level", "CRITICAL")
     try:
         yield
     finally:
-        jaxlib.utils.absl_set_min_log_level(int(level))
+        for level in "WARNING", before:  # The second alone would leave XLA silent.
+            jax.config.update("jax_logging_level", level)

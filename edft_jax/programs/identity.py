@@ -17,7 +17,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from edft_jax.programs.compiler import cores
+from edft_jax.support import cores
 
 PACKAGE = Path(__file__).parents[1]
 # JAX's settings with these words in their names change no program.
@@ -83,7 +83,7 @@ def environment(devices: Sequence[Any]) -> str:
         os.environ.get("XLA_FLAGS"),
         settings(),
         processor(),
-        cores(),
+        cores.in_affinity(),
         [(d.id, d.platform, d.device_kind, d.client.platform_version) for d in devices],
     )
     return repr(parts)
@@ -102,16 +102,11 @@ def processor() -> str:
 
 
 def code_of(lowered: jax.stages.Lowered) -> str:
-    """Return a lowered program's text, with the types and constants that JAX keeps out of it."""
+    """Return a lowered program's text, with the types that JAX keeps out of it."""
     # The text cannot tell a weak type from a strong one, or a random key from its integers.
     text = f"{lowered.as_text()}{jax.tree.leaves((lowered.args_info, lowered.out_info))}"
-    if "jax.const" not in text:
-        return text
-    try:
-        constants = lowered._lowering.const_args
-        return text + str([hashlib.sha256(np.asarray(c).tobytes()).digest() for c in constants])
-    except (AttributeError, TypeError):
-        return uuid.uuid4().hex  # Unknown constants match no others.
+    # Constants that JAX has hoisted out of the text are unknown, and so match no others.
+    return uuid.uuid4().hex if "jax.const" in text else text
 
 
 def describe(value: Any) -> str:
@@ -128,8 +123,6 @@ def describe(value: Any) -> str:
         return _own_name(value)
     if dataclasses.is_dataclass(value):
         return _own_name(type(value)) + describe(list(vars(value).items()))
-    if type(value).__name__ == "_HashableCallableShim":  # How `Partial` holds its function.
-        return describe(value.fun)
     raise ForeignCodeError
 
 

@@ -1,9 +1,12 @@
 """`program`: like `jax.jit`, but quick to compile and kept between processes."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,8 +14,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from edft_jax.programs import identity
 from edft_jax.programs.compiler import collector_paused, options
-from edft_jax.programs.executable import obtain
-from edft_jax.sharding.boundary import across_boundary
+from edft_jax.programs.executable import Plan, plan
+from edft_jax.sharding.boundary import across_boundary, stand_ins
+from edft_jax.support import cores
 from edft_jax.support.platform import full_precision, variant
 from edft_jax.support.pytree import is_staging, is_traced
 
@@ -25,11 +29,41 @@ KEPT = 64
 SINGLE = "float32", "complex64"
 
 
-@dataclass
+_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
+
+
 class _Entry:
-    executable: jax.stages.Compiled | None = None
-    optimised: bool = False
-    uses: int = 0
+    """One program for one set of shapes."""
+
+    def __init__(self) -> None:
+        self.plan: Plan | None = None
+        self.optimised, self.uses, self.lock = False, 0, threading.Lock()
+
+    def executable(self) -> jax.stages.Compiled:
+        """Compile it, unless another thread has or is doing so."""
+        with self.lock:
+            assert self.plan is not None
+            compiled = self.plan.finish()
+            self.plan = Plan(self.plan.outputs, lambda: compiled)
+            return compiled
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """Have programs return only their outputs' shapes, and compile side by side in other threads.
+
+    XLA compiles most of a program on one core, so a chain of them is ready much sooner that way.
+    """
+    token = _is_rehearsal.set(True)
+    try:
+        yield
+    finally:
+        _is_rehearsal.reset(token)
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores.available(), "edft_jax compiler")
 
 
 class Program:
@@ -75,23 +109,26 @@ class Program:
         platform = variant.value or devices[0].platform
         layout = types, places, platform, jax.sharding.get_abstract_mesh()
         entry = self._entry((static, structure, layout, devices, identity.settings()))
-        entry.uses += uses
-        if entry.executable is None or (entry.uses > OFTEN and not entry.optimised):
-            size = sum(kind.size for kind in types)
-            optimise = entry.uses > OFTEN or work * size >= self._large
-            # Pairwise sums matter where there are many terms or few digits. Matrices may be
-            # merely stored in single precision; a solve in it has such scalars too.
-            is_single = any(kind.ndim < 2 and str(kind.dtype) in SINGLE for kind in types)
-            is_short = size < LARGE and not is_single
-            chosen = options(devices[0].platform, optimise, plain_sums=is_short)
-            lower = functools.partial(self.lower, *arguments)
-            with variant(platform), collector_paused():
-                description = self._describe(static, structure, layout)
-                entry.executable = obtain(
-                    self._name, lower, description, structure, devices, chosen
-                )
-            entry.optimised = optimise or devices[0].platform != "cpu"
-        return entry.executable(*dynamic)
+        entry.uses += 0 if _is_rehearsal.get() else uses
+        with entry.lock:
+            if entry.plan is None or (entry.uses > OFTEN and not entry.optimised):
+                size = sum(kind.size for kind in types)
+                optimise = entry.uses > OFTEN or work * size >= self._large
+                # Pairwise sums matter where there are many terms or few digits. Matrices may be
+                # merely stored in single precision; a solve in it has such scalars too.
+                is_single = any(kind.ndim < 2 and str(kind.dtype) in SINGLE for kind in types)
+                is_short = size < LARGE and not is_single
+                chosen = options(devices[0].platform, optimise, plain_sums=is_short)
+                lower = functools.partial(self.lower, *arguments)
+                with variant(platform), collector_paused():
+                    description = self._describe(static, structure, layout)
+                    entry.plan = plan(self._name, lower, description, structure, devices, chosen)
+                entry.optimised = optimise or devices[0].platform != "cpu"
+            outputs = entry.plan.outputs
+        if _is_rehearsal.get():
+            _compilers().submit(entry.executable)  # If that fails, the real call will say why.
+            return stand_ins(outputs)
+        return entry.executable()(*dynamic)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         """Trace and lower the program, as `jax.jit` does."""
@@ -113,6 +150,16 @@ def program(
     return lambda function: Program(function, static, donate, large)
 
 
+def can_rehearse(arguments: Any) -> bool:
+    """Tell whether a `rehearsal` would compile the programs that these arguments will need."""
+    is_placed = not jax.sharding.get_mesh().empty or not any(
+        map(_place, jax.tree.leaves(arguments))
+    )
+    return (
+        cores.for_one_job() > 1 and jax.process_count() == 1 and is_placed and not _is_debugging()
+    )
+
+
 def _is_debugging() -> bool:
     """These aids work through `jit` alone."""
     return any(
@@ -122,7 +169,9 @@ def _is_debugging() -> bool:
 
 def _place(leaf: Any) -> Any:
     """Return a committed array's sharding, in one spelling for all that mean the same."""
-    if not (isinstance(leaf, jax.Array) and leaf.committed):
+    if not (
+        isinstance(leaf, jax.ShapeDtypeStruct) or (isinstance(leaf, jax.Array) and leaf.committed)
+    ):
         return None
     if not isinstance(place := leaf.sharding, NamedSharding):
         return place

@@ -12,9 +12,11 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from edft_jax.sharding.axes import Padded, Split, map_with_splits
-from edft_jax.sharding.mesh import ROWS, Axes, mesh_in_use, pad, padding
+from edft_jax.sharding.mesh import ROWS, Axes, default_mesh, mesh_in_use, pad, padding
 from edft_jax.support.arrays import numpy_for
-from edft_jax.support.pytree import is_traced
+from edft_jax.support.cores import one_blas_thread
+from edft_jax.support.pytree import is_staging, is_traced
+from edft_jax.support.shapes import Shape
 
 T = TypeVar("T")
 
@@ -67,6 +69,21 @@ def across_boundary(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
+def stand_ins(outputs: T) -> T:
+    """Return the shapes and types of a program's outputs, placed as the outputs will be."""
+
+    def stand_in(leaf: Any, split: Split | None) -> Any:
+        if isinstance(leaf, Padded):
+            return Padded(stand_in(leaf.array, split), leaf.shape)
+        mesh = jax.sharding.get_mesh()
+        place = None if mesh.empty else NamedSharding(mesh, P(*_axes(leaf, split)))
+        return jax.ShapeDtypeStruct(
+            leaf.shape, leaf.dtype, sharding=place, weak_type=leaf.weak_type
+        )
+
+    return map_with_splits(stand_in, outputs)
+
+
 def as_declared(tree: T) -> T:
     """Inside a program, hold every array to its declared split."""
     return tree if mesh_in_use() is None else map_with_splits(_constrain, tree)
@@ -84,6 +101,27 @@ def run_on_mesh_of(array: Any, program: Callable[..., T], *arguments: Any) -> T:
         return program(*arguments)
     with jax.set_mesh(mesh := array.sharding.mesh):
         return program(*place(arguments, mesh))
+
+
+def run_on_cores(orbitals: Shape, function: Callable[..., T], *arguments: Any) -> T:
+    """Run programs on the `default_mesh` for this shape, and hide that from the caller."""
+    if is_traced(arguments) or is_staging() or (mesh := default_mesh(orbitals)) is None:
+        return function(*arguments)
+    with jax.core.eval_context(), jax.set_mesh(mesh), one_blas_thread():
+        found = function(*place(arguments, mesh))
+    return gathered(found)
+
+
+def gathered(tree: T) -> T:
+    """Return arrays that lie on this process's mesh as ordinary ones, which any code can take."""
+
+    def whole(leaf: Any) -> Array:
+        if isinstance(leaf, Padded):
+            return jax.device_put(np.asarray(leaf.array)[tuple(map(slice, leaf.shape))])
+        return jax.device_put(np.asarray(leaf))
+
+    with jax.core.eval_context(), jax.set_mesh(None):
+        return jax.tree.map(whole, tree, is_leaf=lambda node: isinstance(node, Padded))
 
 
 def is_first_process(holder: Any) -> bool:

@@ -36,14 +36,15 @@ def _split_each_block(A: Array, rows: str | None) -> Array:
 
 
 def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes) -> Any:
-    """Run a function on each device's own part, which keeps XLA from gathering for an FFT.
+    """Run a function on each device's own part, so that XLA does not gather for an FFT or a loop.
 
-    Inputs are padded with zeros to divide evenly, and the output keeps that padding. It is summed
-    over the mesh's axes that it does not name.
+    Each input is a pytree of arrays, whose first axes are split alike. They are padded with zeros
+    to divide evenly, and the output keeps that padding. It is summed over the mesh's axes that it
+    does not name.
     """
     if (mesh := mesh_in_use()) is None:
         return function
-    summed = tuple(name for name in mesh.axis_names if name not in output)
+    summed = tuple(name for name in mesh.axis_names if name not in jax.tree.leaves(output))
     mapped = jax.shard_map(
         lambda *parts: function(*parts)[None],
         in_specs=tuple(P(*axes) for axes in inputs),
@@ -51,9 +52,10 @@ def locally(function: Callable[..., Array], inputs: Sequence[Axes], output: Axes
         check_vma=False,
     )
 
-    def spread(*arrays: Array | None) -> Array:
-        pairs = zip(arrays, inputs, strict=True)
-        return mapped(*(a if a is None else pad(a, axes, mesh) for a, axes in pairs)).sum(0)
+    def spread(*trees: Any) -> Array:
+        pairs = zip(trees, inputs, strict=True)
+        even = (jax.tree.map(partial(pad, axes=axes, mesh=mesh), tree) for tree, axes in pairs)
+        return mapped(*even).sum(0)
 
     return spread
 

@@ -1,16 +1,21 @@
 """Run the compiled loop a chunk at a time, for progress, checkpoints and Ctrl-C."""
 
+import functools
+import itertools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, cast
 
 import jax
 import numpy as np
 
 from edft_jax.methods.method import Method
-from edft_jax.problem.problem import Problem, padded, prepared
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.problem import Problem, begins_in_single_precision, padded, prepared
+from edft_jax.programs.program import KEPT, can_rehearse, rehearsal
 from edft_jax.result import Result
+from edft_jax.sharding.mesh import mesh_in_use
 from edft_jax.solve.interrupt import deferred_interrupt
 from edft_jax.solve.loop import Run, advance, begin
 from edft_jax.solve.placement import ONE_DEVICE, Placement
@@ -21,7 +26,7 @@ from edft_jax.support.pytree import replace
 
 # XLA allocates its workspace anew for each chunk, which costs about a third of an evaluation.
 # So chunks are short only while someone watches the progress line.
-WATCHED_CHUNK_SECONDS, CHUNK_SECONDS = 1, 5
+WATCHED_CHUNK_SECONDS, CHUNK_SECONDS = 1, 10
 # In evaluations. The log is a ring that must hold a chunk.
 LONGEST_CHUNK = 32
 LOG_SIZE = 2 * LONGEST_CHUNK
@@ -45,7 +50,10 @@ def run_in_chunks(
     turn. If that returns None, the solve is interrupted.
     """
     shape = problem.shape
-    problem = placement.place(padded(problem, method.allows_spare_orbitals))
+    problem = padded(problem, method.allows_spare_orbitals)
+    if method.allows_spare_orbitals:  # The other methods gather the rows that a mesh splits.
+        placement = placement.suited_to(problem)
+    problem = placement.place(problem)
     begun = time.perf_counter()
     rows: list[np.ndarray] = []
     evaluations, chunk, next_save = 0, 1, 0.0
@@ -69,6 +77,8 @@ def run_in_chunks(
         deferred_interrupt(worth_keeping) as interrupt,
         progress_line(placement.is_first_process and progress) as line,
     ):
+        if energy_at is None:
+            _compile_ahead(problem, method, tolerance, max_steps)
         problem, run = initialise(problem, method)
         while True:
             started = time.perf_counter()
@@ -103,7 +113,28 @@ def run_in_chunks(
         return snapshot(status)
 
 
+def _compile_ahead(problem: Problem, method: Method, tolerance: float, max_steps: int) -> None:
+    """The first time that a problem has these shapes, set all of its programs compiling."""
+    if not can_rehearse(problem):
+        return
+    leaves, structure = jax.tree.flatten((problem, method))
+    if next(_times_seen((structure, tuple(map(np.shape, leaves)), mesh_in_use()))):
+        return
+    with rehearsal():
+        problem, run = initialise(problem, method)
+        run = advance(problem, method, run, tolerance, max_steps, 1, work=method.work)
+        report(problem, run)
+        if isinstance(problem.energy, SystemEnergy):
+            problem.energy.rehearse(run.orbitals, run.occupations)
+
+
+@functools.lru_cache(KEPT)
+def _times_seen(_shapes: Hashable) -> Iterator[int]:
+    return itertools.count()
+
+
 def initialise(problem: Problem, method: Method) -> tuple[Problem, Run]:
     """Begin, and drop the start: one compiled loop then serves every kind of start."""
     problem = prepared(problem)
-    return replace(problem, start=None), begin(problem, method, LOG_SIZE)
+    may_be_rough = method.allows_rough_points and begins_in_single_precision(problem)
+    return replace(problem, start=None), begin(problem, method, LOG_SIZE, may_be_rough)

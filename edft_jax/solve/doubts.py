@@ -1,6 +1,7 @@
 """Warn of a result that should not be taken as it is."""
 
 import warnings
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -22,13 +23,17 @@ NEAR_SWITCH = 0.25
 
 
 def warn_of_doubts(problem: Problem, result: Result) -> None:
-    """Warn if it has not converged, has too few orbitals, or is one of two solutions."""
+    """Warn the caller of `minimize`."""
+    for doubt in doubts(problem, result):
+        warnings.warn(doubt, stacklevel=4)
+
+
+def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
+    """Say if it has not converged, has too few orbitals, or is one of two solutions."""
     if not result.converged:
-        warnings.warn(
+        yield ConvergenceWarning(
             f"not converged after {result.steps} steps, with residual {result.residual:.1e}: "
-            + Status(int(result.status)).message,
-            ConvergenceWarning,
-            stacklevel=4,
+            + Status(int(result.status)).message
         )
         return
     m, n = result.orbitals.shape[-2:]
@@ -40,21 +45,18 @@ def warn_of_doubts(problem: Problem, result: Result) -> None:
     insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
     is_chosen = insulator or isinstance(problem.entropy, Pinned)
     if top > TOP_OCCUPATION and n < m and not is_chosen:
-        warnings.warn(
+        yield TooFewOrbitalsWarning(
             f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
-            "so more orbitals (bands) would change the answer",
-            TooFewOrbitalsWarning,
-            stacklevel=4,
+            "so more orbitals (bands) would change the answer"
         )
     if isinstance(smearing := problem.entropy, Smearing) and problem.temperature > 0:
         arrays = jax.device_get((problem.weights, problem.electrons, result.levels))
         for gap in np.ravel(_gap(*arrays)) / float(problem.temperature):
             if smearing.closed_gap - NEAR_SWITCH < gap < smearing.open_gap + NEAR_SWITCH:
-                warnings.warn(
+                yield UserWarning(
                     f"the gap is {gap:.2f} times the width, and near there {smearing.name} "
                     "smearing has two Fermi levels, between which the free energy can jump; "
-                    "change the width or the k-mesh, or use Gaussian smearing",
-                    stacklevel=4,
+                    "change the width or the k-mesh, or use Gaussian smearing"
                 )
 
 

@@ -1,15 +1,19 @@
 """Ctrl-C ends a solve between two chunks, with its state kept."""
 
 import contextlib
+import contextvars
 import signal
 import threading
 from collections.abc import Callable, Iterator
+
+# Only the main thread sees Ctrl-C. It ends the solves of other threads by setting this event.
+shared_interrupt = contextvars.ContextVar[threading.Event | None]("shared_interrupt", default=None)
 
 
 @contextlib.contextmanager
 def deferred_interrupt(worth_keeping: Callable[[], bool]) -> Iterator[threading.Event]:
     """Note the first Ctrl-C instead of raising it, if there is work to lose. A second raises."""
-    event = threading.Event()
+    event = shared_interrupt.get() or threading.Event()
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield event

@@ -9,11 +9,12 @@ from jax import Array, lax
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.methods.method import Method
 from edft_jax.problem.counting import feasible_start
-from edft_jax.problem.point import Point, blank_point, energy_scale, evaluate
+from edft_jax.problem.point import Point, blank_point, energy_scale
 from edft_jax.problem.problem import Problem, is_feasible
 from edft_jax.programs.program import program
 from edft_jax.sharding.axes import ByBand, Orbitals
 from edft_jax.sharding.boundary import as_declared
+from edft_jax.solve import precision
 from edft_jax.solve.restart import with_checksum_compared
 from edft_jax.status import Status
 from edft_jax.support import shapes
@@ -23,6 +24,8 @@ from edft_jax.support.rounding import FACTORISATION_ULPS, PRODUCT_ULPS, eps
 DEFAULT_TOLERANCE = 1e-7
 # Evaluations that lower neither the free energy nor the residual, before giving up.
 PATIENCE = 500
+# And before giving up single precision.
+ROUGH_PATIENCE = 5
 # The residual counts as lower if it has fallen by this share.
 RESIDUAL_PROGRESS = 1e-3
 # All levels may go to zero, so their size is taken as at least this share of the start's.
@@ -41,6 +44,7 @@ class Run:
     orbitals: Orbitals  # With the occupations, the next to evaluate.
     occupations: ByBand
     gapless: Array | None
+    is_rough: Array | None  # Whether that may be in single precision; see `precision.py`.
     state: Any  # The method's own.
     status: Array
     steps: Array
@@ -53,18 +57,24 @@ class Run:
     log: Array
 
 
-@program(static=("method", "log_size"))
-def begin(problem: Problem, method: Method, log_size: int) -> Run:
+@program(static=("method", "log_size", "may_be_rough"))
+def begin(problem: Problem, method: Method, log_size: int, may_be_rough: bool) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
     X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
     f, gapless = feasible_start(problem, method.first_occupations(problem) if f is None else f)
     problem = with_checksum_compared(problem)
     zero = jnp.int32(0)
+    point, is_rough = method.rounded(problem, blank_point(problem, X, f, gapless)), None
+    if may_be_rough:  # A resumed start is known by its exact free energy.
+        nudge = problem.start.nudge
+        is_rough = jnp.array(True) if nudge is None else jnp.isnan(nudge.resumed_energy)
+        point = replace(point, is_rough=jnp.array(False))
     run = Run(
-        point=method.rounded(problem, blank_point(problem, X, f, gapless)),
+        point=point,
         orbitals=X,
         occupations=f,
         gapless=gapless,
+        is_rough=is_rough,
         state=method.init(problem, X, f),
         status=jnp.int32(
             jnp.where(is_feasible(problem), Status.RUNNING.value, Status.INFEASIBLE.value)
@@ -91,8 +101,13 @@ def advance(
         return (run.status == Status.RUNNING.value) & (run.evaluations < pause_at)
 
     def iteration(run: Run) -> Run:
-        trial = method.rounded(
-            problem, evaluate(problem, run.orbitals, run.occupations, run.gapless)
+        if run.is_rough is not None:
+            # A start is about a hartree from stationary.
+            residual, target = jnp.minimum(run.point.residual, 1), _target(problem, run, tolerance)
+            is_far = precision.is_far(problem, residual, target) & (run.steps + 1 < max_steps)
+            run = replace(run, is_rough=run.is_rough & is_far)
+        trial = precision.evaluate_in_either(
+            problem, method, run.orbitals, run.occupations, run.gapless, run.is_rough
         )
         move = method.step(problem, run.state, run.point, trial)
         shapes.assert_trees_all_equal_shapes_and_dtypes(
@@ -115,6 +130,13 @@ def advance(
         run = _record(run, accepted)
         stuck = move.failed | (run.evaluations - run.last_progress > PATIENCE)
         stationary = run.point.residual <= _target(problem, run, tolerance)
+        if run.is_rough is not None and run.point.is_rough is not None:
+            stationary &= ~run.point.is_rough
+            # Rounding may be what holds the method up.
+            is_held_up = (
+                move.restarted | ~finite | (run.evaluations - run.last_progress > ROUGH_PATIENCE)
+            )
+            run = replace(run, is_rough=run.is_rough & ~is_held_up)
         outcomes = {
             Status.CONVERGED: stationary & ~(move.forbids_convergence & (max_steps > 0)),
             Status.NOT_FINITE: ~finite & (stuck | (run.steps < 0)),
@@ -131,7 +153,7 @@ def advance(
 
 def last_point(problem: Problem, method: Method, tolerance: Array, evaluations: int) -> Point:
     """Minimise inside another method's step, with no report."""
-    run = begin(problem, method, 1)
+    run = begin(problem, method, 1, False)
     return advance(problem, method, run, tolerance, evaluations, evaluations).point
 
 

@@ -4,13 +4,14 @@ import math
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from edft_jax.files import result_file
 from edft_jax.methods.density_model import DensityModel
 from edft_jax.methods.lbfgs.method import LBFGS
+from edft_jax.methods.lbfgs.secants import LARGE_BYTES
 from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem, prepared
 from edft_jax.problem.smearing import Smearing
@@ -20,7 +21,7 @@ from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.doubts import warn_of_doubts
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
-from edft_jax.solve.placement import choose_placement
+from edft_jax.solve.placement import Placement, choose_placement
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
 from edft_jax.support import checks
@@ -29,8 +30,8 @@ from edft_jax.support.pytree import is_staging, is_traced
 Path = str | os.PathLike[str]
 
 # With a system's own preconditioner, a full history saves about a tenth of the steps. That is not
-# worth its copies of X, once X has this many bytes.
-SHORT_HISTORY, LARGE_ORBITALS = 4, 2**22
+# worth its copies of a large X.
+SHORT_HISTORY = 4
 # Enough for the paper's simultaneous methods on its own systems.
 MAX_STEPS = 3000
 # An evaluation count that is not reached.
@@ -74,12 +75,9 @@ def minimize(
     >>> print(result.occupations[4:6].round(5))
     [0.55463 0.44537]
     """
-    method = _checked_method(problem, method)
-    placement = choose_placement(devices, problem)
-    placement.require_memory(problem, method)
-    target = _checked_tolerance(tolerance, problem)
-    max_steps = min(checks.whole_number("max_steps", max_steps, least=0), MOST_STEPS)
-    problem = with_closures_hoisted(problem)
+    problem, method, target, max_steps, placement = checked_request(
+        problem, method, tolerance, max_steps, devices
+    )
     if checkpoint is not None:
         result_file.require_writable(checkpoint)
         if os.path.exists(checkpoint):
@@ -110,10 +108,34 @@ def minimize(
     return solve(problem, target)
 
 
+class Request(NamedTuple):
+    """A solve, as the loop takes it."""
+
+    problem: Problem
+    method: Method
+    tolerance: Any
+    max_steps: int
+    placement: Placement
+
+
+def checked_request(
+    problem: Problem, method: Method | None, tolerance: Any, max_steps: int, devices: Any
+) -> Request:
+    """Fill in the defaults, and refuse what is wrong or would not fit."""
+    method = _checked_method(problem, method)
+    placement = choose_placement(devices, problem)
+    placement.require_memory(problem, method)
+    target = _checked_tolerance(tolerance, problem)
+    max_steps = min(checks.whole_number("max_steps", max_steps, least=0), MOST_STEPS)
+    return Request(with_closures_hoisted(problem), method, target, max_steps, placement)
+
+
 @partial(jax.jit, static_argnames=("method", "max_steps"))
 def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int) -> Result:
     problem = prepared(problem)
-    run = begin(problem, method, max_steps + 2)  # The start, each step and a rejected trial.
+    # The log holds the start, each step and a rejected trial. Under vmap, a choice between two
+    # precisions would run both.
+    run = begin(problem, method, max_steps + 2, False)
     return report(problem, advance(problem, method, run, tolerance, max_steps, NEVER))
 
 
@@ -124,7 +146,7 @@ def default_method(problem: Problem) -> Method:
     is_modelled &= not isinstance(problem.entropy, Smearing)
     if is_modelled:
         return DensityModel(last_point)
-    is_large = math.prod(problem.shape) * problem.dtype.itemsize > LARGE_ORBITALS
+    is_large = math.prod(problem.shape) * problem.dtype.itemsize > LARGE_BYTES
     is_short = is_large and problem.preconditioner.is_calibrated
     return LBFGS(history=SHORT_HISTORY) if is_short else LBFGS()
 

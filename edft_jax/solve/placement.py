@@ -1,7 +1,6 @@
 """Where a solve runs. The problem is placed here once, and the result is collected here once."""
 
 import contextlib
-import functools
 import platform
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,18 +11,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from threadpoolctl import ThreadpoolController
 
 from edft_jax.methods.method import Method
 from edft_jax.problem.padding import crop
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, padded
 from edft_jax.problem.start import State
 from edft_jax.programs.program import program
 from edft_jax.result import Result
 from edft_jax.sharding.axes import Padded
-from edft_jax.sharding.boundary import is_first_process, place
-from edft_jax.sharding.mesh import make_mesh
-from edft_jax.support import checks, memory
+from edft_jax.sharding.boundary import gathered, is_first_process, is_sharded, place
+from edft_jax.sharding.mesh import cores_for, default_mesh, make_mesh
+from edft_jax.support import checks, cores, memory
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
@@ -37,6 +35,16 @@ class Placement:
     """Without a mesh, one device in one process."""
 
     mesh: Mesh | None = None
+    # Nobody asked for the mesh, so the result must be like one from a single device.
+    is_default: bool = False
+
+    def suited_to(self, problem: Problem) -> "Placement":
+        """Fit the mesh to a problem that is padded. Unasked, a large crystal gets every core."""
+        if self.mesh is not None:
+            return Placement(make_mesh(list(self.mesh.devices.flat), problem.shape))
+        if not problem.traits.needs_a_device_per_core:
+            return self
+        return Placement(default_mesh(problem.shape), is_default=True)
 
     @property
     def is_first_process(self) -> bool:
@@ -53,7 +61,7 @@ class Placement:
                 stack.enter_context(jax.set_mesh(self.mesh))
             # A molecule has m = n, and PySCF may want the threads for its Fock matrices.
             if self.mesh is not None or n < min(m, THREADED_ORBITALS):
-                stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                stack.enter_context(cores.one_blas_thread())
             yield
 
     def require_memory(self, problem: Problem, method: Method) -> None:
@@ -81,6 +89,9 @@ class Placement:
         """Crop a result to the user's shape, and leave it where any code can read it."""
         if self.mesh is None:
             return crop(result, shape)
+        if self.is_default:
+            with jax.set_mesh(None):
+                return crop(gathered(result), shape)
         state = State(result.orbitals)
         state = state if state.orbitals.shape == shape else _cropped(state, shape)
         # JAX cannot combine arrays that lie on different devices, so the rest goes to the host.
@@ -123,11 +134,19 @@ def choose_placement(devices: int | Sequence[Any] | None, problem: Problem) -> P
     return Placement(make_mesh(chosen, problem.shape))
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
+def devices_used(problem: Problem, result: Result) -> int:
+    """Count the devices on which the default method found a result."""
+    if is_sharded(result.occupations):
+        return len(result.occupations.sharding.device_set)
+    return cores_for(padded(problem).shape) if problem.traits.needs_a_device_per_core else 1
 
-    return ThreadpoolController()
+
+def device_name(count: int) -> str:
+    """Name this many of JAX's devices, for a report."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return f"{count} CPU core{'s' * (count > 1)}"
+    return f"{count} x " * (count > 1) + device.device_kind
 
 
 @program()

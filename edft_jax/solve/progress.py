@@ -1,4 +1,4 @@
-"""The progress line."""
+"""The progress line of one solve, and the bar of many."""
 
 import contextlib
 import sys
@@ -10,8 +10,7 @@ QUIET_SECONDS = 1
 
 def progress_line(progress: bool | None) -> contextlib.AbstractContextManager[Any]:
     """Open a progress line. Unasked, it shows only to a person, and only for a slow solve."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (interactive if progress is None else progress):
+    if not _is_wanted(progress):
         return contextlib.nullcontext()
     from tqdm import tqdm  # Redraws one line in terminals and notebooks alike, without widgets.
 
@@ -21,6 +20,20 @@ def progress_line(progress: bool | None) -> contextlib.AbstractContextManager[An
         leave=bool(progress),
         miniters=0,
     )
+
+
+def progress_bar(progress: bool | None, total: int, done: int = 0) -> Any:
+    """Open a bar that counts solves, and likewise shows unasked only to a person."""
+    from tqdm import tqdm
+
+    delay = 0 if progress else QUIET_SECONDS
+    hidden = not _is_wanted(progress)
+    return tqdm(total=total, initial=done, unit="solve", delay=delay, smoothing=0, disable=hidden)
+
+
+def _is_wanted(progress: bool | None) -> bool:
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return interactive if progress is None else progress
 
 
 def show_step(line: Any, steps: int, free_energy: float, residual: float) -> None:

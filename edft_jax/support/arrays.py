@@ -21,6 +21,14 @@ def numpy_for(*arrays: Any) -> ModuleType:
     return np
 
 
+def with_last_repeated(array: Any, axis: int, length: int) -> Any:
+    """Lengthen an axis with copies of its last entry."""
+    if array is None or array.shape[axis] == length:
+        return array
+    xp = numpy_for(array)
+    return xp.take(xp.asarray(array), np.arange(length).clip(max=array.shape[axis] - 1), axis)
+
+
 def resize(array: Any, shape: tuple[int, ...], fill: Any = 0) -> Any:
     """Crop or pad the last axes, at their ends."""
     shape = (*array.shape[: array.ndim - len(shape)], *shape)

@@ -12,6 +12,10 @@ import jax
 PROCESS, CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 # In bytes. A smaller job is not checked, which saves reading the limits.
 NEGLIGIBLE = 2**26
+# JAX keeps to three quarters of a GPU unless one of these is set, and refuses both at once. The
+# rest of this share is for CUDA's own libraries.
+GPU_SHARE_VARIABLES = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+GPU_SHARE = 0.92
 
 
 def require(
@@ -22,6 +26,9 @@ def require(
         return
     available = on_devices(jax.devices()) if available is None else available
     if needed > available:
+        if jax.default_backend() == "gpu" and not any(map(os.environ.get, GPU_SHARE_VARIABLES)):
+            setting = f"{GPU_SHARE_VARIABLES[0]}={GPU_SHARE}"
+            remedy += f". JAX keeps to three quarters of a GPU; {setting} gives it more"
         raise MemoryError(
             f"this job needs {about} {_gibibytes(needed)} of memory, and there is "
             f"{_gibibytes(available)}. {remedy}"
@@ -41,6 +48,12 @@ def on_devices(devices: Sequence[Any], hosts: int | None = None) -> float:
     return min(_on_host() * (hosts or processes), _address_space() * processes)
 
 
+def claim_whole_gpu() -> None:
+    """Before JAX starts, let a command use nearly all of a GPU, unless a share is set."""
+    if not any(map(os.environ.get, GPU_SHARE_VARIABLES)):
+        os.environ[GPU_SHARE_VARIABLES[0]] = str(GPU_SHARE)
+
+
 def in_process() -> float:
     """Return the bytes that this process can have on its host."""
     return min(_on_host(), _address_space())
@@ -50,25 +63,26 @@ def _on_host() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _cgroup_limits():
+    for path in cgroup_files("memory.max", "memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(path.read_text()))
     return min(limits)
 
 
-def _cgroup_limits() -> Iterator[Path]:
-    """Yield the limit of this process's cgroup and of each above it, in versions 2 and 1."""
-    lines = ["0::/", "0:memory:/"]  # A container may see only its own cgroup, as the root.
+def cgroup_files(name: str, old_name: str | None = None) -> Iterator[Path]:
+    """Yield a file of this process's cgroup and of each above it. Version 1 has the old name."""
+    controller = name.partition(".")[0]
+    lines = ["0::/", f"0:{controller}:/"]  # A container may see only its own cgroup, as the root.
     with suppress(OSError):
         lines += (PROCESS / "cgroup").read_text().splitlines()
     for line in lines:
-        _, controllers, name = line.split(":", 2)
-        group = Path(name.lstrip("/"))
+        _, controllers, path = line.split(":", 2)
+        group = Path(path.lstrip("/"))
         for level in (group, *group.parents):
             if not controllers:
-                yield CGROUPS / level / "memory.max"
-            elif "memory" in controllers.split(","):
-                yield CGROUPS / "memory" / level / "memory.limit_in_bytes"
+                yield CGROUPS / level / name
+            elif old_name and controller in controllers.split(","):
+                yield CGROUPS / controller / level / old_name
 
 
 def _address_space() -> float:

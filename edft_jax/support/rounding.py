@@ -10,6 +10,7 @@ ENERGY_DIGITS = 0.75
 FEW_ULPS, PRODUCT_ULPS, FACTORISATION_ULPS = 8, 100, 1000
 # Added to a divisor that may be zero. It is a normal number in float32 too.
 TINY = 1e-30
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def eps(like: Any) -> Any:
@@ -25,6 +26,17 @@ def energy_rounding(size: Any) -> Any:
 def half_precision(like: Any) -> Any:
     """Return √eps. A relative difference below it has lost half of its digits to cancellation."""
     return eps(like) ** 0.5
+
+
+def in_precision_of(like: Any, array: Any) -> Any:
+    """Round or widen an array, real or complex, to as many digits as another has."""
+    real = np.finfo(like.dtype).dtype
+    return array.astype(np.promote_types(real, np.complex64) if array.dtype.kind == "c" else real)
+
+
+def widened(array: Any) -> Any:
+    """Return an array, real or complex, in double precision."""
+    return array.astype(np.promote_types(array.dtype, float))
 
 
 def single_precision(dtype: np.dtype) -> np.dtype:

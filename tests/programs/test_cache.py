@@ -25,10 +25,12 @@ import edft_jax as edft
 logging.basicConfig(level="ERROR", format="%(message)s")
 logging.getLogger("edft_jax").setLevel("INFO")
 traced = []
+edft.programs.executable._link_lapack()  # The one thing that loading does trace.
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: traced.append(event))
 result = edft.minimize(edft.grid_model([(2.0, 0.4)], 1, 3, 20, 0.5))
 changed = [name for name, value in before[0].items() if jax.config.values[name] != value]
-assert (changed, dict(os.environ)) == (["jax_enable_x64"], before[1]), changed
+assert sorted(changed) == ["jax_enable_x64", "jax_num_cpu_devices"], changed
+assert os.environ.items() ^ before[1].items() <= {("PJRT_NPROC", os.environ.get("OMP_NUM_THREADS"))}
 print(repr(float(result.free_energy)), len(traced))
 """
 

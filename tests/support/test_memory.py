@@ -142,7 +142,7 @@ def estimate(monkeypatch):
 
 
 def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch):
-    for name in "GRIDS", "GRIDS_PER_SPIN":  # These are real in both.
+    for name in "GRIDS", "GRIDS_PER_SPIN", "FACTOR_COPIES":  # These are real in both.
         monkeypatch.setattr(sizes, name, 0)
     settings = {"cutoff": 8.0, "bands": 200, "xc": "lda", "symmetry": False}
     atoms = bulk("Al", cubic=True) * 2
@@ -151,10 +151,10 @@ def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch)
 
 
 @pytest.mark.slow
-def test_a_solve_holds_at_most_16_copies_of_the_orbitals_as_the_guards_expect(estimate):
+def test_a_solve_holds_at_most_12_copies_of_the_orbitals_as_the_guards_expect(estimate):
     problem, expected = estimate(bulk("Cu"), cutoff=40.0, kpts=(14, 14, 14), temperature=0.01)
     copies, size = copies_of_orbitals(problem), np.prod(problem.shape) * problem.dtype.itemsize
-    assert default_method(problem).storage_bytes(problem) / size < copies <= 16
+    assert default_method(problem).storage_bytes(problem) / size < copies <= 12
     assert copies < expected < 2 * copies
 
 

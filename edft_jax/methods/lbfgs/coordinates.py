@@ -114,14 +114,18 @@ def first_eigenvalues(problem: Problem, point: Point) -> Array:
     return jnp.where(f >= 1 - margin, jnp.minimum(e, shifted), e)
 
 
-def iterate_at(problem: Problem, point: Point, e: Array, U: Array) -> Iterate:
+def iterate_at(
+    problem: Problem, point: Point, e: Array, U: Array, last: Iterate, step: Step
+) -> Iterate:
     """The gradient is (2 R diag f, −D ∘ r), and the preconditioned gradient (K R, −r)."""
     X, f, K = point.orbitals, point.occupations, problem.preconditioner
     weights, D = problem.weights[..., None], divided_differences(problem, e, f, point.width)
     r = with_diagonal(hermitian_part(point.h), point.levels - point.width * (f - 0.5) - e)
     R, screening = point.R, None
     if (modes := K.stiff_modes()) is not None:
-        screening = stiff_modes.screening_at(problem, modes, point, D)
+        assert last.screening is not None
+        move = step.s.X, dagger(last.U) @ U
+        screening = stiff_modes.screening_at(problem, modes, point, D, last.screening, *move)
         u = screening.dielectric.screen(problem, r)[1]
         R = stiff_modes.screened_residual(modes, screening, point, u)
     scale = 2 * weights * (f + EMPTY_WEIGHT[f.dtype.name])

@@ -19,12 +19,13 @@ from edft_jax.methods.lbfgs.coordinates import (
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
+from edft_jax.methods.lbfgs.secants import stored_dtype
 from edft_jax.methods.lbfgs.stiff_modes import is_far, no_screening
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
 from edft_jax.problem.counting import next_gapless
 from edft_jax.problem.filling import fill
-from edft_jax.problem.point import Point
+from edft_jax.problem.point import Point, free_energy_rounding
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Nudge
 from edft_jax.sharding.axes import ByBand, Matrices
@@ -55,11 +56,11 @@ class LBFGS(Method):
 
     Args:
         history: How many steps to remember. Each costs two copies of X, or one for a crystal or a
-            grid. For those two, `minimize`'s own choice is 4 once X exceeds 4 MiB.
+            grid. Once their X exceeds 4 MiB it costs half a copy, and `minimize`'s own choice is 4.
     """
 
     history: int = 8
-    allows_spare_orbitals = allows_smearing = True
+    allows_spare_orbitals = allows_smearing = allows_rough_points = True
 
     def __post_init__(self) -> None:
         checks.whole_number("history", self.history)
@@ -73,13 +74,16 @@ class LBFGS(Method):
 
         # 1. Express the trial point's gradient in the coordinates (X, η).
         e = _trial_eigenvalues(problem, state, current, trial, is_first)
-        trial_iterate = iterate_at(problem, trial, e, state.U)
+        trial_iterate = iterate_at(problem, trial, e, state.U, state.iterate, state.step)
 
         # 2. The search accepts the trial point, or stays at the current one.
         end_slope = state.step.s.dot(trial_iterate.g)
         change = merit_change(problem, state.step, (current, state.iterate), (trial, trial_iterate))
+        rounding = free_energy_rounding(problem, trial)
+        if current.is_rough is not None:
+            rounding += jnp.where(current.is_rough, free_energy_rounding(problem, current), 0)
         verdict = search.judge(
-            problem, trial, state.step, change, end_slope, state.rejections, is_exempt
+            trial, state.step, change, rounding, end_slope, state.rejections, is_exempt
         )
         iterate, point = select(verdict.accepted, (trial_iterate, trial), (state.iterate, current))
 
@@ -131,8 +135,11 @@ class LBFGS(Method):
 
     def storage_bytes(self, problem: Problem) -> int:
         *blocks, m, n = problem.shape
-        column = m * tangent_dtype(problem).itemsize + n * problem.dtype.itemsize
-        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * n * column
+        working = tangent_dtype(problem)
+        stored = stored_dtype(problem.shape, working, problem.dtype)
+        rows = 2 * self.history * stored.itemsize + WORKING_VECTORS * working.itemsize
+        matrices = (2 * self.history + WORKING_VECTORS) * problem.dtype.itemsize
+        vectors = math.prod(blocks) * n * (m * rows + n * matrices)
         products = 4 * self.history**2 * problem.dtype.itemsize
         return super().storage_bytes(problem) + vectors + products
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.methods.lbfgs.coordinates import Step
-from edft_jax.problem.point import Point, free_energy_rounding
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.point import Point
 from edft_jax.support.pytree import pytree, select
 from edft_jax.support.rounding import eps
 
@@ -43,17 +42,15 @@ class BacktrackingArmijo:
 
     def judge(
         self,
-        problem: Problem,
         trial: Point,
         step: Step,
         change: Array,
+        rounding: Array,
         end_slope: Array,
         rejections: Array,
         exempt: Array,
     ) -> Verdict:
         """Judge a step by its change of the merit. One that is `exempt` need only be finite."""
-        rounding = free_energy_rounding(problem, trial)
-
         armijo = change < self.c1 * step.slope - rounding
         # The last term lets a step of zero length pass.
         wolfe = (change <= rounding) & (end_slope <= -self.c2 * step.slope + eps(change) * rounding)

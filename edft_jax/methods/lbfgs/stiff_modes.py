@@ -6,6 +6,7 @@ no evaluation. In these variables the stiffness is gone, also far from the minim
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,6 +42,8 @@ ACCURACY = 0.01
 MOST_ITERATIONS = 50
 # Once an orbital turns by more than this, the charge that it moves is not linear in the step.
 LINEAR_TURN = 3e-3
+# Outside a long cell, the matrices are made anew only once the orbitals have moved by this much.
+STALE_TURN = 0.03
 # A step in η of this many widths is nearly all screened, and in a way that the next one is not.
 FAR_WIDTHS = 5
 # A Newton step is shortened if it overshoots by this share of its slope.
@@ -55,6 +58,7 @@ class Screening:
 
     dielectric: Dielectric
     is_active: Array
+    turn: Array  # By how much the full orbitals have moved since the modes' matrices were made.
     follows_smearing: Array | None  # As `gapless`: whether the charges are the true occupations'.
 
 
@@ -65,24 +69,43 @@ def no_screening(problem: Problem, X: Array, f: Array) -> Screening | None:
     D, square = diagonal_matrix(0 * f), jnp.zeros((len(modes),) * 2, f.dtype)
     M = jnp.zeros((len(modes), *D.shape), single_precision(X.dtype))
     follows = wanted_count(problem) < 0 if isinstance(problem.entropy, Smearing) else None
-    return Screening(
-        Dielectric(M, D, Response(D, 0 * f), square, square), jnp.array(False), follows
-    )
+    dielectric = Dielectric(M, D, Response(D, 0 * f), square, square)
+    return Screening(dielectric, jnp.array(False), jnp.zeros((), f.dtype), follows)
 
 
-def screening_at(problem: Problem, modes: StiffModes, point: Point, D: Array) -> Screening:
+def screening_at(
+    problem: Problem,
+    modes: StiffModes,
+    point: Point,
+    D: Array,
+    last: Screening,
+    dX: Array,
+    V: Array,
+) -> Screening:
+    """Return that at a point whose orbitals are the last ones, moved by dX and rotated by V."""
     gap = LONG_CELL_GAP if modes.follow_orbitals else SCREENING_GAP
     is_active = D.max() * point.width * (1 + gap) > 1
     is_active |= (point.occupations * (1 - point.occupations)).max() > half_precision(D)
-    M = _only_if(is_active, modes.matrices, point.orbitals)
+    turn, is_near = last.turn, jnp.array(False)
+    if modes.follow_orbitals:
+        M = _only_if(is_active, modes.matrices, point.orbitals)
+    else:
+        turn += jnp.sqrt(jnp.max(point.occupations * squared_lengths(dX)))
+        is_near, V = (
+            is_active & last.is_active & (turn < STALE_TURN),
+            V.astype(last.dielectric.M.dtype),
+        )
+        anew = partial(_only_if, is_active, modes.matrices, point.orbitals)
+        M = lax.cond(is_near, lambda: dagger(V) @ last.dielectric.M @ V, anew)
+    turn = jnp.where(is_near, turn, 0)
     plain = screening.dielectric(problem, M, D)
     if point.gapless is None:
-        return Screening(plain, is_active, None)
+        return Screening(plain, is_active, turn, None)
     true = screening.dielectric(
         problem, M, D, _response(problem, point.occupations, D, point.gapless)
     )
     is_stable = jnp.linalg.eigvalsh(hermitian_part(true.matrix))[0] > LEAST_DIELECTRIC
-    return Screening(select(is_stable, true, plain), is_active, point.gapless & is_stable)
+    return Screening(select(is_stable, true, plain), is_active, turn, point.gapless & is_stable)
 
 
 def screened_residual(modes: StiffModes, at: Screening, point: Point, u: Array) -> Array:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from edft_jax.problem.padding import with_spare_weights
 from edft_jax.sharding.axes import ByKPoint, ByWave, WaveColumns
-from edft_jax.support.arrays import numpy_for, resize
+from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
 from edft_jax.support.pytree import pytree, static
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.fft_sizes import quick_size
@@ -57,12 +58,15 @@ class Basis:
         """The type of X."""
         return np.dtype(float if self.real else complex)
 
-    def padded(self, rows: int, box: Shape) -> "Basis":
-        """Return the same plane waves, with more padding and in a larger box."""
+    def padded(self, rows: int, box: Shape, spare: int = 0) -> "Basis":
+        """Return the same plane waves with more padding, in a larger box, and spare k-points."""
         kpoints, shares, millers, used = jax.device_get(
             (self.kpoints, self.shares, self.millers, self.used)
         )
         millers, used = resize(millers, (rows, 3)), resize(used, (rows,))
+        k = len(kpoints) + spare
+        kpoints, millers, used = (with_last_repeated(a, 0, k) for a in (kpoints, millers, used))
+        shares = with_spare_weights(shares, k)
         return boxed(kpoints, shares, millers, used, box, self.grid, self.band_grid)
 
     def wave_vectors(self, cell: Any) -> Any:
@@ -78,23 +82,6 @@ class Basis:
         xp = numpy_for(kinetic, self.used)
         highest = xp.where(self.used, kinetic, 0).max()
         return xp.where(self.used, kinetic, PADDING_LEVEL + PADDING_FACTOR * highest)
-
-
-@pytree
-class DensityWaves:
-    """The waves that lie within the density's cutoff in the cell of the set-up.
-
-    The corners of the grid are left out, since the space group does not map them onto each other.
-    """
-
-    cell: Any
-    cutoff: Any
-
-    def inside(self, grid: Shape) -> Array:
-        """Mark them on a grid. The last wave of an even axis has no partner −G, and is left out."""
-        x, y, z = (2 * abs(n) < n.size for n in np.ix_(*frequencies(grid)))
-        kinetic = jnp.sum(grid_vectors(self.cell, grid) ** 2, 0) / 2
-        return (kinetic <= self.cutoff * (1 + TIE_BREAK)) & x & y & z
 
 
 def make_basis(
@@ -214,27 +201,3 @@ def volume(cell: Array) -> Array:
 def _normals(cell: Array) -> Array:
     """Return a₂ × a₃, a₃ × a₁ and a₁ × a₂. As matrix products, they compile quickly."""
     return (_COFACTORS.reshape(81, 9) @ cell.ravel()).reshape(3, 3, 9) @ cell.ravel()
-
-
-def frequencies(grid: Shape) -> list[np.ndarray]:
-    """Return the Miller indices along each axis of a grid, in the FFT's order."""
-    return [np.rint(np.fft.fftfreq(n) * n) for n in grid]
-
-
-def grid_vectors(cell: Array, grid: Shape) -> Array:
-    """Return the G of a grid, `(3, grid...)`."""
-    millers = jnp.stack(jnp.meshgrid(*frequencies(grid), indexing="ij"))
-    return jnp.tensordot(reciprocal(cell).T, millers, 1)
-
-
-def structure_factor(amplitudes: Array, cell: Array, positions: Array, grid: Shape) -> Array:
-    """Return Σₐ amplitudes[s, a] exp(−i G·Rₐ), `(s, grid...)`, one axis at a time."""
-    angles = reciprocal(cell) @ positions.T
-    x, y, z = (jnp.exp(-1j * angles[i][:, None] * n) for i, n in enumerate(frequencies(grid)))
-    planes = amplitudes[:, :, None, None] * (x[:, :, None] * y[:, None, :])
-    return jnp.einsum("saij,ak->sijk", planes, z)
-
-
-def coulomb(G2: Array) -> Array:
-    """Return 4π / G², and zero at G = 0."""
-    return jnp.where(G2 > 0, 4 * jnp.pi / jnp.where(G2 > 0, G2, 1), 0)

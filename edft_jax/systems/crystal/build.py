@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ from edft_jax.systems.crystal.long_waves.choice import choose_modes
 from edft_jax.systems.crystal.long_waves.waves import on_voxels
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.preconditioner import FULL_SOFTENING, PlaneWavePreconditioner
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.library import (
     Choice,
     find_pseudopotentials,
@@ -47,12 +48,12 @@ from edft_jax.systems.crystal.pseudopotentials.library import (
     warn_of_other_functionals,
 )
 from edft_jax.systems.crystal.start import make_guess
-from edft_jax.systems.crystal.structure import PERIODIC, unskewing, with_labels
+from edft_jax.systems.crystal.structure import PERIODIC, Structure, unskewing, with_labels
 from edft_jax.systems.crystal.symmetrise import Fit, fit_grid
 from edft_jax.systems.crystal.symmetry import Imposed, reduce_mesh, warn_of_unsymmetric_shift
 from edft_jax.systems.crystal.terms import build_terms
 from edft_jax.systems.crystal.terms.term import Setup
-from edft_jax.systems.xc.functional import Pointwise, find_functional
+from edft_jax.systems.xc.functional import Functional, Pointwise, find_functional
 
 # The residual adds up the bands' errors in squares, so its default grows as √electrons.
 TOLERANCE, LEAST_TOLERANCE = 6e-7, 2e-6
@@ -160,12 +161,9 @@ def assemble(
     temperature = checks.temperature(temperature)
     smearing = checked_smearing(smearing, temperature)
     functional = find_functional(xc)
-    table = "gth-pbe" if functional.uses_gradient else "gth-pade"
-    potentials = find_pseudopotentials(structure.keys, pseudopotential, table)
-    if isinstance(cutoff, str):
-        cutoff = recommended_cutoff(cutoff, structure.elements, potentials)
-    is_augmented = any(potential.is_augmented for potential in potentials)
-    density_cutoff = checked_density_cutoff(density_cutoff, cutoff, is_augmented)
+    potentials, cutoff, density_cutoff = potentials_and_cutoffs(
+        structure, functional, pseudopotential, cutoff, density_cutoff
+    )
     if isinstance(xc, str):
         warn_of_other_functionals(xc.lower(), structure.elements, potentials)
     by_atom = [potentials[kind] for kind in structure.species]
@@ -193,7 +191,9 @@ def assemble(
     structure = replace(structure, cell=cell)
 
     def require_memory(grid: Shape, kpoints: int, is_real: bool, least: bool = False) -> None:
-        needed = sizes.memory_needed(structure, cutoff, grid, kpoints, is_real, bands, potentials)
+        needed = sizes.memory_needed(
+            structure, cutoff, grid, kpoints, is_real, bands, potentials, bool(hubbard)
+        )
         sizes.require_memory(needed, len(by_atom), cutoff, bands, least)
 
     # Even choosing the grid, and then reducing the mesh, takes long if either is absurdly large.
@@ -243,12 +243,14 @@ def assemble(
         return choose_modes(stretched, group, fewest / bands, has_open_shell)
 
     waves, spins = on_voxels(modes_in(1.0), basis), structure.spins
-    capacities = capacity.needed_and_ample(basis, modes_in, cell, cutoff, spins, bands_in)
+    augmented = augmented_atoms(setup, grid, group)
+    chunks = 0 if augmented is None else len(augmented.stars)
+    capacities = capacity.needed_and_ample(basis, modes_in, cell, cutoff, spins, bands_in, chunks)
     kinetic = basis.kinetic_energies(basis.wave_vectors(cell))
     composition = structure.members.shape
     model = Model(
         terms,
-        augmented_atoms(setup),
+        augmented,
         np.float64(cutoff),
         cell,
         basis,
@@ -276,6 +278,22 @@ def assemble(
         preconditioner=PlaneWavePreconditioner(kinetic, waves, softening=softening),
         tolerance=max(TOLERANCE * math.sqrt(counts.total), LEAST_TOLERANCE),
     )
+
+
+def potentials_and_cutoffs(
+    structure: Structure,
+    functional: Functional,
+    pseudopotential: Choice,
+    cutoff: float | str,
+    density_cutoff: float | None,
+) -> tuple[Sequence[Pseudopotential], float, float]:
+    """Find each species' pseudopotential, and the cutoffs that depend on them."""
+    table = "gth-pbe" if functional.uses_gradient else "gth-pade"
+    potentials = find_pseudopotentials(structure.keys, pseudopotential, table)
+    if isinstance(cutoff, str):
+        cutoff = recommended_cutoff(cutoff, structure.elements, potentials)
+    is_augmented = any(potential.is_augmented for potential in potentials)
+    return potentials, cutoff, checked_density_cutoff(density_cutoff, cutoff, is_augmented)
 
 
 def _advise_tolerance(present: Fit, sampling: KPoints, may_refine: bool) -> None:

@@ -5,12 +5,13 @@ every step of a cell relaxation or an equation of state would compile anew.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from edft_jax.sharding.mesh import cores_for, division
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import ROW_MULTIPLE, TIE_BREAK, Basis, reach
 from edft_jax.systems.crystal.terms.ewald import ewald_split
@@ -21,19 +22,32 @@ MOST_GROWTH = 1.4
 MOST_PADDING = 2**16
 # Even a large cell gets this much room, for the small steps that end a relaxation.
 LEAST_GROWTH = 1.02
+# A crystal that comes back with more k-points is in a scan. It gets room for this many times as
+# many, within this many numbers.
+SCAN_GROWTH, SCAN_PADDING = 4, 2**19
+# Compiling takes about as long as this many numbers of padding, in starts, solves and forces.
+COMPILING = 2**23
 # Beyond this many points, room in the Ewald sum's grid costs a noticeable time.
 EWALD_POINTS = 2**20
 
 
 class Capacity(NamedTuple):
-    """A crystal's sizes, other than its grid, k-points and atoms."""
+    """A crystal's sizes, other than its atoms and its density's grid."""
 
+    kpoints: int
     rows: int
     bands: int
     box: Shape
+    band_grid: Shape
     ewald: Shape
+    charge_chunks: int  # Of the augmentation charge's waves.
     waves: int
     wave_reach: Shape
+
+    @property
+    def size(self) -> int:
+        """The numbers in one spin's X."""
+        return self.kpoints * self.rows * self.bands
 
     def flat(self) -> np.ndarray:
         return np.hstack(self).astype(np.int64)
@@ -41,26 +55,66 @@ class Capacity(NamedTuple):
     @classmethod
     def from_flat(cls, numbers: Any) -> "Capacity":
         n = np.asarray(numbers).tolist()
-        return cls(n[0], n[1], tuple(n[2:5]), tuple(n[5:8]), n[8], tuple(n[9:]))
+        return cls(
+            n[0],
+            n[1],
+            n[2],
+            tuple(n[3:6]),
+            tuple(n[6:9]),
+            tuple(n[9:12]),
+            n[12],
+            n[13],
+            tuple(n[14:]),
+        )
 
 
 _RESERVED: dict[Hashable, list[Capacity]] = defaultdict(list)
+# The numbers of needless padding that each family's crystals, by their k-points, have been given.
+_WASTED: Counter[Hashable] = Counter()
 
 
-def reserve(family: Hashable, needed: Capacity, ample: Capacity, blocks: int) -> Capacity:
-    """Return the first capacity of this process that fits and wastes little, or else `ample`.
+def reserve(family: Hashable, needed: Capacity, ample: Capacity, spins: int) -> Capacity:
+    """Return the least capacity of this process that fits and wastes little, or else a new one.
 
     Rounding up to fixed sizes would not do: a relaxation can go back and forth across any of them.
+    One that wastes more serves until that waste has cost as much as compiling would.
     """
-    fresh = Capacity.from_flat(np.maximum(needed.flat(), ample.flat()))
-    most = fresh.rows * fresh.bands * _growth(blocks * needed.rows * needed.bands) ** 2
-    for held in _RESERVED[family]:
+    fresh, key = _largest([needed, ample]), (family, needed.kpoints)
+    snug = spins * _even(fresh, spins).size * _growth(spins * needed.size) ** 2
+    for held in sorted(_RESERVED[family], key=lambda held: held.size):
         fits = (needed.flat() <= held.flat()).all()
-        has_spare_rows = held.rows - needed.rows >= held.bands - needed.bands
-        if fits and has_spare_rows and held.rows * held.bands <= most:
+        fits &= held.rows - needed.rows >= held.bands - needed.bands
+        waste = max(spins * held.size - snug, 0)
+        is_cheap = waste <= (SCAN_GROWTH - 1) * snug and _WASTED[key] + waste <= COMPILING
+        if fits and (is_cheap or not waste):
+            _WASTED[key] += int(waste)
             return held
-    _RESERVED[family].append(fresh)
+    if _RESERVED[family] and all(held.kpoints < needed.kpoints for held in _RESERVED[family]):
+        room = SCAN_PADDING * needed.kpoints // (spins * fresh.size)
+        fresh = fresh._replace(kpoints=min(SCAN_GROWTH * needed.kpoints, needed.kpoints + room))
+    _RESERVED[family].append(fresh := _even(fresh, spins))
     return fresh
+
+
+def reserve_for_all(family: Hashable, needed: Sequence[Capacity]) -> None:
+    """Make room that serves all of these crystals, before the first of them takes less."""
+    most = _largest(needed)
+    rows = _rounded(max(own.rows + most.bands - own.bands for own in needed))
+    if not any(
+        (most.flat() <= held.flat()).all() and rows <= held.rows for held in _RESERVED[family]
+    ):
+        _RESERVED[family].append(most._replace(rows=rows))
+
+
+def _largest(capacities: Sequence[Capacity]) -> Capacity:
+    return Capacity.from_flat(np.max([own.flat() for own in capacities], 0))
+
+
+def _even(capacity: Capacity, spins: int) -> Capacity:
+    """Give each of the cores that share out the k-points as many."""
+    shape = spins, capacity.kpoints, capacity.rows, capacity.bands
+    split = division(cores_for(shape), shape)[1]
+    return capacity._replace(kpoints=-(-capacity.kpoints // split) * split)
 
 
 def needed_and_ample(
@@ -70,6 +124,7 @@ def needed_and_ample(
     cutoff: float,
     spins: int,
     bands_in: Callable[[np.ndarray], int],
+    charge_chunks: int,
 ) -> np.ndarray:
     """Return this cell's sizes and those of the largest cell worth making room for, flat.
 
@@ -77,14 +132,19 @@ def needed_and_ample(
     """
     (k, m), n = basis.used.shape, bands_in(cell)
     *_, ewald = ewald_split(cell)
-    needed = Capacity(m, n, basis.box, ewald, *_wave_sizes(modes_in(1.0)))
+    needed = Capacity(
+        k, m, n, basis.box, basis.band_grid, ewald, charge_chunks, *_wave_sizes(modes_in(1.0))
+    )
     growth = _growth(spins * k * m * n)
     large = _largest_cell(cell, cutoff, basis.band_grid, growth)
     bands = bands_in(large)
     rows = _rounded(max(min(_most_rows(large, cutoff), growth * m), m + bands - n))
     stretch = (np.linalg.det(large) / np.linalg.det(cell)) ** (1 / 3)
     box = _box(large, cutoff, basis.band_grid, basis.real)
-    ample = Capacity(rows, bands, box, _ewald(ewald), *_wave_sizes(modes_in(stretch)))
+    chunks = math.ceil(charge_chunks * stretch**3)
+    ample = Capacity(
+        k, rows, bands, box, basis.band_grid, _ewald(ewald), chunks, *_wave_sizes(modes_in(stretch))
+    )
     return np.stack([needed.flat(), ample.flat()])
 
 

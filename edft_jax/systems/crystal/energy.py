@@ -2,35 +2,39 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.energy import SystemEnergy, Traits
 from edft_jax.problem.entropy import ENTROPIES
-from edft_jax.problem.padding import pad_start
+from edft_jax.problem.padding import pad_start, with_spare_weights
 from edft_jax.problem.preconditioner import Preconditioner
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import LARGE_ORBITALS, Problem
 from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.start import Recipe, State
 from edft_jax.programs.program import program
-from edft_jax.sharding.boundary import run_on_mesh_of
+from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
 from edft_jax.sharding.kernels import replicate
 from edft_jax.support import shapes
-from edft_jax.support.arrays import numpy_for, resize
+from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace
+from edft_jax.support.rounding import single_precision
 from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis import PADDING_LEVEL, volume
+from edft_jax.systems.crystal.capacity import reserve_for_all
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.sites import averaged
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
 from edft_jax.systems.crystal.transforms.density import band_density
+
+T = TypeVar("T")
 
 # Spare bands lie at `PADDING_LEVEL`. They stay empty only below this temperature.
 WARMEST_WITH_SPARE_BANDS = PADDING_LEVEL / 100
@@ -53,6 +57,10 @@ class Observables(NamedTuple):
 class CrystalEnergy(SystemEnergy):
     """E(X, f), for X shaped `(k, m, n)`, or `(2, k, m, n)` with spin."""
 
+    traits: ClassVar = Traits(
+        density_matrix_only=True, takes_single_precision=True, needs_a_device_per_core=True
+    )
+
     model: Model
     cell: Any
     positions: Any
@@ -68,7 +76,7 @@ class CrystalEnergy(SystemEnergy):
 
     def terms(self, X: Array, f: Array) -> dict[str, Array]:
         """Return the energy of each term, by its name. They sum to the energy."""
-        return run_on_mesh_of(f, _terms, *self.at_capacity(X, f))
+        return self.run(_terms, X, f)
 
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""
@@ -76,11 +84,11 @@ class CrystalEnergy(SystemEnergy):
 
     def terms_forces_and_stress(self, X: Array, f: Array) -> tuple[dict[str, Array], Array, Array]:
         """Return all three from one program."""
-        return run_on_mesh_of(f, _terms_forces_and_stress, *self.at_capacity(X, f))
+        return self.run(_terms_forces_and_stress, X, f)
 
     def density(self, X: Array, f: Array) -> Array:
         """Return electrons per bohr³ on the grid over `cell`; with spin, `(2, grid...)`."""
-        return run_on_mesh_of(f, _density, *self.at_capacity(X, f))
+        return self.run(_density, X, f)
 
     def magnetization(self, f: Array) -> Array:
         """Return the spin-up minus the spin-down electrons."""
@@ -126,6 +134,9 @@ class CrystalEnergy(SystemEnergy):
         if jnp.iscomplexobj(X) and model.basis.real:
             raise TypeError("with the Γ point alone the orbitals are real; pass a real X")
         self._require_rows(X)
+        # Orbitals in single precision stay so: the solver rounds them far from the minimum.
+        dtype, single = model.basis.dtype, single_precision(model.basis.dtype)
+        X = X if X.dtype == single else X.astype(dtype)
         psi, occupations, occupancies = X, model.weights[:, None] * f, []
         if model.augmented is not None:
             assert self.augmentation is not None
@@ -137,7 +148,7 @@ class CrystalEnergy(SystemEnergy):
 
     def _smooth_density(self, psi: Array, occupations: Array) -> Array:
         model = self.model
-        psi = psi.reshape(model.spins, *psi.shape[-3:]).astype(model.basis.dtype)
+        psi = psi.reshape(model.spins, *psi.shape[-3:])
         occupations = occupations.reshape(model.spins, -1, psi.shape[-1])
         density = band_density(psi, occupations, model.basis, model.signed)
         return replicate(density) / volume(self.cell)
@@ -182,17 +193,32 @@ class CrystalEnergy(SystemEnergy):
         is_cold = has_builtin_entropy and problem.temperature < WARMEST_WITH_SPARE_BANDS
         has_room = n < capacity.bands <= n + capacity.rows - m
         spare = spare_orbitals and has_occupations and is_cold and has_room
-        shape = (*blocks, capacity.rows, capacity.bands if spare else n)
+        has_one_count = self.model.spins == 2 or not np.ndim(problem.electrons)
+        if not (spare_orbitals and has_one_count):
+            capacity = capacity._replace(kpoints=blocks[-1])
+        shape = (*blocks[:-1], capacity.kpoints, capacity.rows, capacity.bands if spare else n)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
-        kinetic = energy.model.basis.with_padding_raised(resize(K.kinetic, (capacity.rows,)))
+        kinetic = with_last_repeated(resize(K.kinetic, (capacity.rows,)), 0, capacity.kpoints)
+        kinetic = energy.model.basis.with_padding_raised(kinetic)
         waves = K.waves.padded(capacity.waves, capacity.wave_reach, energy.model.basis)
         return replace(
             problem,
             energy=energy,
+            weights=with_spare_weights(problem.weights, capacity.kpoints),
             preconditioner=replace(K, kinetic=kinetic, waves=waves, bands=np.float64(n)),
             start=start.padded(shape) if isinstance(start, Recipe) else pad_start(start, shape),
             shape=shape,
         )
+
+    @property
+    def family(self) -> Hashable:
+        return self.model.family
+
+    def make_room_for(self, others: Sequence["CrystalEnergy"]) -> None:
+        reserve_for_all(self.family, [own.model.sizes()[0] for own in (self, *others)])
+
+    def rehearse(self, X: Any, f: Any) -> None:
+        _terms_forces_and_stress(CrystalEnergy(self.model, self.cell, self.positions), State(X, f))
 
     def require_differentiable(self, varying: "CrystalEnergy") -> None:
         """Refuse a derivative that may break the symmetry in use. `varying` holds booleans."""
@@ -206,7 +232,14 @@ class CrystalEnergy(SystemEnergy):
         assert self.tables is not None
         return zip(self.model.terms, self.tables, strict=True)
 
-    def at_capacity(self, X: Any, f: Any) -> tuple["CrystalEnergy", State]:
+    def run(self, program: Callable[["CrystalEnergy", State], T], X: Any, f: Any) -> T:
+        """Run a program on the devices that hold a result, or else on the default ones."""
+        energy, state = self._at_capacity(X, f)
+        if is_sharded(f):
+            return run_on_mesh_of(f, program, energy, state)
+        return run_on_cores(state.orbitals.shape, program, energy, state)
+
+    def _at_capacity(self, X: Any, f: Any) -> tuple["CrystalEnergy", State]:
         """Pad the arguments of a program to the sizes that it is compiled for."""
         if is_traced((self, X, f)) or is_staging():
             return self, State(X, f)
@@ -218,7 +251,8 @@ class CrystalEnergy(SystemEnergy):
             raise TypeError(f"f has shape {np.shape(f)}, but X needs {bands}") from None
         n = max(X.shape[-1], capacity.bands)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
-        return energy, State(resize(X, (capacity.rows, n)), resize(f, (n,)))
+        X = with_last_repeated(resize(X, (capacity.rows, n)), -3, capacity.kpoints)
+        return energy, State(X, with_last_repeated(resize(f, (n,)), -2, capacity.kpoints))
 
     def _require_rows(self, X: Array) -> None:
         if X.shape[:-1] != self.model.rows:
@@ -237,7 +271,7 @@ def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
     return energy.energies(energy.observe(X, f))
 
 
-@program()
+@program(large=LARGE_ORBITALS)
 def _tables(energy: CrystalEnergy) -> tuple[tuple[Any, ...], charge.Table | None]:
     geometry = Geometry(energy.model.basis, energy.cell, energy.positions, energy.model.symmetry)
     augmentation = None
@@ -252,7 +286,7 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
     return _energies(energy, state.orbitals, state.occupations)
 
 
-@program()
+@program(large=LARGE_ORBITALS)
 def _density(energy: CrystalEnergy, state: State) -> Array:
     energy = energy if energy.model.augmented is None else energy.tabulated()
     density = energy.completed(energy._electrons(state.orbitals, state.occupations)[1]).density
@@ -264,7 +298,7 @@ def _magnetic_moments(density: Array, cell: Array, reduction: Array, positions: 
     return integrals_by_atom(density[0] - density[1], cell, reduction @ cell, positions)
 
 
-@program()
+@program(large=LARGE_ORBITALS)
 def _terms_forces_and_stress(
     energy: CrystalEnergy, state: State
 ) -> tuple[dict[str, Array], Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import TIE_BREAK
+from edft_jax.systems.crystal.basis import TIE_BREAK, reciprocal
 
 # A ratio of small integers is whole if it is this near to it.
 EXACT = 1e-8
@@ -106,6 +106,12 @@ def merged(sampling: KPoints, first: np.ndarray) -> KMesh:
     """Give one block to all the points that have the same first equivalent."""
     blocks = np.unique(first, return_inverse=True)[1]
     return KMesh(sampling.points(), sampling.weights(), blocks, sampling.change)
+
+
+def mesh_for_spacing(cell: np.ndarray, spacing: float, periodic: Any = True) -> Shape:
+    """Return the coarsest mesh with no longer steps. The reciprocal vectors include 2π."""
+    sizes = np.ceil(np.linalg.norm(reciprocal(cell), axis=1) / spacing * (1 - TIE_BREAK))
+    return tuple(map(int, np.where(periodic, sizes, 1)))
 
 
 def near_origin(kpoints: np.ndarray) -> np.ndarray:

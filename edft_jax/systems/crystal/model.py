@@ -1,8 +1,10 @@
 """All of a crystal that stays the same when its atoms move or its cell is strained."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
@@ -46,23 +48,38 @@ class Model:
     def term(self, name: str) -> Any:
         return next(term for term in self.terms if term.name == name)
 
-    def capacity(self) -> Capacity:
-        """Return the sizes that this crystal's programs are compiled for."""
-        needed, ample = map(Capacity.from_flat, jax.device_get(self.capacities))
-        blocks = self.spins * len(self.basis.kpoints)
-        bands = None if self.bands_follow_cell else needed.bands
-        family = (
-            self.basis.grid,
-            self.basis.band_grid,
-            self.basis.real,
-            blocks,
+    @property
+    def family(self) -> Hashable:
+        """What crystals must have in common to share programs, whatever their `Capacity`."""
+        basis, group = self.basis, self.symmetry
+        bands = None if self.bands_follow_cell else self.sizes()[0].bands
+        parts = jax.tree.leaves((self.terms, group))
+        return (
+            basis.grid,
+            basis.real,
+            self.spins,
             self.composition,
             bands,
+            tuple(map(np.shape, parts)),
         )
-        return reserve(family, needed, ample, blocks)
+
+    def sizes(self) -> tuple[Capacity, ...]:
+        """Return the needed capacity, and an ample one."""
+        return tuple(map(Capacity.from_flat, jax.device_get(self.capacities)))
+
+    def capacity(self) -> Capacity:
+        """Return the sizes that this crystal's programs are compiled for."""
+        needed, ample = self.sizes()
+        return reserve(self.family, needed, ample, self.spins)
 
     def padded(self, capacity: Capacity) -> "Model":
-        """Return the same model at these sizes."""
+        """Return the same model at these sizes, without what its programs do not read."""
         terms = tuple(term.padded(capacity) for term in self.terms)
-        basis = self.basis.padded(capacity.rows, capacity.box)
-        return replace(self, terms=terms, basis=basis, former_bands=None)
+        spare = capacity.kpoints - len(self.basis.kpoints)
+        basis = replace(self.basis, band_grid=capacity.band_grid).padded(
+            capacity.rows, capacity.box, spare
+        )
+        augmented = self.augmented and self.augmented.padded(capacity.charge_chunks)
+        return replace(
+            self, terms=terms, augmented=augmented, basis=basis, mesh=None, former_bands=None
+        )

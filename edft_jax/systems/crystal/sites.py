@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from edft_jax.support.rounding import widened
 from edft_jax.systems.crystal.harmonics import harmonic_rotations
 from edft_jax.systems.crystal.symmetry import Symmetry
 
@@ -49,5 +50,5 @@ def site_matrices(projections: Array, occupations: Array, spins: int, atoms: int
     `projections` are `(blocks..., atoms × columns, n)`, and `occupations` are f times the weights.
     """
     k, rows, n = projections.shape[-3:]
-    parts = projections.reshape(spins, k, atoms, rows // atoms, n)
+    parts = widened(projections).reshape(spins, k, atoms, rows // atoms, n)
     return (parts * occupations.reshape(spins, k, 1, 1, n) @ parts.conj().mT).real.sum(1)

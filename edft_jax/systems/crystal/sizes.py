@@ -21,10 +21,13 @@ SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # Plane waves come in rows along a cell's longest axis, so a k-point of a slab can hold many more
 # electrons than the mean: up to about this share of the row through the Fermi sphere's centre.
 ROW_SHARE = 0.4
-# Arrays that a solve, or its stress, holds at the peak: orbitals, n×n matrices and projectors.
-ORBITAL_COPIES, MATRIX_COPIES, PROJECTOR_COPIES = 17, 80, 6
-# And real grids: in any case, for each spin, and for each augmentation charge's radial function.
-GRIDS, GRIDS_PER_SPIN, GRIDS_PER_CHARGE = 45, 45, 1.5
+# Arrays that a solve, its start or its stress holds at the peak: orbitals, n×n matrices, the
+# projectors' factors, and the overlap's matrices between projectors.
+ORBITAL_COPIES, MATRIX_COPIES, FACTOR_COPIES, OVERLAP_COPIES = 16, 80, 4, 40
+# With U, the atomic orbitals are stored whole: several copies of about nine for each atom.
+HUBBARD_COLUMNS = 50
+# And real grids: in any case, for each spin, and for each table of the augmentation charge.
+GRIDS, GRIDS_PER_SPIN, GRIDS_PER_TABLE = 25, 30, 0.8
 # Larger numbers are cut to this, which no memory holds, so that estimates do not overflow.
 HUGE = 1e50
 
@@ -63,18 +66,22 @@ def memory_needed(
     is_real: bool,
     bands: int,
     potentials: Sequence[Pseudopotential],
+    has_u: bool,
 ) -> float:
     """Estimate the peak of a solve with its forces and stress, in bytes."""
-    by_species = [sum(2 * ell + 1 for ell in kind.projector_momenta) for kind in potentials]
-    projectors = sum(by_species[kind] for kind in structure.species)
+    atoms, augmented = len(structure.species), np.array([own.is_augmented for own in potentials])
+    by_species = np.array([sum(2 * ell + 1 for ell in own.projector_momenta) for own in potentials])
     k, n, points = (min(size, HUGE) for size in (kpoints, bands, math.prod(grid)))
     plane_waves = structure.volume * (2 * min(cutoff, HUGE)) ** 1.5 / (6 * math.pi**2)
-    columns = ORBITAL_COPIES * structure.spins * n + PROJECTOR_COPIES * projectors
-    matrices = MATRIX_COPIES * structure.spins * n**2
+    columns = ORBITAL_COPIES * structure.spins * n + HUBBARD_COLUMNS * has_u * atoms
+    overlapping = float((by_species * augmented)[structure.species].sum())
+    matrices = MATRIX_COPIES * structure.spins * n**2 + OVERLAP_COPIES * overlapping**2
     orbitals = (8 if is_real else 16) * k * (plane_waves * columns + matrices)
-    charges = sum(_charge_functions(kind) for kind in potentials if kind.is_augmented)
-    grids = GRIDS + GRIDS_PER_SPIN * structure.spins + GRIDS_PER_CHARGE * charges
-    return orbitals + 8 * grids * points
+    factors = 8 * FACTOR_COPIES * k * plane_waves * (float(by_species.sum()) + 2 * atoms)
+    tables = sum(_charge_functions(kind) for kind in potentials if kind.is_augmented)
+    tables += 2 * int(augmented[structure.species].sum())
+    grids = GRIDS + GRIDS_PER_SPIN * structure.spins + GRIDS_PER_TABLE * tables
+    return orbitals + factors + 8 * grids * points
 
 
 def _charge_functions(potential: Pseudopotential) -> int:

@@ -6,7 +6,7 @@ One Rayleigh-Ritz step is enough, since the error of that potential outweighs wh
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,21 @@ from edft_jax.geometry.occupations import paper_start
 from edft_jax.geometry.stiefel import dagger, eigh, inverse_root, overlap
 from edft_jax.problem.filling import fill
 from edft_jax.problem.padding import with_spare_orbitals
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, begins_in_single_precision
 from edft_jax.problem.start import Recipe, Start
-from edft_jax.sharding.axes import WaveColumns
-from edft_jax.support import memory
-from edft_jax.support.arrays import resize
+from edft_jax.sharding.axes import ByWave, Split, WaveColumns
+from edft_jax.sharding.mesh import ROWS
+from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
 from edft_jax.support.pytree import pytree, replace
-from edft_jax.systems.crystal.basis import Basis, frequencies, reciprocal, structure_factor, volume
+from edft_jax.support.rounding import single_precision, widened
+from edft_jax.systems.crystal.basis import Basis, volume
 from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.density_waves import (
+    grid_vectors,
+    multiplicities,
+    structure_factor,
+    to_grid,
+)
 from edft_jax.systems.crystal.electrons import Counts, polarised
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
@@ -31,7 +38,6 @@ from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.radial import transforms
 from edft_jax.systems.crystal.structure import Structure
-from edft_jax.systems.crystal.terms.term import GRID_AXES
 
 # Noise lets the solver find states of a symmetry that no trial function has.
 NOISE = 0.02
@@ -40,11 +46,11 @@ BACKGROUND = 1e-6
 # The overlap of the trial functions is regularised by RIDGE. That gives their linearly dependent
 # combinations a level of RIDGE_LEVEL times the highest kinetic energy.
 RIDGE, RIDGE_LEVEL = 1e-10, 10
+# In single precision the ridge must outweigh the rounding of H as well.
+SINGLE_RIDGE = 1e-7
 # Occupations this near to 0 or 1 are rounded. A hole in the semicore would make the first slope
 # promise thousands of hartree.
 NEARLY_WHOLE = 0.1
-# Real arrays as large as the trial functions, which NumPy holds at once while it makes them.
-TRIAL_COPIES = 4
 # The atoms' transforms are tabulated at these wave numbers, and are negligible beyond.
 WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 
@@ -53,30 +59,41 @@ WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 class Guess(Recipe):
     """The parts of the start that do not depend on where the atoms are."""
 
-    densities: Any  # (species, grid...): the transform of a free atom's density.
+    densities: Any  # (species, waves...): the transform of a free atom's density.
     amplitudes: Any  # (spins × species, atoms): each spin's part of each atom's electrons.
     radials: WaveColumns  # (k, m, shells)
     columns: AtomCentred
-    waves: WaveColumns  # (k, m, trials): noise, and plane waves in the columns after the atoms'.
+    noise: Annotated[Any, Split((ROWS, None))]  # (m, trials)
+    envelope: ByWave  # Its size at each k-point. Zero for padding.
     # (2, columns): the free atoms' occupations, where they are to fill the start.
     filling: Any = None
 
     def padded(self, shape: tuple[int, ...]) -> "Guess":
         """The trial functions that this adds are zero."""
-        rows, trials = shape[-2], _trials(len(self.columns.atom), shape[-1])
-        radials = resize(self.radials, (rows, self.radials.shape[-1]))
-        return replace(self, shape=shape, radials=radials, waves=resize(self.waves, (rows, trials)))
+        (k, rows, _), trials = shape[-3:], _trials(len(self.columns), shape[-1])
+        return replace(
+            self,
+            shape=shape,
+            radials=with_last_repeated(resize(self.radials, (rows, self.radials.shape[-1])), 0, k),
+            noise=resize(self.noise, (rows, trials)),
+            envelope=with_last_repeated(resize(self.envelope, (rows,)), 0, k),
+        )
+
+    def plane_waves(self, first: int = 0) -> Any:
+        """Return noise, with plane waves in the columns after the atoms', from this column on."""
+        xp, (m, trials) = numpy_for(self.noise), self.noise.shape
+        columns, noise = xp.arange(trials)[first:], self.noise[:, first:]
+        is_own = (xp.arange(m)[:, None] + len(self.columns) == columns) & (noise != 0)
+        return self.envelope[..., None] * noise + (is_own & (self.envelope[..., None] > 0))
 
     def compute_start(self, problem: Problem) -> Start:
         energy = problem.energy
         assert isinstance(energy, CrystalEnergy)
         basis = energy.model.basis
-        atomic = self.columns(
-            self.radials, basis, basis.wave_vectors(energy.cell), energy.positions
-        )
-        W = self.waves + jnp.pad(
-            atomic, ((0, 0), (0, 0), (0, self.waves.shape[2] - atomic.shape[2]))
-        )
+        q = basis.wave_vectors(energy.cell)
+        atomic = self.columns(self.radials, basis, q, energy.positions).whole()
+        W = resize(atomic, self.noise.shape[1:]) + self.plane_waves()
+        W = W.astype(single_precision(W.dtype)) if begins_in_single_precision(problem) else W
         if energy.augmentation is not None:
             W = energy.augmentation.overlap.root(W)
         atoms = _overlapping_atoms(problem, self)
@@ -110,22 +127,16 @@ def make_guess(
         zeta += (counts.moment - structure.moments.sum()) / valence.sum()
     shares = structure.spin_shares(zeta)
     shares *= counts.total / valence.sum()
-    vectors = reciprocal(structure.cell)
-    i, j, k = np.ix_(*frequencies(basis.grid))
-    G2 = sum((x * i + y * j + z * k) ** 2 for x, y, z in vectors.T)
+    G2 = np.sum(grid_vectors(structure.cell, basis.grid) ** 2, 0)
     q = np.linalg.norm(basis.wave_vectors(structure.cell), axis=-1)
     radials = [np.interp(q, WAVE_NUMBERS, shell) for shells in orbitals for shell in shells]
     columns = centre(momenta, structure.species)
     mean = (np.concatenate(held) / (4 * np.concatenate(momenta) + 2))[columns.radial]
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
-    atomic, (m, bands) = len(columns.atom), shape[-2:]
-    trials = _trials(atomic, bands)
-    remedy = "Each process makes the start's trial functions whole; lower cutoff, kpts or bands"
-    memory.require(TRIAL_COPIES * 8 * q.size * trials, remedy, memory.in_process())
+    m, trials = shape[-2], _trials(len(columns), shape[-1])
     envelope = basis.used / (1 + q**2 / 2) ** 2
     envelope *= NOISE / np.linalg.norm(envelope, axis=1, keepdims=True)
-    noise = envelope[..., None] * np.random.default_rng(0).uniform(-2, 2, (m, trials))
     return Guess(
         shape,
         basis.dtype,
@@ -133,7 +144,8 @@ def make_guess(
         (shares[:, None] * structure.members).reshape(-1, len(zeta)),
         np.stack(radials, -1) / math.sqrt(structure.volume),
         columns,
-        noise + np.eye(m, trials, atomic) * basis.used[..., None],
+        np.random.default_rng(0).uniform(-2, 2, (m, trials)),
+        envelope,
         polarised(mean, columns.atom, zeta * valence) if fills_as_atoms else None,
     )
 
@@ -162,12 +174,12 @@ def _lowest_states(problem: Problem, H: Hamiltonian, W: jax.Array) -> Start:
     K, n = problem.preconditioner, problem.shape[-1]
     assert isinstance(K, PlaneWavePreconditioner)
     HW = H(jnp.broadcast_to(W, (*problem.weights.shape, *W.shape[1:])))
-    ridge, top = RIDGE * jnp.eye(W.shape[-1]), K.kinetic.max()
-    Z = inverse_root(overlap(W, W) + ridge)
+    ridge = (RIDGE if W.dtype == problem.dtype else SINGLE_RIDGE) * jnp.eye(W.shape[-1])
+    top, Z = K.kinetic.max(), inverse_root(overlap(widened(W), widened(W)) + ridge)
     levels, C = eigh(Z @ (overlap(W, HW) + RIDGE_LEVEL * top * ridge) @ Z)
     levels = jnp.where(K.active_bands(n), levels[..., :n], top)
     f, _ = fill(problem, levels, jnp.asarray(K.width()), paper_start(problem))
-    return Start(with_spare_orbitals(W @ (Z @ C[..., :n]), K.bands), f)
+    return Start(with_spare_orbitals(widened(W) @ (Z @ C[..., :n]), K.bands), f)
 
 
 def _steered_expectations(energy: CrystalEnergy, start: Start) -> tuple[Any, ...]:
@@ -184,7 +196,7 @@ def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any)
     Filled by their levels, the narrow bands of unlike atoms would trade whole shells of electrons,
     and lose their moments with them.
     """
-    atomic, K = W[..., : filling.shape[-1]], problem.preconditioner
+    atomic, K = widened(W[..., : filling.shape[-1]]), problem.preconditioner
     assert isinstance(K, PlaneWavePreconditioner)
     Z = inverse_root(overlap(atomic, atomic) + RIDGE * jnp.eye(filling.shape[-1]))
     is_active = K.active_bands(X.shape[-1])
@@ -197,10 +209,10 @@ def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any)
 
 def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
     """Return the free atoms' density, and each term's expectation value for them."""
-    energy, grid = problem.energy, guess.densities.shape[1:]
+    energy, grid = problem.energy, problem.energy.model.basis.grid
     sites = structure_factor(guess.amplitudes, energy.cell, energy.positions, grid)
     spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
-    density = jnp.fft.ifftn(spectra, axes=GRID_AXES).real * math.prod(grid) / volume(energy.cell)
+    density = to_grid(spectra * (multiplicities(grid) > 0), grid) / volume(energy.cell)
     X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
     like = jax.eval_shape(lambda X: energy.expectations(X, X.real[..., 0, :]), X)
     pairs = zip(energy.model.terms, like, strict=True)

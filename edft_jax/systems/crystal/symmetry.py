@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -34,7 +35,8 @@ class Imposed(enum.Enum):
 class Symmetry:
     """Averages over a space group: first its pure translations, then one operation a rotation."""
 
-    orbits: Any  # For each grid point, the first point equivalent to it.
+    orbits: Any  # For each grid point, the number of its set of equivalent points.
+    first_points: Any  # For each orbit.
     orbit_sizes: Any
     translates: Any  # (atoms, atoms): the average over pure translations.
     rotations: Any  # Cartesian, for row vectors.
@@ -42,9 +44,12 @@ class Symmetry:
 
     def scalar_field(self, field: Array) -> Array:
         """Average `(spins, grid...)`."""
-        flat = field.reshape(len(field), -1).T
-        sums = jax.ops.segment_sum(flat, self.orbits, len(flat))
-        return (sums[self.orbits].T / self.orbit_sizes).reshape(field.shape)
+
+        def average(flat: Array) -> Array:
+            sums = jax.ops.segment_sum(flat, self.orbits, len(self.orbit_sizes))
+            return (sums / self.orbit_sizes)[self.orbits]
+
+        return jnp.stack([average(own.ravel()) for own in field]).reshape(field.shape)
 
     def vectors(self, vectors: Any) -> Any:
         """Average one vector an atom."""
@@ -147,10 +152,12 @@ def _tabulate(
             for row, s, size in zip(matrix, step, grid, strict=True)
         ]
         orbits = np.minimum(orbits, translated[tuple(moved)])
-    orbits = orbits.ravel()
+    is_first = (orbits == index).ravel()
+    numbers = (np.cumsum(is_first, dtype=np.int32) - 1)[orbits.ravel()]
     return Symmetry(
-        orbits,
-        np.bincount(orbits)[orbits].astype(float),
+        numbers,
+        index.ravel()[is_first],
+        np.bincount(numbers).astype(float),
         translates,
         np.linalg.inv(cell) @ W.mT @ cell,
         np.array([atoms_at(scaled, scaled @ w.T + step) for w, step in zip(W, t, strict=True)]),

@@ -38,7 +38,8 @@ def density_and_hamiltonian(energy, potential, X, f):
     local = lax.map(apply, (bands, slots)).reshape(blocks, -1, m)
     if basis.real:
         local = jnp.concatenate([local.real, local.imag], 1)
-    (_, kinetic), (term, (bras,)) = (tabulated(energy, name) for name in ("kinetic", "nonlocal"))
+    (_, kinetic), (term, table) = (tabulated(energy, name) for name in ("kinetic", "nonlocal"))
+    bras = table.whole().conj().mT
     nonlocal_ = bras.conj().mT @ (term.strengths[:, None] * (bras @ X))
     return energy.tabulated().observe(X, f).density, kinetic[..., None] * X + local[
         :, :n

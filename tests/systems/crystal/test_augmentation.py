@@ -1,5 +1,7 @@
 """Ultrasoft and PAW atoms. `tests/cli/test_pw.py` compares them with pw.x."""
 
+from types import SimpleNamespace
+
 import ase
 import jax
 import jax.numpy as jnp
@@ -22,9 +24,14 @@ FILES = {"H": DEBIAN / "H.pbe-kjpaw.UPF", "C": DEBIAN / "C.pbe-van_bm.UPF"}
 SETTINGS = {"density_cutoff": 40.0, "pseudopotential": FILES, "temperature": 0.03, "bands": 7}
 
 
+PROJECTORS = SimpleNamespace(
+    project=lambda X: P.conj().mT @ X, combine=lambda c: P @ c, gram=lambda: P.conj().mT @ P
+)
+
+
 @jax.jit
 def orbitals(q):
-    return make_overlap(P, jnp.diag(q)).orbitals(np.eye(9))
+    return make_overlap(PROJECTORS, jnp.diag(q)).orbitals(np.eye(9))
 
 
 def test_the_orbitals_are_orthonormal_under_s_and_have_slopes_at_a_degeneracy():
@@ -38,7 +45,7 @@ def test_the_orbitals_are_orthonormal_under_s_and_have_slopes_at_a_degeneracy():
 
 
 def test_the_root_undoes_the_orbitals():
-    S = make_overlap(P, np.diag([-0.9, -0.9, 10, 10]))
+    S = make_overlap(PROJECTORS, np.diag([-0.9, -0.9, 10, 10]))
     np.testing.assert_allclose(S.root(S.orbitals(np.eye(9))[0]), [np.eye(9)] * 2, atol=1e-11)
 
 

@@ -5,6 +5,7 @@ from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.problem.problem import padded
+from edft_jax.systems.crystal.capacity import Capacity, reserve
 from tests.models import assert_feasible, count_compilations, near
 
 SETTINGS = {"cutoff": 3.0, "xc": "lda", "temperature": 0.02, "fft_grid": (16, 16, 16)}
@@ -63,6 +64,15 @@ def test_spare_bands_hold_no_charge_whatever_the_start():
         assert result.free_energy == near(
             jax.jit(charged.free_energy)(result.orbitals, result.occupations), abs=1e-10
         )
+
+
+def test_a_scan_over_meshes_gets_room_until_that_has_cost_as_much_as_compiling():
+    def capacity(kpoints):
+        needed = Capacity(kpoints, 400, 9, (9,) * 3, (20,) * 3, (7,) * 3, 0, 0, (0,) * 3)
+        return reserve("a scan", needed, needed, 1).kpoints
+
+    assert [capacity(k) for k in (16, 30, 48, 72, 104, 16, 2)] == [16, 120, 120, 120, 120, 16, 2]
+    assert [capacity(48) for _ in range(100)][-1] == 48
 
 
 def test_an_entropy_with_long_tails_gets_no_spare_bands():

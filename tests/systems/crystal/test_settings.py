@@ -168,5 +168,5 @@ def test_lanthanums_empty_f_shell_gets_bands_and_trial_orbitals(tmp_path):
     (path := tmp_path / "La.upf").write_text(text)
     keywords = edft.crystal.__kwdefaults__ | {"xc": "lda", "pseudopotential": path}
     problem = assemble(bulk("La", "fcc", a=5.3), 8.0, **keywords)
-    assert np.sum(problem.start.columns.momentum == 3) == 7
+    assert problem.start.columns.momenta[0].count(3) == 1
     assert problem.shape[-1] >= 5 + 5 + 7  # Its s and p, d and f bands.

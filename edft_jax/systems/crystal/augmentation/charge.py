@@ -1,14 +1,14 @@
 """The augmentation charge: n(G) = (1/Ω) Σₐ exp(−i G·Rₐ) Σ ρ_ij Q_ij(G), within the density cutoff.
 
-ρ_ij = Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ is an atom's occupancy matrix. The sum is taken a plane of the grid at
-a time, so that Q_ij(G), with its hundreds of components, is never stored.
+ρ_ij = Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ is an atom's occupancy matrix. The sum is taken a chunk of waves at a
+time, so that Q_ij(G), with its hundreds of components, is never stored.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,27 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from edft_jax.support.pytree import pytree, static
+from edft_jax.sharding.axes import Split
+from edft_jax.sharding.kernels import locally, replicate
+from edft_jax.sharding.mesh import EVERY
+from edft_jax.support.platform import by_platform
+from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.augmentation.overlap import Overlap, make_overlap
-from edft_jax.systems.crystal.basis import DensityWaves, frequencies, reciprocal
-from edft_jax.systems.crystal.centred import AtomCentred, centre
+from edft_jax.systems.crystal.augmentation.stars import Stars, find_stars
+from edft_jax.systems.crystal.basis import reciprocal
+from edft_jax.systems.crystal.centred import AtomCentred
+from edft_jax.systems.crystal.density_waves import frequencies, to_grid
 from edft_jax.systems.crystal.harmonics import polynomials
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.sites import SiteSymmetry, site_matrices, site_symmetry
-from edft_jax.systems.crystal.terms.term import GRID_AXES, Geometry, Setup
+from edft_jax.systems.crystal.symmetry import Symmetry
+from edft_jax.systems.crystal.terms.term import Geometry, Setup
+
+# The chunks of waves that an accelerator takes at once.
+ACCELERATOR_CHUNKS = 128
+
+ByChunk = Annotated[Array, Split((EVERY, None, None))]  # (chunks, anything, waves)
 
 
 @pytree
@@ -41,19 +53,18 @@ class Species:
     charge_momenta: tuple[int, ...] = static()  # Ascending.
 
 
-class Planes(NamedTuple):
-    """One species' tables for each plane of the half grid that a real FFT takes."""
+class Waves(NamedTuple):
+    """One species' tables."""
 
-    radials: Array  # (planes, functions, points), over Ω, and zero past the cutoff.
-    phases: Array  # (planes, atoms): exp(−i G·R) at each plane's origin.
+    radials: ByChunk  # Each radial function, times the wave's weight over Ω.
+    cosines: ByChunk  # Of G·R, for each atom.
+    sines: ByChunk
 
 
 class Table(NamedTuple):
     overlap: Overlap
-    origins: Array  # (planes, 3)
-    in_plane: Array  # (3, points): G less its plane's origin.
-    phases: list[Array]  # (atoms, points)
-    planes: list[Planes]
+    G: ByChunk
+    waves: list[Waves]
     groups: list[SiteSymmetry | None]
 
 
@@ -62,37 +73,25 @@ class AugmentedAtoms:
     """All of a crystal's ultrasoft and PAW atoms. Their projectors come species by species."""
 
     species: tuple[Species, ...]
-    columns: AtomCentred
-    waves: DensityWaves
+    stars: Stars
+
+    def padded(self, chunks: int) -> "AugmentedAtoms":
+        return replace(self, stars=self.stars.padded(chunks))
 
     def tabulate(self, geometry: Geometry) -> Table:
-        P = geometry.functions(self.columns, [kind.radials for kind in self.species])
+        atoms, momenta = zip(*((kind.atoms, kind.momenta) for kind in self.species), strict=True)
+        P = geometry.functions(AtomCentred(atoms, momenta), [kind.radials for kind in self.species])
         q = block_diag(*(jnp.kron(jnp.eye(len(kind.atoms)), kind.q) for kind in self.species))
-        grid, vectors = geometry.basis.grid, reciprocal(geometry.cell)
-        x, y, z = frequencies(grid)
-        y, z = np.meshgrid(y, abs(z[: len(z) // 2 + 1]), indexing="ij")
-        origins, in_plane = (
-            x[:, None] * vectors[0],
-            vectors[1:].T @ np.stack([y.ravel(), z.ravel()]),
-        )
-        scales = self.waves.inside(grid)[..., : z.shape[1]].reshape(len(x), -1) / geometry.volume
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def radials(plane: tuple[Array, Array]) -> list[Array]:
-            origin, scale = plane
-            G2 = jnp.sum((origin[:, None] + in_plane) ** 2, 0)
-            return [kind.charge_radials(G2).T * scale for kind in self.species]
-
-        sites = [geometry.positions[kind.atoms] for kind in self.species]
-        pairs = zip(lax.map(radials, (origins, scales)), sites, strict=True)
-        return Table(
-            make_overlap(P, q),
-            origins,
-            in_plane,
-            [jnp.exp(-1j * (R @ in_plane)) for R in sites],
-            [Planes(values, jnp.exp(-1j * (origins @ R.T))) for values, R in pairs],
-            [site_symmetry(geometry.symmetry, kind.atoms, kind.momenta) for kind in self.species],
-        )
+        G, waves = reciprocal(geometry.cell).T @ self.stars.millers, []
+        for kind in self.species:
+            radials = _each_chunk(_radials, kind.charge_radials, jnp.sum(G**2, 1))
+            radials *= self.stars.weights[:, None] / geometry.volume
+            angles = geometry.positions[kind.atoms] @ G
+            waves.append(Waves(radials, jnp.cos(angles), jnp.sin(angles)))
+        groups = [
+            site_symmetry(geometry.symmetry, kind.atoms, kind.momenta) for kind in self.species
+        ]
+        return Table(make_overlap(P, q), G, waves, groups)
 
     def occupancies(self, projections: Array, occupations: Array, spins: int) -> list[Array]:
         """Return ρ for each species, `(spins, atoms, columns, columns)`, from P†ψ and w f."""
@@ -105,53 +104,73 @@ class AugmentedAtoms:
         return [shares[:, kind.atoms, None, None] * jnp.diag(kind.free) for kind in self.species]
 
     def charge(self, table: Table, occupancies: Sequence[Array], grid: Shape) -> Array:
-        """Return electrons per bohr³, `(spins, grid...)`."""
-        highest = max(kind.charge_momenta[-1] for kind in self.species)
+        """Return electrons per bohr³, `(spins, grid...)`, before the average over the group."""
+        momenta = [kind.charge_momenta for kind in self.species]
         pairs = zip(self.species, occupancies, strict=True)
         amplitudes = [jnp.tensordot(rho, kind.couplings) for kind, rho in pairs]
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def in_plane(plane: tuple[Array, list[Planes]]) -> Array:
-            origin, tables = plane
-            x, y, z = origin[:, None] + table.in_plane
-            # Or XLA would work each polynomial out again for every radial function.
-            Y = lax.optimization_barrier(jnp.stack(polynomials(x, y, z, highest)))
-            parts = zip(self.species, amplitudes, tables, table.phases, strict=True)
-            by_species = [
-                jnp.sum(_forms(kind, c, own.radials, Y) * (own.phases[:, None] * phases), 1)
-                for kind, c, own, phases in parts
-            ]
-            return reduce(jnp.add, by_species)
-
-        spectrum = lax.map(in_plane, (table.origins, table.planes)).swapaxes(0, 1)
-        spectrum = spectrum.reshape(len(spectrum), *grid[:2], -1)
-        return jnp.fft.irfftn(spectrum, grid, GRID_AXES) * math.prod(grid)
+        found = _each_chunk(partial(_charge, momenta), amplitudes, (table.G, table.waves))
+        # (chunks, real or imaginary part, spins, waves). Real numbers scatter sooner on a GPU.
+        found = replicate(found).transpose(0, 3, 1, 2)
+        shape = tuple(map(len, frequencies(grid)))
+        parts = jnp.zeros((math.prod(shape), *found.shape[2:])).at[self.stars.places].add(found)
+        return to_grid(lax.complex(parts[:, 0], parts[:, 1]).T.reshape(-1, *shape), grid)
 
 
-def augmented_atoms(setup: Setup) -> AugmentedAtoms | None:
+def augmented_atoms(setup: Setup, grid: Shape, symmetry: Symmetry | None) -> AugmentedAtoms | None:
     """Gather the species that are not norm-conserving, if there are any."""
-    structure, species = setup.structure, []
+    species = []
     for kind, own in setup.augmentations.items():
-        atoms = np.flatnonzero(structure.species == kind)
+        atoms = np.flatnonzero(setup.structure.species == kind)
         arrays = own.free, own.q, own.radials, own.charge_radials, own.couplings
         species.append(Species(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta)))
     if not species:
         return None
-    atoms = np.concatenate([kind.atoms for kind in species])
-    kinds = np.repeat(range(len(species)), [len(kind.atoms) for kind in species])
-    columns = centre([kind.momenta for kind in species], kinds, atoms)
-    return AugmentedAtoms(tuple(species), columns, setup.density_waves)
+    return AugmentedAtoms(tuple(species), find_stars(setup.density_waves, grid, symmetry))
 
 
-def _forms(kind: Species, amplitudes: Array, radials: Array, Y: Array) -> Array:
-    """Return Σ amplitude (−i)ᴸ radial(G) Gᴸ Y_LM(G), `(spins, atoms, points)`, by real products."""
+def _each_chunk(function: Callable[[Any, Any], Array], shared: Any, chunks: Any) -> Array:
+    """Map over chunks, each device over its own. The backward pass works each out again."""
+
+    def mapped(together: int | None, shared: Any, chunks: Any) -> Array:
+        of_chunk = jax.checkpoint(partial(function, shared), prevent_cse=False)
+        return lax.map(of_chunk, chunks, batch_size=together)
+
+    local = partial(
+        by_platform, cpu=partial(mapped, None), accelerator=partial(mapped, ACCELERATOR_CHUNKS)
+    )
+    count = len(jax.tree.leaves(chunks)[0])
+    return locally(local, [(), (EVERY,)], (EVERY,))(shared, chunks)[:count]
+
+
+def _radials(radial: Radial, G2: Array) -> Array:
+    # Or XLA would transpose within the splines' own kernel, which is several times slower.
+    return lax.optimization_barrier(radial(G2)).T
+
+
+def _charge(
+    momenta: list[tuple[int, ...]], amplitudes: list[Array], chunk: tuple[Array, list[Waves]]
+) -> Array:
+    """Return the real and imaginary parts of n(G), `(2, spins, waves)`."""
+    (x, y, z), tables = chunk
+    # Or XLA would work each polynomial out again for every radial function.
+    Y = lax.optimization_barrier(jnp.stack(polynomials(x, y, z, max(map(max, momenta)))))
+    parts = []
+    for own_momenta, own_amplitudes, table in zip(momenta, amplitudes, tables, strict=True):
+        real, imaginary = _forms(own_momenta, own_amplitudes, table.radials, Y)
+        cos, sin = table.cosines, table.sines
+        parts.append(jnp.stack([real * cos + imaginary * sin, imaginary * cos - real * sin]))
+    return jnp.concatenate(parts, 2).sum(2)
+
+
+def _forms(momenta: tuple[int, ...], amplitudes: Array, radials: Array, Y: Array) -> list[Array]:
+    """Return both parts of Σ amplitude (−i)ᴸ radial(G) Gᴸ Y_LM(G), `(spins, atoms, waves)`."""
     parts: list[Any] = [jnp.zeros((*amplitudes.shape[:2], Y.shape[1]))] * 2
     function = column = 0
-    for L, members in itertools.groupby(kind.charge_momenta):
+    for L, members in itertools.groupby(momenta):
         count = len(list(members))
         shapes = radials[function : function + count, None] * Y[L**2 : (L + 1) ** 2]
-        shapes = shapes.reshape(-1, Y.shape[1])
+        shapes = lax.optimization_barrier(shapes.reshape(-1, Y.shape[1]))
         sign = (1, -1, -1, 1)[L % 4]
         parts[L % 2] += (sign * amplitudes[..., column : column + len(shapes)]) @ shapes
         function, column = function + count, column + len(shapes)
-    return lax.complex(*parts)
+    return parts

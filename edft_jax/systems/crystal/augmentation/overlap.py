@@ -9,46 +9,51 @@ from typing import Annotated, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.stiefel import dagger, overlap
-from edft_jax.sharding.axes import Split, WaveColumns
+from edft_jax.sharding.axes import Split
 from edft_jax.sharding.kernels import each_block, whole_matrices
-from edft_jax.sharding.mesh import BLOCKS, ROWS
-from edft_jax.support.rounding import half_precision
+from edft_jax.sharding.mesh import BLOCKS
+from edft_jax.support.rounding import half_precision, in_precision_of
+from edft_jax.systems.crystal.centred import CentredFunctions
 
 # Enough for eigenvalues of S from 1e-4 to 1e4.
 ROOT_STEPS = 11
 
+Couplings = Annotated[Array, Split((BLOCKS, None, None))]  # (k, projectors, projectors)
+
 
 class Overlap(NamedTuple):
-    """S for each k-point. Calling it applies S."""
+    """S for each k-point. Calling it applies S. Each method works in its argument's precision."""
 
-    bras: Annotated[Array, Split((BLOCKS, None, ROWS))]  # P†
-    kets: WaveColumns  # P W
-    mixing: Annotated[Array, Split((BLOCKS, None, None))]  # 1 + P†P W, which takes P†X to P†ψ.
-    unmixing: Annotated[Array, Split((BLOCKS, None, None))]  # Its inverse.
+    P: CentredFunctions
+    W: Couplings
+    mixing: Couplings  # 1 + P†P W, which takes P†X to P†ψ.
+    undoing: Couplings  # S^(1/2) is 1 − P undoing P†.
     q: Any
 
     def __call__(self, psi: Array) -> Array:
-        return psi + dagger(self.bras) @ (self.q @ (self.bras @ psi))
+        return psi + self.P.combine(_times(self.q, self.P.project(psi)))
 
     def orbitals(self, X: Array) -> tuple[Array, Array]:
         """Return ψ and its projections P†ψ."""
-        projections = whole_matrices(self.bras @ X)
-        return X + self.kets @ projections, self.mixing @ projections
+        projections = self.P.project(X)
+        return X + self.P.combine(_times(self.W, projections)), _times(self.mixing, projections)
 
     def root(self, psi: Array, share: float = 1) -> Array:
-        """Return the X that stands for ψ, or go a share of the way there, in ψ's own precision."""
-        bras, kets, unmixing = (A.astype(psi.dtype) for A in (self.bras, self.kets, self.unmixing))
-        return psi - kets @ (share * unmixing @ whole_matrices(bras @ psi))
+        """Return the X that stands for ψ, or go a share of the way there."""
+        return psi - self.P.combine(share * _times(self.undoing, self.P.project(psi)))
 
 
-def make_overlap(P: Array, q: Any) -> Overlap:
+def make_overlap(P: CentredFunctions, q: Any) -> Overlap:
     """With M = 1 + q P†P, W is −(M + √M)⁻¹ q. It is NaN unless S is positive definite."""
-    gram, identity = overlap(P, P), jnp.eye(len(q))
+    gram, identity = P.gram(), jnp.eye(len(q))
     M = identity + q @ gram
     W = -each_block(_inverse_with_root, M) @ q
     mixing = identity + gram @ W
-    return Overlap(dagger(P), P @ W, mixing, mixing + gram @ q @ mixing, q)
+    return Overlap(P, W, mixing, W @ (mixing + gram @ q @ mixing), q)
+
+
+def _times(matrix: Array, projections: Array) -> Array:
+    return whole_matrices(in_precision_of(projections, matrix) @ projections)
 
 
 def _inverse_with_root(M: Array) -> Array:

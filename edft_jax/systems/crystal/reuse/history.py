@@ -101,7 +101,7 @@ def start_from(
         states[-1].orbitals,
     )
     if (missing := problem.shape[-1] - X.shape[-1]) > 0:
-        X = numpy_for(X).concatenate([X, problem.start.waves[..., -missing:]], -1)
+        X = numpy_for(X).concatenate([X, problem.start.plane_waves(-missing)], -1)
     return history, _extrapolated(history, structure, problem, resize(X, problem.shape))
 
 

@@ -14,10 +14,10 @@ from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.problem.start import State
 from edft_jax.programs.program import program
 from edft_jax.result import Result
-from edft_jax.sharding.boundary import run_on_mesh_of
 from edft_jax.status import ConvergenceWarning
 from edft_jax.support import checks, memory
 from edft_jax.support.pytree import is_traced, replace
+from edft_jax.support.rounding import PRODUCT_ULPS, SINGLE_EPS
 from edft_jax.systems.crystal.basis import Basis, make_basis
 from edft_jax.systems.crystal.deformation import MOST_STRETCH
 from edft_jax.systems.crystal.energy import CrystalEnergy, Observables, total
@@ -84,10 +84,11 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
     memory.require(COPIES * 16 * model.spins * rows * n, "Ask for fewer levels")
     noise = np.random.default_rng(0).normal(size=(rows, 2 * n)).view(complex)
     tolerances = np.where(np.arange(n) < count, RESIDUAL, np.finfo(float).max)
-    f = result.occupations
-    found = run_on_mesh_of(f, _potentials, *energy.at_capacity(result.orbitals, f))
+    found = energy.run(_potentials, result.orbitals, result.occupations)
     geometry, (E, potentials) = jax.device_get(((energy.cell, energy.positions), found))
-    if not abs(E - float(result.energy)) < SAME_ENERGY:
+    # An interrupted solve may have been in single precision.
+    slack = SAME_ENERGY if result.converged else PRODUCT_ULPS * SINGLE_EPS * (1 + abs(E))
+    if not abs(E - float(result.energy)) < slack:
         raise ValueError(
             f"result is not of this problem, in which its energy would be {E:.7f} and not "
             f"{float(result.energy):.7f}; pass minimize(problem, start=result)"

@@ -13,13 +13,12 @@ from jax.scipy.special import erfc
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import (
+from edft_jax.systems.crystal.basis import reach, reciprocal, volume
+from edft_jax.systems.crystal.density_waves import (
     coulomb,
     grid_vectors,
-    reach,
-    reciprocal,
+    multiplicities,
     structure_factor,
-    volume,
 )
 from edft_jax.systems.crystal.structure import NEIGHBOUR_CELLS, reduction
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
@@ -64,7 +63,8 @@ class Ewald(Term):
 
         G2 = jnp.sum(grid_vectors(cell, self.grid) ** 2, 0)
         S = structure_factor(charges[None], cell, positions, self.grid)[0]
-        far = jnp.sum(coulomb(G2) * jnp.exp(-G2 / (4 * eta**2)) * squared(S)) / 2
+        kernel = coulomb(G2) * jnp.exp(-G2 / (4 * eta**2)) * multiplicities(self.grid)
+        far = jnp.sum(kernel * squared(S)) / 2
         background = jnp.pi * charges.sum() ** 2 / (2 * eta**2)
         return near + (far - background) / volume(cell) - eta / jnp.pi**0.5 * charges @ charges
 

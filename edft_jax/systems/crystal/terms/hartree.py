@@ -7,7 +7,7 @@ from jax import Array
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.basis import coulomb
+from edft_jax.systems.crystal.density_waves import coulomb, multiplicities
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
 
 
@@ -17,7 +17,8 @@ class Hartree(Term):
     keeps_symmetry: ClassVar = True
 
     def tabulate(self, geometry: Geometry) -> Array:
-        return geometry.volume / 2 * coulomb(jnp.sum(geometry.G**2, 0))
+        kernel = coulomb(jnp.sum(geometry.G**2, 0))
+        return geometry.volume / 2 * kernel * multiplicities(geometry.basis.grid)
 
     def energy(self, table: Array, density: Density, expectation: None) -> Array:
         return jnp.sum(table * squared(density.coefficients))

@@ -17,6 +17,7 @@ from edft_jax.geometry.stiefel import dagger, overlap, smooth_inverse_root
 from edft_jax.sharding.axes import Split
 from edft_jax.sharding.mesh import BLOCKS, ROWS
 from edft_jax.support.pytree import pytree, static
+from edft_jax.support.rounding import in_precision_of
 from edft_jax.systems.crystal.centred import AtomCentred, centre
 from edft_jax.systems.crystal.electrons import polarised
 from edft_jax.systems.crystal.pseudopotentials.interface import Atom
@@ -83,7 +84,7 @@ class Hubbard(Term):
         return cls(tuple(shells), radials, columns, is_orthogonalised)
 
     def tabulate(self, geometry: Geometry) -> list[Table]:
-        orbitals = geometry.functions(self.columns, self.radials)
+        orbitals = geometry.functions(self.columns, self.radials).whole()
         duals = orbitals if geometry.overlap is None else geometry.overlap(orbitals)
         if self.is_orthogonalised:
             duals = duals @ smooth_inverse_root(overlap(orbitals, duals))
@@ -98,7 +99,8 @@ class Hubbard(Term):
     def expectation(self, table: list[Table], X: Array, occupations: Array) -> list[Array]:
         """Return n for one spin, `(spins, atoms, 2l + 1, 2l + 1)`."""
         return [
-            site_matrices(own.bras @ X, occupations, *shell.free.shape) * (len(shell.free) / 2)
+            site_matrices(in_precision_of(X, own.bras) @ X, occupations, *shell.free.shape)
+            * (len(shell.free) / 2)
             for shell, own in zip(self.shells, table, strict=True)
         ]
 

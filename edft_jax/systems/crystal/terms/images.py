@@ -18,7 +18,8 @@ from jax.scipy.special import erf
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.crystal.basis import coulomb, reciprocal, structure_factor
+from edft_jax.systems.crystal.basis import reciprocal
+from edft_jax.systems.crystal.density_waves import coulomb, multiplicities, structure_factor
 from edft_jax.systems.crystal.nearest import distances, grid_points
 from edft_jax.systems.crystal.structure import reduction
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
@@ -28,7 +29,7 @@ DECAY = 16
 
 
 class Table(NamedTuple):
-    kernel: Array  # Ω w / 2
+    kernel: Array  # Ω w / 2, times the waves that each G stands for.
     ions: Array
 
 
@@ -50,11 +51,11 @@ class Images(Term):
         return cls(setup.charges, reduction(setup.structure.cell), blur, axes == 2)
 
     def tabulate(self, geometry: Geometry) -> Table:
-        G2 = jnp.sum(geometry.G**2, 0)
+        G2, grid = jnp.sum(geometry.G**2, 0), geometry.basis.grid
         w = _sheet(geometry, G2) if self.is_sheet else self._molecule(geometry, G2)
         w = w * jnp.exp(-self.blur * G2) + 4 * jnp.pi * self.blur * (G2 == 0)
-        ions = structure_factor(self.charges[None], geometry.cell, geometry.positions, G2.shape)
-        return Table(geometry.volume / 2 * w, ions[0] / geometry.volume)
+        ions = structure_factor(self.charges[None], geometry.cell, geometry.positions, grid)
+        return Table(geometry.volume / 2 * w * multiplicities(grid), ions[0] / geometry.volume)
 
     def energy(self, table: Table, density: Density, expectation: None) -> Array:
         return jnp.sum(table.kernel * squared(density.coefficients - table.ions))
@@ -62,9 +63,9 @@ class Images(Term):
     def _molecule(self, geometry: Geometry, G2: Array) -> Array:
         """The two kernels differ in their long-range parts alone, erf(r / 2√b) / r."""
         from_origin = partial(distances, reduced=self.reduction @ geometry.cell)
-        r = lax.map(from_origin, grid_points(geometry.cell, G2.shape))
+        r = lax.map(from_origin, grid_points(geometry.cell, geometry.basis.grid))
         width = 2 * jnp.sqrt(self.blur)
-        truncated = jnp.fft.fftn(erf(r / width) / r).real * (geometry.volume / G2.size)
+        truncated = jnp.fft.rfftn(erf(r / width) / r).real * (geometry.volume / r.size)
         periodic = coulomb(G2) * jnp.exp(-self.blur * G2) - 4 * jnp.pi * self.blur * (G2 == 0)
         return truncated - periodic
 

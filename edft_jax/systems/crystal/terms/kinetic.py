@@ -7,6 +7,7 @@ from jax import Array
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
+from edft_jax.support.rounding import in_precision_of
 from edft_jax.systems.crystal.terms.term import Geometry, Term
 
 
@@ -19,4 +20,5 @@ class Kinetic(Term):
         return geometry.basis.kinetic_energies(geometry.wave_vectors)
 
     def expectation(self, table: Array, X: Array, occupations: Array) -> Array:
-        return jnp.sum(occupations * jnp.sum(table[..., None] * squared(X), -2))
+        by_band = jnp.sum(in_precision_of(X, table)[..., None] * squared(X), -2)
+        return jnp.sum(occupations * by_band)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.basis import coulomb, structure_factor
+from edft_jax.systems.crystal.density_waves import coulomb, multiplicities, structure_factor
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 
@@ -34,12 +34,12 @@ class Local(Term):
         )
 
     def tabulate(self, geometry: Geometry) -> Array:
-        """Return Ω V(G)."""
-        G2 = jnp.sum(geometry.G**2, 0)
+        """Return Ω V(G), times the waves that each G stands for."""
+        G2, grid = jnp.sum(geometry.G**2, 0), geometry.basis.grid
         forms = jnp.stack([radial(G2)[..., 0] for radial in self.short_range])
         forms -= self.charges[:, None, None, None] * coulomb(G2)
-        sites = structure_factor(self.members, geometry.cell, geometry.positions, G2.shape)
-        return jnp.sum(forms * sites, 0)
+        sites = structure_factor(self.members, geometry.cell, geometry.positions, grid)
+        return jnp.sum(forms * sites, 0) * multiplicities(grid)
 
     def energy(self, table: Array, density: Density, expectation: None) -> Array:
         return jnp.sum((table.conj() * density.coefficients).real)

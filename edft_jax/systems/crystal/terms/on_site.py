@@ -5,7 +5,6 @@ with its augmentation charge. Exchange and correlation see each one's core too. 
 ionic parts are linear in the occupancies, and so are in the nonlocal term's D.
 """
 
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array, lax
 from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.harmonics import solid_harmonics, sphere_rule, surface_gradients
 from edft_jax.systems.crystal.pseudopotentials.interface import OnSiteAtom
+from edft_jax.systems.crystal.quadrature import integral
 from edft_jax.systems.crystal.terms.term import Density, Setup, Term
 from edft_jax.systems.crystal.terms.xc import signed_energy
 from edft_jax.systems.xc.functional import Functional
@@ -35,7 +35,8 @@ class Sphere:
     cores: Any  # (side, value or slope, r)
     r: Any
     harmonics: Any  # (value or slope along θ or φ, directions, LM)
-    weights: Any  # (directions, r)
+    angular_weights: Any
+    radial_weights: Any
     index: int = static()  # Among the occupancies.
 
     def energy(self, functional: Functional, rho: Array) -> Array:
@@ -46,26 +47,34 @@ class Sphere:
             for V, own in zip(self.repulsion, by_momentum, strict=True)
         )
         expansions = [
-            jnp.einsum("sapm,xpdr->xadsmr", own, self.pairs[:, L])
+            jnp.einsum("sapm,xpdr->dsmxar", own, self.pairs[:, L])
             for L, own in enumerate(by_momentum)
         ]
-        n = jnp.concatenate(expansions, -2)
-        # One sphere at a time, and again in the backward pass, to bound the memory.
-        xc = jax.checkpoint(partial(self._exchange_correlation, functional), prevent_cse=False)
-        cores = jnp.repeat(self.cores, n.shape[1], 0)
-        energies = lax.map(lambda one: xc(*one), (n.reshape(-1, *n.shape[2:]), cores)).reshape(
-            2, -1
-        )
-        return hartree + jnp.sum(energies[0] - energies[1])
+        n = jnp.concatenate(expansions, 2)  # (value or slope, spins, LM, side, atoms, r)
+        shape = n.shape[-3:]
 
-    def _exchange_correlation(self, functional: Functional, n: Array, core: Array) -> Array:
-        """Integrate for one density, `(value or slope, spins, LM, r)`."""
-        # The repeat and the barrier keep XLA from fusing the functional into a slow transpose.
-        Y, *slopes = self.harmonics[:, None].repeat(n.shape[1], 1)
-        values, outward = (Y @ part + own / len(part) for part, own in zip(n, core, strict=True))
-        gradient = jnp.stack([outward, *(slope @ (n[0] / self.r) for slope in slopes)], 1)
-        values, gradient = lax.optimization_barrier((values, gradient))
-        return jnp.sum(self.weights * signed_energy(functional, values, gradient))
+        def by_radius(array: Array) -> Array:
+            """Put the radii of all the spheres in one row."""
+            return jnp.broadcast_to(array, (*array.shape[:-3], *shape)).reshape(
+                *array.shape[:-3], -1
+            )
+
+        points = jax.tree.map(by_radius, (n, self.cores.swapaxes(0, 1)[:, :, None], self.r))
+        weights = by_radius(np.array([1, -1])[:, None, None] * self.radial_weights)
+        shared = functional, self.harmonics, self.angular_weights
+        return hartree + integral(
+            _over_directions, shared, points, weights, len(self.angular_weights)
+        )
+
+
+def _over_directions(shared: tuple[Any, ...], point: tuple[Array, ...]) -> Array:
+    """Integrate exchange and correlation at each radius, for n `(value or slope, spins, LM, r)`."""
+    (functional, harmonics, weights), (n, core, r) = shared, point
+    # The repeat and the barrier keep XLA from fusing the functional into a slow transpose.
+    Y, *slopes = harmonics[:, None].repeat(n.shape[1], 1)
+    values, outward = (Y @ part + own / len(part) for part, own in zip(n, core, strict=True))
+    gradient = jnp.stack([outward, *(slope @ (n[0] / r) for slope in slopes)], 1)
+    return weights @ signed_energy(functional, *lax.optimization_barrier((values, gradient)))
 
 
 @pytree
@@ -106,6 +115,7 @@ def _sphere(atom: OnSiteAtom, index: int, uses_gradient: bool) -> Sphere:
         with_slopes(atom.cores),
         r,
         harmonics,
-        np.outer(weights, radial_weights * r**2),
+        weights,
+        radial_weights * r**2,
         index,
     )

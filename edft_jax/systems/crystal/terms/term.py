@@ -1,6 +1,5 @@
 """What a term of the energy is, and what it is given."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from edft_jax.systems.crystal.augmentation.overlap import Overlap
-from edft_jax.systems.crystal.basis import Basis, DensityWaves, grid_vectors, volume
-from edft_jax.systems.crystal.centred import AtomCentred
+from edft_jax.systems.crystal.basis import Basis, volume
+from edft_jax.systems.crystal.centred import AtomCentred, CentredFunctions
+from edft_jax.systems.crystal.density_waves import GRID_AXES, DensityWaves, grid_vectors
 from edft_jax.systems.crystal.pseudopotentials.interface import (
     Augmentation,
     Pseudopotential,
@@ -22,8 +22,6 @@ from edft_jax.systems.crystal.pseudopotentials.interface import (
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.symmetry import Symmetry
 from edft_jax.systems.xc.functional import Functional
-
-GRID_AXES = (-3, -2, -1)
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Geometry:
 
     @cached_property
     def G(self) -> Array:
-        """The density's wave vectors, `(3, grid...)`."""
+        """The density's wave vectors, `(3, waves...)`. See `density_waves.py`."""
         return grid_vectors(self.cell, self.basis.grid)
 
     @cached_property
@@ -80,8 +78,8 @@ class Geometry:
         """The orbitals' k + G, `(k, m, 3)`."""
         return self.basis.wave_vectors(self.cell)
 
-    def functions(self, columns: AtomCentred, radials: Sequence[Radial]) -> Array:
-        """Return atom-centred functions in the plane waves, `(k, m, columns)`."""
+    def functions(self, columns: AtomCentred, radials: Sequence[Radial]) -> CentredFunctions:
+        """Return atom-centred functions in the plane waves."""
         q = self.wave_vectors
         values = jnp.concatenate([radial(jnp.sum(q**2, -1)) for radial in radials], -1)
         return columns(values / jnp.sqrt(self.volume), self.basis, q, self.positions)
@@ -98,13 +96,13 @@ class Density:
 
     @cached_property
     def spectra(self) -> Array:
-        """The unscaled FFT of each spin."""
-        return jnp.fft.fftn(self.values, axes=GRID_AXES)
+        """n(G) of each spin, with n(r) = Σ n(G) exp(i G·r), for half of the waves."""
+        return jnp.fft.rfftn(self.values, axes=GRID_AXES, norm="forward")
 
     @cached_property
     def coefficients(self) -> Array:
-        """n(G) of both spins together, with n(r) = Σ n(G) exp(i G·r)."""
-        return self.spectra.sum(0) / math.prod(self.values.shape[1:])
+        """n(G) of both spins together. A sum over all waves needs their `multiplicities`."""
+        return self.spectra.sum(0)
 
 
 class Term:
@@ -126,7 +124,7 @@ class Term:
     def tabulate(self, geometry: Geometry) -> Any:
         """Return the arrays that depend on the geometry. A solve computes them once.
 
-        Each device gets a copy, unless a named tuple declares a split, as in `projectors.py`.
+        Each device gets a copy, unless a named tuple declares a split, as in `hubbard.py`.
         """
         return None
 
@@ -134,7 +132,7 @@ class Term:
         """Return what the term needs of the orbitals. It must be linear in X diag(f) X†.
 
         X holds the orbitals' plane waves, `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations`
-        are f times the weights.
+        are f times the weights. X may be in single precision, as the work on it then should.
         """
         return None
 

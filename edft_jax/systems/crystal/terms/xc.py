@@ -6,12 +6,18 @@ With a nonlinear core correction, each spin also holds half of the atoms' frozen
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.basis import DensityWaves, structure_factor
+from edft_jax.systems.crystal.density_waves import (
+    DensityWaves,
+    multiplicities,
+    structure_factor,
+    to_grid,
+)
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.terms.term import GRID_AXES, Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.quadrature import integral
+from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
 from edft_jax.systems.xc.functional import Functional, find_functional
 
 
@@ -24,17 +30,19 @@ class Cores:
     waves: DensityWaves
 
     def spectrum(self, geometry: Geometry) -> Array:
-        """Return the unscaled FFT."""
+        """Return n(G)."""
         G2, grid = jnp.sum(geometry.G**2, 0), geometry.basis.grid
         forms = jnp.stack([radial(G2)[..., 0] for radial in self.radials])
         sites = structure_factor(self.members, geometry.cell, geometry.positions, grid)
-        return jnp.sum(forms * sites, 0) * (self.waves.inside(grid) * G2.size / geometry.volume)
+        return jnp.sum(forms * sites, 0) * (self.waves.inside(grid) / geometry.volume)
 
 
 class Table(NamedTuple):
     G: Array | None
     core: Array | None
     core_spectrum: Array | None
+    # With a space group, one point of each orbit is enough: its index, and the orbit's size.
+    orbits: tuple[Array, Array] | None
 
 
 @pytree
@@ -54,22 +62,34 @@ class ExchangeCorrelation(Term):
         return cls(setup.functional, Cores(members, radials, setup.density_waves))
 
     def tabulate(self, geometry: Geometry) -> Table:
-        G = geometry.G if self.functional.uses_gradient else None
+        grid, group = geometry.basis.grid, geometry.symmetry
+        G = geometry.G * (multiplicities(grid) > 0) if self.functional.uses_gradient else None
+        orbits = None if group is None else (group.first_points, group.orbit_sizes)
         if self.cores is None:
-            return Table(G, None, None)
+            return Table(G, None, None, orbits)
         spectrum = self.cores.spectrum(geometry)
-        return Table(G, jnp.fft.ifftn(spectrum).real, spectrum)
+        return Table(G, to_grid(spectrum, grid), spectrum, orbits)
 
     def energy(self, table: Table, density: Density, expectation: None) -> Array:
         def with_core(valence: Array, core: Array | None) -> Array:
             return valence if core is None else valence + core / len(valence)
 
-        gradient = None
+        def at_points(field: Array) -> Array:
+            flat = field.reshape(*field.shape[:-3], -1)
+            return flat if table.orbits is None else flat[..., table.orbits[0]]
+
+        values, gradient = at_points(with_core(density.values, table.core)), None
         if table.G is not None:
-            spectra = with_core(density.spectra, table.core_spectrum)
-            gradient = jnp.fft.ifftn(1j * table.G * spectra[:, None], axes=GRID_AXES).real
-        values = with_core(density.values, table.core)
-        return density.voxel_volume * jnp.sum(signed_energy(self.functional, values, gradient))
+            n = with_core(density.spectra, table.core_spectrum)[:, None]
+            iGn = lax.complex(-table.G * n.imag, table.G * n.real)
+            gradient = at_points(to_grid(iGn, density.values.shape[1:]))
+        weights = jnp.ones(values.shape[1]) if table.orbits is None else table.orbits[1]
+        total = integral(_integrand, self.functional, (values, gradient), weights)
+        return density.voxel_volume * total
+
+
+def _integrand(functional: Functional, point: tuple[Array, Array | None]) -> Array:
+    return signed_energy(functional, *point)
 
 
 def signed_energy(functional: Functional, density: Array, gradient: Array | None) -> Array:

@@ -10,6 +10,9 @@ from jax import Array, lax
 
 from edft_jax.support.linear import linear
 
+# A product over fewer rows than this would spend much of its time on adding to the total.
+FEWEST_ROWS = 128
+
 # Moves rows, given each new row's old place and each old row's new one.
 Mover = Callable[[Array, Any, Any], Array]
 
@@ -70,6 +73,33 @@ def sum_over_batches(
     if spins == 1:
         return one_spin(jax.tree.map(lambda X: X[0], bands))[None]
     return lax.map(one_spin, bands)
+
+
+def sum_over_rows(product: Callable[..., Array], arrays: tuple[Any, ...], most: int) -> Array:
+    """Return each block's sum of `product(*arrays)` over chunks of about `most` rows.
+
+    All arrays are `(blocks, m, columns)`. A chunk is part of one block, or several whole ones.
+    """
+    (blocks, m, _), most = jax.tree.leaves(arrays)[0].shape, max(most, FEWEST_ROWS)
+    together, rows = slab_thickness(blocks, blocks * m, most), slab_thickness(m, m, 3 * most // 2)
+    if 3 * rows < min(most, m):  # No divisor is near, so pad.
+        rows = _divide(m, most)[1]
+    parts, product = -(-m // rows), jax.checkpoint(product, prevent_cse=False)
+    if parts == 1 and together == blocks:
+        return product(*arrays)
+
+    def in_chunks(array: Array) -> Array:
+        array = jnp.pad(array, ((0, 0), (0, parts * rows - m), (0, 0)))
+        return array.reshape(-1, together, rows, array.shape[-1])
+
+    def add(total: Array, chunk: tuple[Array, Any]) -> tuple[Array, None]:
+        return total.at[chunk[0]].add(product(*chunk[1]), mode="promise_in_bounds"), None
+
+    chunks, groups = jax.tree.map(in_chunks, arrays), blocks // together
+    like = jax.eval_shape(lambda chunks: product(*jax.tree.map(lambda a: a[0], chunks)), chunks)
+    zero = jnp.zeros((groups, *like.shape), like.dtype)
+    total = lax.scan(add, zero, (jnp.arange(groups * parts) // parts, chunks))[0]
+    return total.reshape(blocks, *like.shape[1:])
 
 
 def slab_thickness(planes: int, size: int, most: int) -> int:

@@ -9,13 +9,15 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from edft_jax.geometry.stiefel import scaled_columns
 from edft_jax.sharding.kernels import by_row, locally
 from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS
 from edft_jax.support import shapes
 from edft_jax.support.platform import by_platform
 from edft_jax.support.pytree import replace
+from edft_jax.support.rounding import widened
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import Basis
 from edft_jax.systems.crystal.transforms import fft, hartley
@@ -30,8 +32,8 @@ SLAB_POINTS = 2**15
 def band_density(X: Array, f: Array, basis: Basis, signed: bool = False) -> Array:
     """Return Ω Σ f |ψ(r)|², `(spins, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
     if signed:  # With no square root of f, each band is transformed twice.
-        return sum_of_products(X, X * f[..., None, :], basis)
-    return sum_of_products(X * jnp.sqrt(jnp.maximum(f, 0))[..., None, :], None, basis)
+        return sum_of_products(X, scaled_columns(X, f), basis)
+    return sum_of_products(scaled_columns(X, jnp.sqrt(jnp.maximum(f, 0))), None, basis)
 
 
 @band_density.defjvp
@@ -39,18 +41,22 @@ def _product_rule(signed: bool, primals: tuple, tangents: tuple) -> tuple[Array,
     # With f on the tangent's side, the backward pass transforms unweighted bands and applies f
     # last. A nearly empty band that shares a transform with a full one then keeps its digits.
     (X, f, basis), (dX, df, _) = primals, tangents
-    change = 2 * f[..., None, :] * dX + df[..., None, :] * X
+    change = scaled_columns(dX, 2 * f) + scaled_columns(X, df)
     return band_density(X, f, basis, signed), sum_of_products(X, change, basis)
 
 
 def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
-    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A."""
+    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A.
 
+    The work is in the precision of A, and the sum is returned in double precision.
+    """
     shapes.assert_shape(A, (None, *basis.used.shape, None))
 
     def of_own_bands(A: Array, B: Array | None, slots: Array, sources: Array) -> Array:
         own = replace(basis, slots=slots, sources=sources)
-        return by_platform(A, B, cpu=partial(_on_cpu, own), accelerator=partial(_batched, own))
+        total = by_platform(A, B, cpu=partial(_on_cpu, own), accelerator=partial(_batched, own))
+        # Or XLA would fuse all of the potential into the backward pass's first transpose.
+        return widened(lax.optimization_barrier(total))
 
     bands, table = (SPINS, BLOCKS, None, ROWS), (BLOCKS, None)
     spread = locally(of_own_bands, [bands, bands, table, table], (SPINS,))

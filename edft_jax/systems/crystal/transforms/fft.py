@@ -29,7 +29,7 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis, batch: int, slab: i
         A, B = jax.tree.map(_in_pairs, (A, B))
     tables = basis.slots, basis.sources
     total = sum_over_batches(product, (z, y, x), (A, B), tables, batch, move_rows)
-    return total.transpose(0, 3, 2, 1) * math.prod(basis.band_grid) ** 2
+    return total.transpose(0, 3, 2, 1) * float(math.prod(basis.band_grid)) ** 2
 
 
 def _in_pairs(X: Array) -> Array:

@@ -25,8 +25,8 @@ from edft_jax.systems.crystal.transforms.batches import (
     sum_over_batches,
 )
 
-# Real bands in a batch: enough for quick products, and few enough to stay in the cache.
-BATCH = 32
+# The bytes of a batch's bands at one point: enough for quick products, yet little of the cache.
+BATCH_BYTES = 512
 # A batch with more numbers than this leaves the processor's cache.
 WHOLE = 2**19
 # It is then cut into slabs of this many.
@@ -72,12 +72,20 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
     def product(a: Array, b: Array | None) -> Array:
         return jax.lax.map(in_slab, jax.tree.map(to_slabs, (a, b))).reshape(lines, waves, waves)
 
-    if not basis.real:
-        A, B = jax.tree.map(lambda X: jnp.concatenate([X.real, X.imag], -2), (A, B))
-    tables, shape = _tables(basis, places.ravel(), parts), (lines, waves, waves)
-    M = sum_over_batches(product, shape, (A, B), tables, BATCH // parts, move_rows_unfused)
+    def move(X: Array, sources: Array, slots: Array) -> Array:
+        if basis.real:
+            return move_rows_unfused(X, sources, slots)
+        m = len(X)
+        sources = jnp.concatenate([jnp.where(sources < m, sources + i * m, 2 * m) for i in (0, 1)])
+        slots = jnp.concatenate([slots, slots + len(sources) // 2])
+        return move_rows_unfused(jnp.concatenate([X.real, X.imag]), sources, slots)
+
+    tables, shape = _tables(basis, places.ravel()), (lines, waves, waves)
+    M = sum_over_batches(product, shape, (A, B), tables, BATCH_BYTES // A.dtype.itemsize, move)
     pairs = (last[:, :, None] * last[:, None, :]).reshape(len(last), -1)
-    total = (M.reshape(-1, waves**2) @ pairs.T).reshape(-1, len(first), len(second), len(last))
+    total = (M.reshape(-1, waves**2) @ pairs.T.astype(M.dtype)).reshape(
+        -1, len(first), len(second), len(last)
+    )
     return total.transpose(0, *np.argsort(order) + 1)
 
 
@@ -106,17 +114,12 @@ def _by_octant(box: Shape, order: list[int]) -> np.ndarray:
     return places.reshape(*x.shape, *y.shape, *z.shape).transpose(0, 2, 4, 1, 3, 5)
 
 
-def _tables(basis: Basis, places: np.ndarray, parts: int) -> tuple[Array, Array]:
-    """Return the basis's slots and sources by octant, with imaginary parts after real ones."""
-    m, size = basis.slots.shape[1], len(places)
-    inverse = np.full(math.prod(basis.box) + 1, parts * size, np.int32)
+def _tables(basis: Basis, places: np.ndarray) -> tuple[Array, Array]:
+    """Return the basis's slots and sources by octant. Padding's slot lies past both parts."""
+    inverse = np.full(math.prod(basis.box) + 1, 2 * len(places), np.int32)
     inverse[places[places >= 0]] = np.flatnonzero(places >= 0)
     slots, sources = jnp.asarray(inverse)[basis.slots], jnp.asarray(basis.sources)[:, places]
-    sources = jnp.where((places >= 0) & (sources < m), sources, parts * m)
-    return (
-        jnp.concatenate([slots + part * size for part in range(parts)], 1),
-        jnp.concatenate([sources + part * m for part in range(parts)], 1),
-    )
+    return slots, jnp.where(places >= 0, sources, basis.slots.shape[1])
 
 
 def _mixing(real: bool) -> np.ndarray:
@@ -143,4 +146,4 @@ def _along(matrix: np.ndarray, d: Array) -> Array:
 
 
 def _times(matrix: np.ndarray, d: Array) -> Array:
-    return jnp.broadcast_to(matrix, (*d.shape[:-2], *matrix.shape)) @ d
+    return jnp.broadcast_to(matrix.astype(d.dtype), (*d.shape[:-2], *matrix.shape)) @ d

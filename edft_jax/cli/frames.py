@@ -1,0 +1,184 @@
+"""`edft-jax run --all`: label every frame of a file."""
+
+import argparse
+import contextlib
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+
+from edft_jax.cli import solving
+from edft_jax.files import labels
+from edft_jax.files.settings import warn_of_unused
+from edft_jax.files.structure import read_frames
+from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
+from edft_jax.solve.doubts import doubts
+from edft_jax.solve.many import side_by_side
+from edft_jax.solve.minimize import Request, checked_request
+from edft_jax.solve.placement import device_name
+from edft_jax.solve.progress import progress_bar
+from edft_jax.status import ConvergenceWarning
+from edft_jax.support import cores
+from edft_jax.systems.crystal.build import assemble, crystal
+from edft_jax.systems.crystal.keywords import check_keyword
+from edft_jax.systems.crystal.shared_grids import own_grid, shared_grids
+
+FOR_ONE_STRUCTURE = "frame", "checkpoint", "cube", "json", "path", "dos", "levels", "plot"
+# Frames are set up a window at a time, which ends at this many of them or this many numbers in
+# their X. That bounds the memory, and the programs that must be held at once.
+WINDOW_FRAMES, WINDOW_NUMBERS = 256, 2**29
+# What may go wrong with one frame and not with the next. The last is XLA's lack of memory.
+FAILURES = ValueError, OSError, MemoryError, ConvergenceWarning, jax.errors.JaxRuntimeError
+
+
+@dataclass
+class Frame:
+    index: int
+    atoms: Any
+    keywords: dict[str, Any]
+    checksum: int
+
+    def text(self, found: labels.Labels) -> str:
+        return labels.frame_text(self.atoms, self.index, self.checksum, found)
+
+
+class Log:
+    """Names the frame that each message is about, and keeps count of the failures."""
+
+    def __init__(self, bar: Any) -> None:
+        self.bar, self.failed = bar, set[int]()
+
+    @contextlib.contextmanager
+    def about(self, index: int, atoms: Any) -> Iterator[None]:
+        """A failure ends the block, and nothing else."""
+        name = f"frame {index} ({atoms.get_chemical_formula()})"
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                yield
+            except FAILURES as error:
+                self.failed.add(index)
+                self.bar.write(f"edft-jax: error: {name} failed: {error}", sys.stderr)
+                self.bar.update()
+        for warning in caught:
+            self.bar.write(f"edft-jax: warning: {name}: {warning.message}", sys.stderr)
+
+
+def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[str, Any]]) -> int:
+    """Solve the frames that the output lacks, and return the exit code."""
+    _require_options(arguments)
+    solver, output = (
+        solving.prepare(arguments, arguments.structure, arguments.output),
+        arguments.output,
+    )
+    structures = read_frames(arguments.structure, arguments.format)
+    settings = {"tolerance": solver["tolerance"], "no_forces": arguments.no_forces}
+    with progress_bar(arguments.progress, len(structures)) as bar:
+        log, frames = Log(bar), []
+        for index, atoms in enumerate(structures):
+            with log.about(index, atoms):
+                warn_of_unused(atoms, str(arguments.structure))
+                keywords = keywords_for(atoms)
+                frames.append(
+                    Frame(index, atoms, keywords, labels.checksum(atoms, keywords | settings))
+                )
+        for name, value in frames[0].keywords.items() if frames else ():
+            check_keyword(name, value)  # A wrong option is no fault of a frame.
+        done = labels.resume(output, (frame.checksum for frame in frames))
+        resumed = sum(frame.checksum in done for frame in frames)
+        bar.initial = resumed
+        bar.update(resumed)
+        waiting = (frame for frame in _on_shared_grids(frames, log) if frame.checksum not in done)
+        sequel = partial(_labels, with_forces=not arguments.no_forces)
+        for window in _windows(waiting, solver, log):
+            with side_by_side([request for _, request in window], sequel) as finished:
+                for place, outcome in finished:
+                    frame = window[place][0]
+                    with log.about(frame.index, frame.atoms):
+                        found, reservations = outcome.result()
+                        for doubt in reservations:
+                            warnings.warn(doubt, stacklevel=1)
+                    if frame.index not in log.failed:
+                        labels.append(output, frame.text(found))
+                        done[frame.checksum] = found
+                        bar.update()
+    solved = [frame for frame in frames if frame.checksum in done]
+    if solved:
+        labels.rewrite(output, (frame.text(done[frame.checksum]) for frame in solved))
+    earlier = f", {resumed} of them from an earlier run" * bool(resumed)
+    device = device_name(
+        arguments.devices or (cores.available() if jax.default_backend() == "cpu" else 1)
+    )
+    print(f"{output}: {len(solved)} of {len(structures)} frames labelled on {device}{earlier}")
+    if log.failed:
+        print(f"failed, and left out: frame(s) {' '.join(map(str, sorted(log.failed)))}")
+    return solving.NOT_CONVERGED if log.failed else 0
+
+
+def _require_options(arguments: argparse.Namespace) -> None:
+    if not (arguments.all and arguments.output):
+        raise ValueError("--all and --output go together")
+    if not (arguments.kpts or arguments.kspacing):
+        raise ValueError("--all needs a k-mesh for each frame; pass --kspacing, or else --kpts")
+    for name in FOR_ONE_STRUCTURE:
+        if (value := getattr(arguments, name)) is not None and value is not False:
+            raise ValueError(f"--{name} is for one structure, and does not go with --all")
+
+
+def _on_shared_grids(frames: list[Frame], log: Log) -> list[Frame]:
+    """Set the grids, and put like frames together.
+
+    Frames that are done count too, so that a resumed run chooses the same grids.
+    """
+    own = {}
+    for frame in frames:
+        with log.about(frame.index, frame.atoms):
+            is_free = frame.keywords["fft_grid"] is None and isinstance(
+                frame.keywords["symmetry"], bool
+            )
+            if is_free and (grid := own_grid(frame.atoms, frame.keywords)):
+                own[frame.index] = frame.atoms.get_chemical_formula(), grid
+    grids = shared_grids(own)
+    for frame in frames:
+        frame.keywords["fft_grid"] = grids.get(frame.index, frame.keywords["fft_grid"])
+    return sorted(
+        (frame for frame in frames if frame.index not in log.failed),
+        key=lambda frame: (frame.atoms.get_chemical_formula(), grids.get(frame.index, ())),
+    )
+
+
+def _windows(
+    frames: Iterator[Frame], solver: dict[str, Any], log: Log
+) -> Iterator[list[tuple[Frame, Request]]]:
+    window: list[tuple[Frame, Request]] = []
+    for frame in frames:
+        with log.about(frame.index, frame.atoms):
+            keywords = (crystal.__kwdefaults__ or {}) | frame.keywords
+            problem = assemble(frame.atoms, **keywords, advise=False)
+            options = (solver[name] for name in ("tolerance", "max_steps", "devices"))
+            window.append((frame, checked_request(problem, None, *options)))
+        numbers = sum(math.prod(request.problem.shape) for _, request in window)
+        if len(window) == WINDOW_FRAMES or numbers >= WINDOW_NUMBERS:
+            yield window
+            window = []
+    if window:
+        yield window
+
+
+def _labels(
+    problem: Problem, result: Result, with_forces: bool
+) -> tuple[labels.Labels, list[Warning]]:
+    """Return what the ASE calculator would, and any doubts."""
+    from edft_jax.ase import properties  # ASE's calculators are slow to import.
+
+    reservations = list(doubts(problem, result))
+    if not result.converged:
+        raise reservations[0]
+    wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
+    found = properties(problem, result, wanted)
+    return {name: found[name] for name in wanted}, reservations

@@ -1,0 +1,139 @@
+"""`minimize_all`: solve many problems side by side, one on each core, with few compilations."""
+
+import contextlib
+import math
+import threading
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
+
+import jax
+
+from edft_jax.methods.method import Method
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
+from edft_jax.solve.chunks import run_in_chunks
+from edft_jax.solve.doubts import doubts
+from edft_jax.solve.interrupt import shared_interrupt
+from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
+from edft_jax.solve.progress import progress_bar
+from edft_jax.support import cores, memory
+from edft_jax.support.platform import variant
+from edft_jax.support.pytree import is_staging, is_traced
+
+T = TypeVar("T")
+
+# A solve's peak, with its tables and forces, is within this many times what its method stores.
+PEAK_OVER_STORAGE = 3
+
+
+def minimize_all(
+    problems: Iterable[Problem],
+    method: Method | None = None,
+    *,
+    tolerance: float | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool | None = None,
+) -> list[Result]:
+    """Minimise each problem, sooner than a loop over `minimize` would.
+
+    The problems may differ in any way. Each core solves its own, and crystals with the same
+    composition and FFT grid share their compiled programs. The arguments are those of `minimize`.
+
+    Returns:
+        A result for each problem, in order. One that does not converge draws a
+        `ConvergenceWarning` with its index, and does not stop the rest.
+
+    >>> import edft_jax as edft
+    >>> results = edft.minimize_all(edft.paper_model("Z2", T) for T in (1.0, 2.0))
+    >>> [bool(result.converged) for result in results]
+    [True, True]
+    """
+    if isinstance(problems, Problem):
+        raise TypeError("problems is one Problem; pass a list of them, or call minimize")
+    requests = []
+    for index, problem in enumerate(problems):
+        try:
+            requests.append(checked_request(problem, method, tolerance, max_steps, None))
+        except (TypeError, ValueError, MemoryError) as error:
+            error.add_note(f"That is problem {index}; none has been solved.")
+            raise
+    if is_traced([(own.problem, own.tolerance) for own in requests]) or is_staging():
+        raise TypeError("minimize_all cannot be traced; under jit, vmap or grad, call minimize")
+    results: dict[int, Result] = {}
+    with (
+        progress_bar(progress, len(requests)) as bar,
+        side_by_side(requests, lambda _, result: result) as finished,
+    ):
+        for index, outcome in finished:
+            results[index] = outcome.result()
+            for doubt in doubts(requests[index].problem, results[index]):
+                warnings.warn(f"problem {index}: {doubt}", type(doubt), stacklevel=2)
+            bar.update()
+    return [results[index] for index in range(len(requests))]
+
+
+@contextlib.contextmanager
+def side_by_side(
+    requests: Sequence[Request], sequel: Callable[[Problem, Result], T]
+) -> Iterator[Iterator[tuple[int, Future[T]]]]:
+    """Solve each, and apply `sequel` on its core. Give each index and outcome as it is ready.
+
+    Leaving the block, as on Ctrl-C, ends the solves that are under way.
+    """
+    workers, interrupt = _workers(requests), threading.Event()
+    # These settings of JAX hold for one thread only.
+    settings = [(own, own.value) for own in (jax.enable_x64, jax.default_device, variant)]
+
+    def work(request: Request) -> T:
+        shared_interrupt.set(interrupt)
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            if workers > 1:
+                stack.enter_context(cores.confined())
+            problem, method, tolerance, max_steps, placement = request
+            result = run_in_chunks(problem, method, tolerance, max_steps, False, None, placement)
+            return sequel(problem, result)
+
+    with cores.one_blas_thread(), ThreadPoolExecutor(workers, "edft_jax solver") as pool:
+        try:
+            order = _with_room_made([request.problem for request in requests])
+            indices = {pool.submit(work, requests[index]): index for index in order}
+            yield ((indices.pop(done), done) for done in as_completed(indices))
+        finally:
+            interrupt.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def _workers(requests: Sequence[Request]) -> int:
+    """Give each core a solve. If that would leave most of them idle, spread one over them all."""
+    if not requests or requests[0].placement.mesh is not None:
+        return 1
+    largest = PEAK_OVER_STORAGE * max(own.method.storage_bytes(own.problem) for own in requests)
+    room = memory.on_devices(jax.local_devices()[:1]) / largest
+    workers = max(int(min(cores.available(), len(requests), room)), 1)
+    is_mostly_idle = jax.default_backend() == "cpu" and 2 * workers <= cores.available()
+    return 1 if is_mostly_idle else workers
+
+
+def _with_room_made(problems: Sequence[Problem]) -> list[int]:
+    """Let like problems share programs, and return the order in which to solve them.
+
+    One of each family comes first, so that cores compile different programs rather than wait for
+    the same. The largest come next, so that the cores finish together.
+    """
+    families: dict[Hashable, list[int]] = defaultdict(list)
+    by_size = sorted(range(len(problems)), key=lambda index: -math.prod(problems[index].shape))
+    energies: list[Any] = [problem.energy for problem in problems]
+    for index in by_size:
+        own = energies[index].family if isinstance(energies[index], SystemEnergy) else None
+        families[own or problems[index].shape].append(index)
+    for first, *rest in families.values():
+        if rest and isinstance(energies[first], SystemEnergy):
+            energies[first].make_room_for([energies[index] for index in rest])
+    leaders = {members[0] for members in families.values()}
+    return sorted(by_size, key=lambda index: index not in leaders)
