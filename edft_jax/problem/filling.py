@@ -17,6 +17,7 @@ from edft_jax.problem.entropy import interior, slope, slope_and_curvature
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import with_slope
+from edft_jax.sharding.kernels import replicate
 from edft_jax.support.rounding import FACTORISATION_ULPS, FEW_ULPS, TINY, eps
 
 # Both searches fall back on bisection, which exhausts a double well within this.
@@ -62,6 +63,8 @@ def fill(
     if isinstance(problem.entropy, Pinned):
         f = problem.entropy.like(e)
         return f, implied_fermi_level(problem, e, f, width)
+    # Each device searches by itself, or all would wait for each other hundreds of times.
+    e, guess = replicate((e, guess))
     axes = shared_axes(problem)
     wanted = wanted_count(problem)
     limits = depth_below_mu(problem, jnp.arange(2, dtype=e.dtype), width)
@@ -82,7 +85,7 @@ def fill(
         done = ~(abs(excess) > FEW_ULPS * eps(e) * wanted) | (abs(better - mu) <= resolution)
         done |= high - low <= resolution
         mu = jnp.where(done, mu, jnp.where(trusted, better, (low + high) / 2))
-        return iteration + 1, f, mu, low, high, done
+        return replicate((iteration + 1, f, mu, low, high, done))
 
     low = e.min(axes, keepdims=True) + limits[0]
     high = e.max(axes, keepdims=True) + limits[1]
@@ -169,7 +172,7 @@ def _occupy(problem: Problem, depth: Array, width: Array, limits: Array, guess: 
         done |= abs(relative) < ulp**LAST_NEWTON_STEP
         trusted = done | (better > low) & (better < high)
         f = jnp.where(trusted, better, jax.nn.sigmoid((logit(low) + logit(high)) / 2))
-        return iteration + 1, interior(f), low, high, done.all()
+        return replicate((iteration + 1, interior(f), low, high, done.all()))
 
     low, high = interior(jnp.zeros_like(depth)), interior(jnp.ones_like(depth))
     start: tuple[Array, ...] = (jnp.int32(0), interior(guess), low, high, jnp.all(settled))

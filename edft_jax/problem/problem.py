@@ -23,8 +23,10 @@ from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
 from edft_jax.support import checks, cores
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace, static
 
-# From this many numbers in X, single precision saves a solve more time than it takes to compile.
-LARGE_ORBITALS = 2**20
+# From this many numbers in X, single precision saves a few solves its time of compiling.
+LARGE_ORBITALS = 2**18
+# And from this many in all, a program that runs once a solve is worth XLA's optimisations.
+LARGE_PROGRAM = 2**20
 
 
 @pytree
@@ -270,7 +272,7 @@ def _density_program(energy: SystemEnergy | None, weights: Array, state: State) 
     return _density(energy, weights, state)
 
 
-@program(large=LARGE_ORBITALS)
+@program(large=LARGE_PROGRAM)
 def _computed_start(problem: Problem) -> Start:
     problem = jax.lax.stop_gradient(problem)
     return problem.start.compute_start(problem)

@@ -21,8 +21,8 @@ SPINS, BLOCKS, ROWS = "edft_spins", "edft_blocks", "edft_rows"
 EVERY = SPINS, BLOCKS, ROWS
 # Splitting rows makes a step dearer by about this factor.
 ROW_TRAFFIC = 1.2
-# With fewer numbers of X than this, a core gains less than the devices' waits for each other cost.
-LEAST_SHARE = 2**16
+# With fewer numbers of X than this, a core gains less than the waits and the longer compiling cost.
+LEAST_SHARE = 2**17
 
 
 def make_mesh(devices: Sequence[Any], orbitals: Shape) -> Mesh:

@@ -23,7 +23,10 @@ def exported(problem):
 def batches(code):
     """Return the numbers of bands in the transforms along the last axis."""
     return {
-        int(n) for n in re.findall(r"stablehlo\.fft .*type = +I?FFT, length = \[\d+\].*-> tensor<(\d+)x", code)
+        int(n)
+        for n in re.findall(
+            r"stablehlo\.fft .*type = +I?FFT, length = \[\d+\].*-> tensor<(\d+)x", code
+        )
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
-from edft_jax.solve import loop
+from edft_jax.solve import precision
 from tests.models import assert_feasible, count_compilations, hubbard, near
 
 
@@ -210,7 +210,7 @@ def test_a_start_that_has_not_stepped_is_still_nudged_off_its_saddle():
 @pytest.mark.parametrize("method", [edft.LBFGS(), edft.ConjugateGradient()], ids=repr)
 def test_the_loop_traces_one_evaluation_and_serves_other_values(method, monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(loop, "evaluate", chex.assert_max_traces(loop.evaluate, n=1))
+    monkeypatch.setattr(precision, "evaluate", chex.assert_max_traces(precision.evaluate, n=1))
     levels = np.arange(5.0)
     # No other test has this energy, so the loop must be traced here.
     problem = edft.Problem(lambda X, f: levels @ X**2 @ f + 0.625, np.tri(5, 3), electrons=2)

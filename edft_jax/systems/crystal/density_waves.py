@@ -1,5 +1,7 @@
 """The waves of the density's grid. A real field's transform holds only the half with G·a₃ ≥ 0."""
 
+from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -7,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from edft_jax.sharding.kernels import locally, replicate
+from edft_jax.sharding.mesh import EVERY
 from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
@@ -67,7 +71,23 @@ def structure_factor(amplitudes: Array, cell: Array, positions: Array, grid: Sha
 
 def to_grid(coefficients: Array, grid: Shape) -> Array:
     """Return Σ c(G) exp(i G·r) over all waves, given `(..., waves...)`."""
-    return jnp.fft.irfftn(coefficients, grid, GRID_AXES, "forward")
+    return _each_field(
+        partial(jnp.fft.irfftn, s=grid, axes=GRID_AXES, norm="forward"), coefficients
+    )
+
+
+def to_waves(values: Array) -> Array:
+    """Undo `to_grid`."""
+    return _each_field(partial(jnp.fft.rfftn, axes=GRID_AXES, norm="forward"), values)
+
+
+def _each_field(transform: Callable[[Array], Array], fields: Array) -> Array:
+    """Share the spins and components out among the devices, and give each all the results."""
+    flat = fields.reshape(-1, *fields.shape[-3:])
+    if len(flat) > 1:
+        transform = locally(transform, [(EVERY,)], (EVERY,))
+    found = replicate(transform(replicate(flat)))[: len(flat)]
+    return found.reshape(*fields.shape[:-3], *found.shape[1:])
 
 
 def coulomb(G2: Array) -> Array:

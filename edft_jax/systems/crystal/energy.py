@@ -14,7 +14,7 @@ from edft_jax.problem.energy import SystemEnergy, Traits
 from edft_jax.problem.entropy import ENTROPIES
 from edft_jax.problem.padding import pad_start, with_spare_weights
 from edft_jax.problem.preconditioner import Preconditioner
-from edft_jax.problem.problem import LARGE_ORBITALS, Problem
+from edft_jax.problem.problem import LARGE_PROGRAM, Problem
 from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.start import Recipe, State
 from edft_jax.programs.program import program
@@ -271,7 +271,7 @@ def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
     return energy.energies(energy.observe(X, f))
 
 
-@program(large=LARGE_ORBITALS)
+@program(large=LARGE_PROGRAM)
 def _tables(energy: CrystalEnergy) -> tuple[tuple[Any, ...], charge.Table | None]:
     geometry = Geometry(energy.model.basis, energy.cell, energy.positions, energy.model.symmetry)
     augmentation = None
@@ -286,7 +286,7 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
     return _energies(energy, state.orbitals, state.occupations)
 
 
-@program(large=LARGE_ORBITALS)
+@program(large=LARGE_PROGRAM)
 def _density(energy: CrystalEnergy, state: State) -> Array:
     energy = energy if energy.model.augmented is None else energy.tabulated()
     density = energy.completed(energy._electrons(state.orbitals, state.occupations)[1]).density
@@ -298,7 +298,7 @@ def _magnetic_moments(density: Array, cell: Array, reduction: Array, positions: 
     return integrals_by_atom(density[0] - density[1], cell, reduction @ cell, positions)
 
 
-@program(large=LARGE_ORBITALS)
+@program(large=LARGE_PROGRAM)
 def _terms_forces_and_stress(
     energy: CrystalEnergy, state: State
 ) -> tuple[dict[str, Array], Array, Array]:

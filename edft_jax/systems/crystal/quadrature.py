@@ -73,6 +73,7 @@ def _with_gradient(function: Integrand, primals: Any, tangents: Any) -> tuple[Ar
     }
 
     def of_chunk(chunk: Any) -> tuple[Array, dict[int, Array]]:
+        structure: Any
         leaves, structure = jax.tree.flatten((primals[0], chunk))
 
         def of_moving(moving: dict[int, Array]) -> Array:

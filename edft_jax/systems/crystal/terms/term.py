@@ -13,7 +13,7 @@ from jax import Array
 from edft_jax.systems.crystal.augmentation.overlap import Overlap
 from edft_jax.systems.crystal.basis import Basis, volume
 from edft_jax.systems.crystal.centred import AtomCentred, CentredFunctions
-from edft_jax.systems.crystal.density_waves import GRID_AXES, DensityWaves, grid_vectors
+from edft_jax.systems.crystal.density_waves import DensityWaves, grid_vectors, to_waves
 from edft_jax.systems.crystal.pseudopotentials.interface import (
     Augmentation,
     Pseudopotential,
@@ -97,7 +97,7 @@ class Density:
     @cached_property
     def spectra(self) -> Array:
         """n(G) of each spin, with n(r) = Σ n(G) exp(i G·r), for half of the waves."""
-        return jnp.fft.rfftn(self.values, axes=GRID_AXES, norm="forward")
+        return to_waves(self.values)
 
     @cached_property
     def coefficients(self) -> Array:

@@ -20,6 +20,7 @@ from edft_jax.support.pytree import replace
 from edft_jax.support.rounding import widened
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import Basis
+from edft_jax.systems.crystal.density_waves import to_grid, to_waves
 from edft_jax.systems.crystal.transforms import fft, hartley
 
 # Grid points in an accelerator's batch. With the few copies that are live, about 256 MiB.
@@ -68,13 +69,13 @@ def _interpolated(values: Array, grid: Shape) -> Array:
     """Carry `(spins, grid...)` to a finer grid, by padding its spectrum with zeros."""
     if (coarse := values.shape[1:]) == grid:
         return values
-    spectrum = jnp.fft.rfftn(values, axes=(1, 2, 3)) * (math.prod(grid) / math.prod(coarse))
+    spectrum = to_waves(values)
     for axis, old, new in zip((1, 2), coarse, grid, strict=False):
         upward, downward = jnp.split(spectrum, [(old + 1) // 2], axis)
         gap = list(spectrum.shape)
         gap[axis] = new - old
         spectrum = jnp.concatenate([upward, jnp.zeros(gap, spectrum.dtype), downward], axis)
-    return jnp.fft.irfftn(spectrum, grid, (1, 2, 3))
+    return to_grid(spectrum, grid)
 
 
 def _on_cpu(basis: Basis, A: Array, B: Array | None) -> Array:
