@@ -5,7 +5,7 @@ import contextlib
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,11 +23,11 @@ from edft_jax.solve.many import side_by_side
 from edft_jax.solve.minimize import Request, checked_request
 from edft_jax.solve.placement import device_name
 from edft_jax.solve.progress import progress_bar
-from edft_jax.status import ConvergenceWarning
+from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import cores
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.build import assemble, crystal
-from edft_jax.systems.crystal.keywords import check_keyword
-from edft_jax.systems.crystal.shared_grids import own_grid, shared_grids
+from edft_jax.systems.crystal.shared_grids import potentials_and_grid, shared_grids
 
 FOR_ONE_STRUCTURE = "frame", "checkpoint", "cube", "json", "path", "dos", "levels", "plot"
 # Frames are set up a window at a time, which ends at this many of them or this many numbers in
@@ -43,6 +43,7 @@ class Frame:
     atoms: Any
     keywords: dict[str, Any]
     checksum: int
+    own_grid: Shape | None
 
     def text(self, found: labels.Labels) -> str:
         return labels.frame_text(self.atoms, self.index, self.checksum, found)
@@ -72,41 +73,31 @@ class Log:
 def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[str, Any]]) -> int:
     """Solve the frames that the output lacks, and return the exit code."""
     _require_options(arguments)
-    solver, output = (
-        solving.prepare(arguments, arguments.structure, arguments.output),
-        arguments.output,
-    )
+    output, with_forces = arguments.output, not arguments.no_forces
+    solver = solving.prepare(arguments, arguments.structure, output)
     structures = read_frames(arguments.structure, arguments.format)
-    settings = {"tolerance": solver["tolerance"], "no_forces": arguments.no_forces}
+    settings = {"tolerance": solver["tolerance"], "forces": with_forces}
     with progress_bar(arguments.progress, len(structures)) as bar:
         log, frames = Log(bar), []
         for index, atoms in enumerate(structures):
             with log.about(index, atoms):
                 warn_of_unused(atoms, str(arguments.structure))
-                keywords = keywords_for(atoms)
-                frames.append(
-                    Frame(index, atoms, keywords, labels.checksum(atoms, keywords | settings))
-                )
-        for name, value in frames[0].keywords.items() if frames else ():
-            check_keyword(name, value)  # A wrong option is no fault of a frame.
+                frames.append(_frame(index, atoms, keywords_for(atoms), settings))
+        if not frames:
+            raise ValueError("no frame can be solved with these options")
         done = labels.resume(output, (frame.checksum for frame in frames))
-        resumed = sum(frame.checksum in done for frame in frames)
-        bar.initial = resumed
+        bar.initial = resumed = sum(frame.checksum in done for frame in frames)
         bar.update(resumed)
-        waiting = (frame for frame in _on_shared_grids(frames, log) if frame.checksum not in done)
-        sequel = partial(_labels, with_forces=not arguments.no_forces)
-        for window in _windows(waiting, solver, log):
-            with side_by_side([request for _, request in window], sequel) as finished:
-                for place, outcome in finished:
-                    frame = window[place][0]
-                    with log.about(frame.index, frame.atoms):
-                        found, reservations = outcome.result()
-                        for doubt in reservations:
-                            warnings.warn(doubt, stacklevel=1)
-                    if frame.index not in log.failed:
-                        labels.append(output, frame.text(found))
-                        done[frame.checksum] = found
-                        bar.update()
+        waiting = (frame for frame in _on_shared_grids(frames) if frame.checksum not in done)
+        try:
+            with contextlib.closing(_solved(waiting, solver, with_forces, log)) as outcomes:
+                for frame, found in outcomes:
+                    labels.append(output, frame.text(found))
+                    done[frame.checksum] = found
+                    bar.update()
+        except KeyboardInterrupt:
+            bar.write(f"{output}: {len(done)} frames are kept; run again to go on", sys.stderr)
+            raise
     solved = [frame for frame in frames if frame.checksum in done]
     if solved:
         labels.rewrite(output, (frame.text(done[frame.checksum]) for frame in solved))
@@ -130,26 +121,42 @@ def _require_options(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--{name} is for one structure, and does not go with --all")
 
 
-def _on_shared_grids(frames: list[Frame], log: Log) -> list[Frame]:
+def _frame(index: int, atoms: Any, keywords: dict[str, Any], settings: dict[str, Any]) -> Frame:
+    potentials, grid = potentials_and_grid(atoms, keywords)
+    content = {"pseudopotential": [potential.fingerprint for potential in potentials]}
+    checksum = labels.checksum(atoms, keywords | settings | content)
+    return Frame(index, labels.unlabelled(atoms), keywords, checksum, grid)
+
+
+def _on_shared_grids(frames: list[Frame]) -> list[Frame]:
     """Set the grids, and put like frames together.
 
     Frames that are done count too, so that a resumed run chooses the same grids.
     """
-    own = {}
-    for frame in frames:
-        with log.about(frame.index, frame.atoms):
-            is_free = frame.keywords["fft_grid"] is None and isinstance(
-                frame.keywords["symmetry"], bool
-            )
-            if is_free and (grid := own_grid(frame.atoms, frame.keywords)):
-                own[frame.index] = frame.atoms.get_chemical_formula(), grid
-    grids = shared_grids(own)
+    formulas = {frame.index: frame.atoms.get_chemical_formula() for frame in frames}
+    grids = shared_grids(
+        {frame.index: (formulas[frame.index], frame.own_grid) for frame in frames if frame.own_grid}
+    )
     for frame in frames:
         frame.keywords["fft_grid"] = grids.get(frame.index, frame.keywords["fft_grid"])
-    return sorted(
-        (frame for frame in frames if frame.index not in log.failed),
-        key=lambda frame: (frame.atoms.get_chemical_formula(), grids.get(frame.index, ())),
-    )
+    return sorted(frames, key=lambda frame: (formulas[frame.index], grids.get(frame.index, ())))
+
+
+def _solved(
+    frames: Iterator[Frame], solver: dict[str, Any], with_forces: bool, log: Log
+) -> Generator[tuple[Frame, labels.Labels], None, None]:
+    """Give each frame that converges, as soon as it has."""
+    sequel = partial(_results, with_forces=with_forces)
+    for window in _windows(frames, solver, log):
+        with side_by_side([request for _, request in window], sequel) as finished:
+            for place, outcome in finished:
+                frame = window[place][0]
+                with log.about(frame.index, frame.atoms):
+                    results, reservations = outcome.result()
+                    for doubt in reservations:
+                        warnings.warn(doubt, stacklevel=1)
+                if frame.index not in log.failed:
+                    yield frame, labels.Labels(results, frame.keywords["fft_grid"])
 
 
 def _windows(
@@ -170,15 +177,17 @@ def _windows(
         yield window
 
 
-def _labels(
+def _results(
     problem: Problem, result: Result, with_forces: bool
-) -> tuple[labels.Labels, list[Warning]]:
+) -> tuple[dict[str, Any], list[Warning]]:
     """Return what the ASE calculator would, and any doubts."""
     from edft_jax.ase import properties  # ASE's calculators are slow to import.
 
-    reservations = list(doubts(problem, result))
     if not result.converged:
-        raise reservations[0]
+        raise ConvergenceWarning(
+            f"not converged after {result.steps} steps, with residual {result.residual:.1e} "
+            f"and status {Status(int(result.status)).name}"
+        )
     wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
     found = properties(problem, result, wanted)
-    return {name: found[name] for name in wanted}, reservations
+    return {name: found[name] for name in wanted}, list(doubts(problem, result))

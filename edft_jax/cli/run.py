@@ -18,10 +18,10 @@ from edft_jax.cli.units import (
     WAVE_NUMBER_UNITS,
     in_atomic_units,
 )
-from edft_jax.files.settings import CHARGE
+from edft_jax.files.settings import stated_charge
 from edft_jax.files.structure import read_structure
 from edft_jax.systems.crystal.build import crystal
-from edft_jax.systems.crystal.keywords import symmetry_tolerance
+from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.kpoints import mesh_for_spacing
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.crystal.structure import from_atoms
@@ -90,8 +90,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
-    keywords_for = partial(_frame_keywords, arguments, _keywords(arguments))
+    keywords_for = partial(_frame_keywords, arguments, common := _keywords(arguments))
     if arguments.all or arguments.output:
+        for name, value in (common | {"kpts": arguments.kpts or (1, 1, 1)}).items():
+            check_keyword(name, value)  # A wrong option is no fault of a frame.
         return frames.label_all(arguments, keywords_for)
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
@@ -178,7 +180,7 @@ def _hubbard(choices: list[str]) -> dict[str, float]:
 
 def _charge(atoms: Any, charge: float | None) -> float:
     """The options decide, but a file's own charge must not be dropped by an oversight."""
-    if charge is None and (stated := atoms.info.get(CHARGE)):
+    if charge is None and (stated := stated_charge(atoms)):
         raise ValueError(
             f"the file gives the cell a charge; pass --charge {stated:g}, or --charge 0"
         )

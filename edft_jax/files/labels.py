@@ -8,9 +8,10 @@ import hashlib
 import io
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,16 @@ from edft_jax.files.result_file import replacing, require_writable
 from edft_jax.support.extras import require
 
 SUFFIXES = ".extxyz", ".xyz"
-CHECKSUM, INDEX = "edft_checksum", "edft_frame"
+CHECKSUM, INDEX, GRID = "edft_checksum", "edft_frame", "edft_fft_grid"
+# Besides ASE's properties. Fitting codes take a virial in preference to a stress.
+OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID
 # What is left of a frame whose writing was cut short within its first two lines.
 BEGINNING = re.compile(rb'\d+(\n(L|La|Lat|Latt|Latti|Lattic|Lattice|Lattice=|Lattice="[^\n]*)?)?')
 
-Labels = dict[str, Any]
+
+class Labels(NamedTuple):
+    results: dict[str, Any]
+    fft_grid: Any  # None if it was left to `crystal`.
 
 
 def checksum(atoms: Any, settings: Mapping[str, Any]) -> int:
@@ -43,7 +49,10 @@ def resume(path: Path, checksums: Iterable[int]) -> dict[int, Labels]:
     if (end := _whole_frames(data)) is None:
         raise ValueError(refusal % "something other than this command's labels")
     frames = read_lines(data[:end].decode().split("\n"), "extxyz", str(path)) if end else []
-    done = {int(atoms.info[CHECKSUM]): atoms.calc.results for atoms in frames}
+    done = {
+        int(atoms.info[CHECKSUM]): Labels(atoms.calc.results, atoms.info.get(GRID))
+        for atoms in frames
+    }
     if done.keys() - set(checksums):
         raise ValueError(refusal % "labels of other structures, or made with other options")
     if end < len(data):
@@ -51,13 +60,28 @@ def resume(path: Path, checksums: Iterable[int]) -> dict[int, Labels]:
     return done
 
 
+def unlabelled(atoms: Any) -> Any:
+    """Return a copy without its old labels, or any entry that would make the file unreadable."""
+    old = *require("ase.calculators.calculator").all_properties, *OLD_LABELS
+    kept = atoms.copy()
+    kept.info, kept.arrays = {}, {name: kept.arrays[name] for name in ("numbers", "positions")}
+    for given, table in (atoms.info, kept.info), (atoms.arrays, kept.arrays):
+        for name in [name for name in given if name not in (*old, *table)]:
+            table[name] = given[name]
+            if not _reads_back(kept):
+                del table[name]
+                warnings.warn(f"extended XYZ cannot hold {name!r}, so it is left out", stacklevel=1)
+    return kept
+
+
 def frame_text(atoms: Any, index: int, checksum: int, labels: Labels) -> str:
-    """Return a frame with these labels in place of any that it had."""
+    """Return an unlabelled frame with these labels."""
     atoms, text = atoms.copy(), io.StringIO()
-    for name in require("ase.calculators.calculator").all_properties:
-        atoms.info.pop(name, None), atoms.arrays.pop(name, None)
     atoms.info |= {INDEX: index, CHECKSUM: checksum}
-    atoms.calc = require("ase.calculators.singlepoint").SinglePointCalculator(atoms, **labels)
+    if labels.fft_grid is not None:
+        atoms.info[GRID] = np.array(labels.fft_grid)
+    calculator = require("ase.calculators.singlepoint").SinglePointCalculator
+    atoms.calc = calculator(atoms, **labels.results)
     require("ase.io").write(text, atoms, "extxyz")
     return text.getvalue()
 
@@ -76,8 +100,21 @@ def rewrite(path: Path, texts: Iterable[str]) -> None:
         file.writelines(text.encode() for text in texts)
 
 
+def _reads_back(atoms: Any) -> bool:
+    """ASE writes a line break or an empty value as it is, which spoils what follows."""
+    forces = np.ones((len(atoms), 3))
+    try:
+        lines = frame_text(atoms, 0, 0, Labels({"forces": forces}, None)).splitlines()
+        (found,) = read_lines(lines, "extxyz", "")
+        is_whole = found.info.keys() == {*atoms.info, INDEX, CHECKSUM}
+        return is_whole and np.array_equal(found.calc.results["forces"], forces)
+    except Exception:  # ASE raises whatever the bad value causes.
+        return False
+
+
 def _whole_frames(data: bytes) -> int | None:
     """Return the length of the frames that are whole, or None if the file is not one of ours."""
+    data = re.sub(rb"\n\s+\Z", b"\n", data)
     *lines, _ = data.split(b"\n")
     line = end = 0
     while line + 1 < len(lines):

@@ -1,6 +1,7 @@
 """What becomes of the settings that a file holds besides its structure."""
 
 import warnings
+from numbers import Real
 from typing import Any
 
 # The key in `Atoms.info` under which a reader lists those that bear on the physics.
@@ -9,7 +10,14 @@ UNUSED = "unused_settings"
 CHARGE = "cell_charge"
 COLLINEAR = "only collinear spin is offered, so remove that to solve such a cell"
 # Keys that extended XYZ files, trajectories and databases commonly carry.
-ELECTRONIC = "charge", "total_charge", "tot_charge", "spin", "multiplicity", "total_magnetization"
+CHARGES = "charge", "total_charge", "tot_charge"
+ELECTRONIC = *CHARGES, "spin", "multiplicity", "total_magnetization"
+
+
+def stated_charge(atoms: Any) -> Any:
+    """Return the charge that a code's input or a file's header gives the cell, or 0."""
+    stated = (value for key, value in atoms.info.items() if str(key).lower() in (CHARGE, *CHARGES))
+    return next((value for value in stated if isinstance(value, Real) and value), 0)
 
 
 def warn_of_unused(atoms: Any, name: str) -> None:

@@ -8,6 +8,9 @@ from edft_jax.files.ase_readers import read_lines
 from edft_jax.files.text import without_comment
 
 COLUMN = re.compile(r"(?i)(\w+):([srli]):(?=\d)")
+# The columns that bear on a solve, in ASE's spelling. Others are the user's, and keep theirs.
+NAMES = "Z species pos forces move_mask charge charges initial_charges magmoms initial_magmoms"
+KNOWN = {name.lower(): name for name in NAMES.split()}
 KEY = re.compile(r"(?i)\b(lattice|properties)(?=\s*=)")
 UNIT_KEY = re.compile(r"(?i)((length|pos|positions?|cell)_?)?units?")
 OTHER_LENGTH = re.compile(r"(?i)\b(bohrs?|a\.?u|atomic(_unit)?|nm|nanomet(er|re)s?|pm)\b")
@@ -38,5 +41,4 @@ def _tidy_lines(text: str) -> Iterator[str]:
 
 
 def _column(match: re.Match[str]) -> str:
-    name = match[1].upper() if match[1] in "zZ" else match[1].lower()
-    return f"{name}:{match[2].upper()}:"
+    return f"{KNOWN.get(match[1].lower(), match[1])}:{match[2].upper()}:"

@@ -47,6 +47,10 @@ def minimize_all(
         A result for each problem, in order. One that does not converge draws a
         `ConvergenceWarning` with its index, and does not stop the rest.
 
+    Raises:
+        KeyboardInterrupt, or the first error of a solve once the rest have ended. Its attribute
+        `results` is that list, with None for each problem that has no result.
+
     >>> import edft_jax as edft
     >>> results = edft.minimize_all(edft.paper_model("Z2", T) for T in (1.0, 2.0))
     >>> [bool(result.converged) for result in results]
@@ -63,17 +67,33 @@ def minimize_all(
             raise
     if is_traced([(own.problem, own.tolerance) for own in requests]) or is_staging():
         raise TypeError("minimize_all cannot be traced; under jit, vmap or grad, call minimize")
-    results: dict[int, Result] = {}
+    results: list[Any] = [None] * len(requests)
+    try:
+        _fill(results, requests, progress)
+    except BaseException as error:
+        vars(error)["results"] = results
+        error.add_note("The results so far are this exception's attribute `results`.")
+        raise
+    return results
+
+
+def _fill(results: list[Any], requests: Sequence[Request], progress: bool | None) -> None:
+    errors = []
     with (
         progress_bar(progress, len(requests)) as bar,
         side_by_side(requests, lambda _, result: result) as finished,
     ):
         for index, outcome in finished:
+            bar.update()
+            if error := outcome.exception():
+                error.add_note(f"That is problem {index}.")
+                errors.append(error)
+                continue
             results[index] = outcome.result()
             for doubt in doubts(requests[index].problem, results[index]):
-                warnings.warn(f"problem {index}: {doubt}", type(doubt), stacklevel=2)
-            bar.update()
-    return [results[index] for index in range(len(requests))]
+                warnings.warn(f"problem {index}: {doubt}", type(doubt), stacklevel=3)
+    if errors:
+        raise errors[0]
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """`edft-jax run --all`."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -39,16 +40,56 @@ def folder(tmp_path, monkeypatch):
 
 def test_each_frame_gets_the_calculators_labels_in_place_of_its_own(folder):
     text = (folder / "in.extxyz").read_text().replace(" pbc=", " energy=7 magmom=7 pbc=")
+    text = text.replace(" pbc=", ' virial="7 0 0 0 7 0 0 0 7" pbc=')
     (folder / "in.extxyz").write_text(text)
     assert main(COMMAND.split()) == 0
     given, found = ase.io.read("in.extxyz", ":"), ase.io.read("out.extxyz", ":")
     assert [atoms.info["edft_frame"] for atoms in found] == [0, 1, 2]
     for old, new in zip(given, found, strict=True):
         assert (new, new.info["note"]) == (old, old.info["note"])
+        assert "virial" not in new.info
+        assert min(new.info["edft_fft_grid"]) > 1
         calculator = EnsembleDFT(**SMALL_IN_EV)
         assert new.calc.results.keys() == set(calculator.implemented_properties)
         for name, value in new.calc.results.items():
             assert value == near(calculator.get_property(name, old), abs=1e-6), name
+
+
+def test_the_users_own_entries_stay_unless_the_format_cannot_hold_them(folder, capsys):
+    (atoms,) = frames(1)
+    atoms.info |= {"lines": "a\nb", "empty": "", "REF_energy": 1.5}
+    atoms.new_array("REF_forces", np.ones((2, 3)))
+    atoms.info["ragged"] = [[1], [2, 3]]
+    ase.io.write("in.traj", atoms)
+    assert main(COMMAND.replace("in.extxyz", "in.traj").split()) == 0
+    assert re.findall("cannot hold '(.*)'", capsys.readouterr().err) == ["lines", "empty", "ragged"]
+    assert ase.io.read("out.extxyz").info["REF_energy"] == 1.5
+    atoms.info = {}
+    ase.io.write("in.extxyz", atoms)
+    assert main(COMMAND.replace("out.extxyz", "more.extxyz").split()) == 0
+    assert ase.io.read("more.extxyz").arrays["REF_forces"].tolist() == [[1] * 3] * 2
+
+
+def test_a_pseudopotential_is_known_by_its_content(folder, capsys):
+    text = "Al GTH-X\n2 1\n0.45 1 %s\n0\n"
+    for name, depth, code in ("a", -8.4, 0), ("moved", -8.4, 0), ("a", -8.3, 2):
+        (folder / name).write_text(text % depth)
+        assert main([*COMMAND.split(), "--pseudopotential", name]) == code
+    out, err = capsys.readouterr()
+    assert "3 of them from an earlier run" in out
+    assert "other options" in err
+
+
+def test_a_frame_that_states_a_charge_is_not_labelled_as_neutral(folder, capsys):
+    given = frames(2)
+    given[0].info["charge"] = 1
+    ase.io.write("in.extxyz", given)
+    assert main(COMMAND.split()) == 1
+    assert "frame 0 (Al2) failed: the file gives the cell a charge" in capsys.readouterr().err
+    with (folder / "out.extxyz").open("a") as file:
+        file.write("\n\n \n")  # As an editor may leave it.
+    assert main(COMMAND.split()) == 1
+    assert "1 of them from an earlier run" in capsys.readouterr().out
 
 
 def test_frames_that_fail_are_named_and_left_out_and_tried_again(folder, capsys):
@@ -104,6 +145,7 @@ def test_an_output_that_holds_anything_else_is_left_alone(folder, capsys, conten
         ("--all", "--all --kpts 2 2 2", "excludes --kpts"),
         ("--all", "--all --frame 0", "--frame is for one"),
         ("--xc lda", "--xc ldb", "ldb"),
+        ("--all", "--all --pseudopotential dojo", "no frame can be solved"),
     ],
 )
 def test_bad_options_are_refused_before_any_frame(folder, capsys, old, new, cause):

@@ -110,6 +110,7 @@ def merged(sampling: KPoints, first: np.ndarray) -> KMesh:
 
 def mesh_for_spacing(cell: np.ndarray, spacing: float, periodic: Any = True) -> Shape:
     """Return the coarsest mesh with no longer steps. The reciprocal vectors include 2π."""
+    spacing = max(spacing, TIE_BREAK)  # Such a mesh is refused for its size, but can be counted.
     sizes = np.ceil(np.linalg.norm(reciprocal(cell), axis=1) / spacing * (1 - TIE_BREAK))
     return tuple(map(int, np.where(periodic, sizes, 1)))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.build import potentials_and_cutoffs
 from edft_jax.systems.crystal.keywords import checked_cutoff, checked_grid
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import from_atoms, unskewing
 from edft_jax.systems.xc.functional import find_functional
 
@@ -19,14 +20,17 @@ Key = TypeVar("Key")
 MOST_REFINEMENT = 1.6
 
 
-def own_grid(atoms: Any, keywords: Mapping[str, Any]) -> Shape | None:
-    """Return the grid that `crystal` would choose, or None if it would change the cell first."""
+def potentials_and_grid(
+    atoms: Any, keywords: Mapping[str, Any]
+) -> tuple[Sequence[Pseudopotential], Shape | None]:
+    """Return what `crystal` would choose. The grid is None if it may not be exchanged."""
     structure, cutoff = from_atoms(atoms), checked_cutoff(keywords["cutoff"])
-    if (unskewing(structure.cell) != np.eye(3)).any():
-        return None
     choices = find_functional(keywords["xc"]), keywords["pseudopotential"], cutoff
-    *_, density_cutoff = potentials_and_cutoffs(structure, *choices, keywords["density_cutoff"])
-    return checked_grid(None, structure.cell, density_cutoff)
+    potentials, _, highest = potentials_and_cutoffs(structure, *choices, keywords["density_cutoff"])
+    # A given grid would keep `crystal` from unskewing the cell, or fitting the grid to its group.
+    is_free = keywords["fft_grid"] is None and isinstance(keywords["symmetry"], bool)
+    is_free &= bool((unskewing(structure.cell) == np.eye(3)).all())
+    return potentials, checked_grid(None, structure.cell, highest) if is_free else None
 
 
 def shared_grids(own: Mapping[Key, tuple[Hashable, Shape]]) -> dict[Key, Shape]:

@@ -51,6 +51,10 @@ class GTH(Pseudopotential):
         return self.parameters.shells
 
     @property
+    def fingerprint(self) -> str:
+        return repr(self.parameters)
+
+    @property
     def projector_momenta(self) -> list[int]:
         return [ell for ell, channel in enumerate(self.parameters.channels) for _ in channel.h]
 

@@ -93,6 +93,11 @@ class Pseudopotential(ABC):
         """The valence electrons of each angular momentum."""
 
     @property
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A text that differs if its content does."""
+
+    @property
     def charge(self) -> float:
         """Z, the ion's charge."""
         return sum(self.shells)

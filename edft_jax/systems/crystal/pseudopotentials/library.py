@@ -140,9 +140,9 @@ def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotent
 @functools.lru_cache(maxsize=32)
 def from_upf(content: bytes, keeps_tail: bool = False) -> Numerical:
     """Keyed by the content, so that an edited file is read again."""
-    cutoffs = dojo.recommended_cutoffs(hashlib.sha256(content).hexdigest())
-    data = upf.parse(decode(content))
-    return (Numerical if data.Q is None else Ultrasoft)(data, cutoffs, keeps_tail)
+    digest, data = hashlib.sha256(content).hexdigest(), upf.parse(decode(content))
+    kind = Numerical if data.Q is None else Ultrasoft
+    return kind(data, digest, dojo.recommended_cutoffs(digest), keeps_tail)
 
 
 @functools.cache

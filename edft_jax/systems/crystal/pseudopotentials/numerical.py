@@ -49,8 +49,13 @@ _cached = functools.lru_cache(maxsize=128)
 @dataclass(frozen=True, eq=False)
 class Numerical(Pseudopotential):
     data: UPFData
+    digest: str  # Of the file.
     recommended: dict[str, float]
     keeps_tail: bool = False  # As pw.x does, whatever made the file.
+
+    @property
+    def fingerprint(self) -> str:
+        return self.digest
 
     @property
     def has_noisy_tail(self) -> bool:
