@@ -6,7 +6,8 @@ READY = $(VENV)/.ready
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	--quick-jit
 
-.PHONY: demo test test-slow lint format notebooks bench bench-molecules bench-workflows bench-crystals bench-acwf stress
+.PHONY: demo test test-slow lint format notebooks bench bench-molecules bench-workflows bench-crystals \
+	bench-cores bench-gpu bench-acwf stress
 
 demo: $(READY)
 	$(BIN)/edft-jax paper
@@ -48,17 +49,30 @@ bench-molecules: $(READY)
 bench-workflows: $(READY)
 	$(BIN)/python -m benchmarks.workflows jobs
 	$(BIN)/python -m benchmarks.workflows examples
+	$(BIN)/python -m benchmarks.workflows caches
 	$(BIN)/python -m benchmarks.workflows drift
+
+# These two need pw.x and mpirun, and download PseudoDojo. INPUTS may name more inputs of pw.x.
+bench-cores: $(READY)
+	$(BIN)/python -m benchmarks.commands --gain mg4 al48 al108 $(INPUTS)
+	$(BIN)/python -m benchmarks.frames
+
+bench-gpu: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[cuda]"
+	$(BIN)/python -m benchmarks.commands --gpu cu1 tio2_6 mg4
+	$(BIN)/python -m benchmarks.commands --gpu pt12_co al108 si216 al256 $(INPUTS)
+	$(BIN)/python -m benchmarks.commands --gpu --alone al512
+	$(BIN)/python -m benchmarks.crystals kernel --cases al108 al4_displaced
+	$(BIN)/python -m benchmarks.frames --serial
 
 # Needs pw.x and abinit.
 bench-crystals: $(READY)
 	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc
-	$(BIN)/python -m benchmarks.crystals speed --cases al32_rattled al_slab al4_displaced fe_bcc --cores 2
+	$(BIN)/python -m benchmarks.crystals speed --peers qe --cases cu fe nb ti
 	$(BIN)/python -m benchmarks.crystals speed --peers qe --cases \
 		al_slab6 al_slab12 al_slab24 si_rod2 si_rod8 mn3si fe2mnal
 	$(BIN)/python -m benchmarks.hard
-	$(BIN)/python -m benchmarks.crystals cold
-	$(BIN)/python -m benchmarks.crystals kernel --cases al32_rattled al4_displaced
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.crystals kernel --cases al32_rattled al4_displaced
 
 # Downloads PseudoDojo, and takes about two hours.
 bench-acwf: $(READY)

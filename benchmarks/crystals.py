@@ -1,7 +1,6 @@
 """Crystals beside Quantum ESPRESSO and ABINIT, on the same cores.
 
 speed     set-up, solve, forces and stress, compiled already, against a whole run of each peer
-cold      a whole `edft-jax run`, with the compilation cache empty and filled, against pw.x
 accuracy  differences from the peers' stored results, and evaluations
 smearings evaluations with each kind, at the case's own width
 kernel    an evaluation against a hand-written one, and a step against its bare arithmetic
@@ -11,11 +10,9 @@ with more atoms; and PseudoDojo's cu, fe, nb and ti at its normal cutoffs.
 """
 
 import argparse
-import json
 import os
 import resource
 import statistics
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -43,7 +40,6 @@ from tests.systems.crystal import by_hand
 from tests.systems.crystal.cases import (
     CASES,
     TOLERANCES,
-    atoms_of,
     errors,
     problem_of,
     read_cases,
@@ -86,9 +82,9 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]
     return partial(jax.jit(function), *jax.device_put(arguments))
 
 
-def solve(case: Case, devices: int | None, tolerance: float | None = None) -> edft.Result:
+def solve(case: Case, tolerance: float | None = None) -> edft.Result:
     problem = problem_of(case)
-    result = edft.minimize(problem, tolerance=tolerance, progress=False, devices=devices)
+    result = edft.minimize(problem, tolerance=tolerance, progress=False)
     jax.block_until_ready(problem.energy.forces_and_stress(result.orbitals, result.occupations))
     return result
 
@@ -118,12 +114,12 @@ def speed(cases: list[Case], options: argparse.Namespace) -> Rows:
         "ratio",
         "peak (GiB)",
     ]
-    ratios, devices = [], jax.device_count() if jax.device_count() > 1 else None
+    ratios = []
     for case in cases:
-        first, _ = timed(solve, case, devices, 1e9)  # Stops at the start, having compiled all.
+        first, _ = timed(solve, case, 1e9)  # Stops at the start, having compiled all.
         rounds = []
         for _ in range(options.rounds):
-            seconds, result = timed(solve, case, devices)
+            seconds, result = timed(solve, case)
             require(bool(result.converged), f"{case['name']} did not converge")
             found = float(result.free_energy)
             excess = (found - case.get("lowest_known_free_energy", found)) / len(case["symbols"])
@@ -134,39 +130,6 @@ def speed(cases: list[Case], options: argparse.Namespace) -> Rows:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         yield [case["name"], int(result.evaluations), first, again, *theirs, ratios[-1], peak]
     yield ["geometric mean", *[""] * (3 + len(codes)), statistics.geometric_mean(ratios), ""]
-
-
-def cold(cases: list[Case], options: argparse.Namespace) -> Rows:
-    yield [
-        "case",
-        "pw.x (s)",
-        "empty cache (s)",
-        "ratio",
-        "filled cache (s)",
-        "ratio",
-    ]
-    for case in cases:
-        with tempfile.TemporaryDirectory() as folder:
-            atoms_of(case).write(path := f"{folder}/atoms.extxyz")
-            words = (
-                f"--json --cutoff {case['cutoff']}Ha --temperature {case['temperature']}Ha "
-                f"--xc {case['xc']} --bands {case['bands']} --kpts {peers.row(case['kpts'])} "
-                f"--fft-grid {peers.row(case['fft_grid'])} "
-                f"--smearing {case['smearing'] or 'fermi-dirac'} "
-                f"--pseudopotential {case['pseudopotential']['name']}"
-            )
-            command = [sys.executable, "-m", "edft_jax", "run", path, *words.split()]
-            command += ["--devices", str(jax.device_count())] * (jax.device_count() > 1)
-            rounds = []
-            for i in range(options.rounds):
-                settings = os.environ | {"EDFT_JAX_CACHE": f"{folder}/cache{i}"}
-                settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
-                run = partial(subprocess.check_output, command, env=settings)
-                (empty, _), (filled, output) = timed(run), timed(run)
-                theirs = peer_seconds(peers.run_qe, case, json.loads(output)["free_energy"])
-                rounds.append([theirs, empty, filled])
-        theirs, empty, filled = np.min(rounds, 0)
-        yield [case["name"], theirs, empty, empty / theirs, filled, filled / theirs]
 
 
 def accuracy(cases: list[Case], options: argparse.Namespace) -> Rows:
@@ -230,9 +193,14 @@ def bare_step(energy: Any, X: jax.Array) -> float:
     def transforms(stages: list[jax.Array]) -> list[jax.Array]:
         return jax.lax.fori_loop(0, count, lambda _, A: [jnp.fft.fft(a) for a in A], stages)
 
+    def in_one_call(bands: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, 3 * blocks, lambda _, A: jnp.fft.fftn(A, axes=(1, 2, 3)), bands)
+
     stages = [np.zeros(shape, complex) for shape in ((a * b, z), (z * a, y), (z * y, x))]
     calls = (
-        compiled(transforms, stages),
+        compiled(transforms, stages)
+        if jax.default_backend() == "cpu"
+        else compiled(in_one_call, np.zeros((count // (3 * blocks), x, y, z), complex)),
         compiled(overlap, X, X),
         compiled(jnp.matmul, by_hand.tabulated(energy, "nonlocal")[1].whole().mT, X),
     )
@@ -240,7 +208,7 @@ def bare_step(energy: Any, X: jax.Array) -> float:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, cold, accuracy, smearings, kernel)}
+    tables = {table.__name__: table for table in (speed, accuracy, smearings, kernel)}
     cases = CASES | read_cases("upf.json", "dojo.json", "hard.json")
     cases |= {"al108": supercell(3)} | {"al_slab48": slab(48)}
     cases |= {symbol.lower(): dojo_metal(symbol) for symbol in ("Cu", "Fe", "Nb", "Ti")}
@@ -250,19 +218,9 @@ def main() -> None:
     parser.add_argument("table", nargs="?", choices=tables, default="speed")
     parser.add_argument("--cases", nargs="+", choices=cases, default=["al32_rattled"], metavar="C")
     parser.add_argument("--peers", nargs="+", choices=peers.PEERS, default=list(peers.PEERS))
-    parser.add_argument("--cores", type=int, default=1, help="also the peers' MPI ranks")
-    parser.add_argument("--one-device", action="store_true", help="instead of one for each core")
     parser.add_argument("--rounds", type=int, default=3, help="each code is given its best time")
     parser.add_argument("--pw-bands", action="store_true", help="as few bands as pw.x takes")
     arguments = parser.parse_args()
-    cores = sorted(os.sched_getaffinity(0))
-    if not 1 <= arguments.cores <= len(cores):
-        parser.error(f"--cores must be from 1 to {len(cores)}")
-    if len(cores) > arguments.cores:
-        # Libraries size their thread pools as they load, so start again on the chosen cores.
-        os.sched_setaffinity(0, cores[: arguments.cores])
-        os.execv(sys.executable, sys.orig_argv)
-    jax.config.update("jax_num_cpu_devices", 1 if arguments.one_device else arguments.cores)
     chosen = [cases[name] for name in arguments.cases]
     if arguments.pw_bands:
         chosen = list(map(with_pw_bands, chosen))

@@ -5,8 +5,8 @@ are SCF cycles. Each code imports only what it needs, since the whole process is
 """
 
 import json
+import os
 import re
-import resource
 import sys
 import tempfile
 from pathlib import Path
@@ -100,7 +100,8 @@ def ours(kind: str, points: list[Point]) -> dict[str, Any]:
 def qe(kind: str, points: list[Point]) -> dict[str, Any]:
     from benchmarks import peers
 
-    energies, cycles = [], []
+    # pw.x is charged for itself alone, and not for the Python that writes its input.
+    energies, cycles, seconds = [], [], 0.0
     for atoms, cutoff, kpts in points:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
@@ -110,13 +111,12 @@ def qe(kind: str, points: list[Point]) -> dict[str, Any]:
                     {"symbols": [symbol], "pseudopotential": table}, folder, 7
                 )
             (folder / "run.in").write_text(pw_input(kind, atoms, cutoff, kpts))
-            log, _, _ = peers.execute(["pw.x", "-in", "run.in"], folder, 1)
+            log, wall, _ = peers.execute_pw(folder / "run.in", len(os.sched_getaffinity(0)))
+            seconds += wall
         if "JOB DONE" not in log:
             raise SystemExit(f"pw.x failed:\n{log[-1500:]}")
         energies.append(float(re.findall(r"!\s+total energy\s+=\s+(\S+)", log)[-1]) / 2)
         cycles += map(int, re.findall(r"achieved in\s+(\d+)", log))
-    # pw.x is charged for itself alone, and not for the Python that writes its input.
-    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     return {"energies": energies, "evaluations": cycles, "seconds": seconds}
 
 

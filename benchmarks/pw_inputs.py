@@ -1,7 +1,7 @@
 """Run pw.x inputs through `edft-jax pw` and through pw.x, and compare.
 
 Differences are ours less pw.x's, in hartree and bohr. An input that we refuse shows the message.
-pw.x runs in a folder of its own, to a tight threshold unless `--timed` asks for the input's own.
+pw.x runs in a folder of its own, to a tight threshold. `benchmarks.commands` times the two.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.tools import print_table, timed
+from benchmarks.tools import print_table
 from edft_jax import cli
 from edft_jax.cli.pw.species import read_species
 from edft_jax.cli.units import EV
@@ -62,17 +62,19 @@ def run_ours(path: Path, *options: str) -> Record | str:
     return json.loads(out.getvalue())
 
 
-def run_pw(text: str, folder: Path, tight: bool) -> Record | None:
+def run_pw(
+    text: str, folder: Path, tight: bool, ranks: int = 1, pools: int | None = None
+) -> Record | None:
     """Return pw.x's results under the command's keys, unless it fails."""
     for name, value in PW_SETTINGS.items():
         text = with_keyword(text, "control", name, value)
     if tight:
         text = with_keyword(text, "electrons", "conv_thr", "1e-10")
     (folder / "peer.in").write_text(text, "utf-8")
-    log, seconds, status = peers.execute(["pw.x", "-in", "peer.in"], folder, 1)
+    log, seconds, status = peers.execute_pw(folder / "peer.in", ranks, pools)
     if status or "convergence NOT achieved" in log:
         return None
-    tree = ElementTree.parse(folder / "pwscf.xml")
+    tree = ElementTree.parse(folder / "pwscf.save" / "data-file-schema.xml")
 
     def read(tag: str) -> np.ndarray:
         return np.array(peers.floats(tree.findtext(f"output//{tag}") or "nan"))
@@ -100,7 +102,9 @@ def pw_bands(text: str, folder: Path, structure: Record) -> np.ndarray:
     log, _, status = peers.execute(["pw.x", "-in", "bands.in"], folder, 1)
     if status:
         raise ValueError(f"pw.x failed:\n{log[-2000:]}")
-    nodes = ElementTree.parse(folder / "pwscf.xml").iterfind("output//eigenvalues")
+    nodes = ElementTree.parse(folder / "pwscf.save" / "data-file-schema.xml").iterfind(
+        "output//eigenvalues"
+    )
     levels = np.reshape(
         [peers.floats(node.text or "") for node in nodes], (len(points), -1, shape[-1] + 4)
     )
@@ -123,7 +127,7 @@ def differences(ours: Record, theirs: Record) -> list[float]:
 
 
 def compare(
-    inputs: list[Path], mesh: int | None = None, is_timed: bool = False, labels: str | None = None
+    inputs: list[Path], mesh: int | None = None, labels: str | None = None
 ) -> Iterator[list[Any]]:
     names = [
         "input",
@@ -136,26 +140,24 @@ def compare(
     ]
     names += ["levels (meV)"] * bool(labels)
     spectrum = ["--path", labels, "--points", "12"] if labels else []
-    yield names + ["ours, compiled (s)", "pw.x (s)", "ratio"] * is_timed
+    yield names
     for source in inputs:
         with tempfile.TemporaryDirectory() as name:
             text, path = prepared(source, mesh), Path(name) / source.name
             path.write_text(text, "utf-8")
-            if is_timed:  # Stops at the start, having compiled all.
-                run_ours(path, "--tolerance", "1e9Ha")
-            seconds, ours = timed(run_ours, path, *spectrum)
+            ours = run_ours(path, *spectrum)
             if isinstance(ours, str):
                 yield [source.name, f"refused: {ours}"]
                 continue
             row = [source.name, f"{ours['evaluations']}{'' if ours['converged'] else ', failed'}"]
-            if (theirs := run_pw(text, path.parent, not is_timed)) is None:
+            if (theirs := run_pw(text, path.parent, tight=True)) is None:
                 yield [*row, "failed"]
                 continue
             row += [theirs["cycles"], *(f"{value:.1e}" for value in differences(ours, theirs))]
             if structure := ours.get("band_structure"):
                 levels = pw_bands(text, path.parent, structure)
                 row.append(level_difference(structure["levels"], levels))
-            yield row + [seconds, theirs["seconds"], seconds / theirs["seconds"]] * is_timed
+            yield row
 
 
 def main() -> None:
@@ -164,12 +166,10 @@ def main() -> None:
     )
     parser.add_argument("inputs", nargs="+", type=Path)
     parser.add_argument("--mesh", type=int, help="points along each axis, in place of the input's")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--timed", action="store_true", help="time both; use `taskset -c 0`")
-    add("--path", metavar="LABELS", help="compare the bands along this path too")
+    parser.add_argument("--path", metavar="LABELS", help="compare the bands along this path too")
     os.environ.setdefault("ESPRESSO_PSEUDO", str(DEBIAN))
     options = parser.parse_args()
-    print_table(compare(options.inputs, options.mesh, options.timed, options.path))
+    print_table(compare(options.inputs, options.mesh, options.path))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,18 @@
 """Timing and Markdown tables, for every benchmark."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from edft_jax.programs.program import OFTEN
+
+ROOT = Path(__file__).parents[1]
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -14,6 +20,16 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     started = time.perf_counter()
     value = jax.block_until_ready(function(*arguments))
     return time.perf_counter() - started, value
+
+
+def run_python(arguments: list[str], cache: str, **variables: str) -> tuple[float, str]:
+    """Return the seconds that a Python process takes with this cache, and what it prints."""
+    settings = os.environ | {"EDFT_JAX_CACHE": cache, "PYTHONPATH": str(ROOT)} | variables
+    settings.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
+    settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
+    started = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *arguments], env=settings, cwd=ROOT)
+    return time.perf_counter() - started, output.decode()
 
 
 def race(*calls: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> list[float]:

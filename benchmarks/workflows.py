@@ -1,32 +1,27 @@
-"""Whole processes on one core, imports and compiling included, with the cache empty and filled.
+"""Whole processes on every core, imports and compiling included, with the cache empty and filled.
 
 jobs      the seven jobs of benchmarks/jobs.py, against pw.x
 examples  the README's grid, own-energy, PySCF and ASE examples
+caches    the first job with this package's cache, and with JAX's own
 drift     the dynamics job's evaluations and conserved energy
 
-Times are CPU seconds. The codes take turns, and each is given its best.
+Times are by the clock. The codes take turns, and each is given its best.
 """
 
 import argparse
 import compileall
 import json
-import os
 import re
-import resource
 import statistics
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.jobs import JOBS
-from benchmarks.tools import print_table, require
+from benchmarks.tools import ROOT, print_table, require, run_python
 
-ROOT = Path(__file__).parents[1]
 # A word that only this example of the README holds.
 EXAMPLES = {
     "grid": "paper_model",
@@ -39,20 +34,12 @@ EXAMPLES = {
 AGREEMENT = {"scf": 2e-6, "relax": 1e-5, "vc-relax": 1e-5, "md": 1e-4}
 
 
-def run(arguments: list[str], cache: str) -> tuple[float, str]:
-    """Return the CPU seconds of a Python process, and what it prints."""
-    settings = os.environ | {"EDFT_JAX_CACHE": cache, "PYTHONPATH": str(ROOT)}
-    settings.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
-    settings.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX here set it.
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    output = subprocess.check_output([sys.executable, *arguments], env=settings, cwd=ROOT)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return sum(after[:2]) - sum(before[:2]), output.decode()
-
-
 def empty_and_filled(arguments: list[str]) -> tuple[float, float, str]:
     with tempfile.TemporaryDirectory() as cache:
-        (empty, first), (filled, second) = run(arguments, cache), run(arguments, cache)
+        (empty, first), (filled, second) = (
+            run_python(arguments, cache),
+            run_python(arguments, cache),
+        )
     require(first == second, f"the cache changed {first} to {second}")
     return empty, filled, first
 
@@ -64,7 +51,7 @@ def jobs(options: argparse.Namespace) -> Iterator[list[Any]]:
     for name in options.jobs:
         (kind, points), rounds = JOBS[name], []
         for _ in range(options.rounds):
-            peer = json.loads(run(["-m", "benchmarks.jobs", "qe", name], "off")[1])
+            peer = json.loads(run_python(["-m", "benchmarks.jobs", "qe", name], "off")[1])
             *seconds, output = empty_and_filled(["-m", "benchmarks.jobs", "ours", name])
             rounds.append([peer["seconds"], *seconds])
         found = json.loads(output)
@@ -88,16 +75,28 @@ def examples(options: argparse.Namespace) -> Iterator[list[Any]]:
         yield [name, empty, filled, filled / empty]
 
 
+def caches(options: argparse.Namespace) -> Iterator[list[Any]]:
+    yield ["cache", "empty (s)", "filled (s)"]
+    job = ["-m", "benchmarks.jobs", "ours", "first_point"]
+    yield ["this package's", *empty_and_filled(job)[:2]]
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        yield ["JAX's", *(run_python(job, "off", **theirs)[0] for _ in range(2))]
+
+
 def drift(options: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["evaluations a step", "drift (µHa)", "largest departure (µHa)"]
-    found = json.loads(run(["-m", "benchmarks.jobs", "ours", "dynamics"], "off")[1])
+    found = json.loads(run_python(["-m", "benchmarks.jobs", "ours", "dynamics"], "off")[1])
     change = 1e6 * np.subtract(found["totals"], found["totals"][0])
     over_the_run = np.polyfit(np.linspace(0, 1, len(change)), change, 1)[0]
     yield [np.mean(found["evaluations"][1:]), f"{over_the_run:.2f}", f"{abs(change).max():.2f}"]
 
 
 def main() -> None:
-    tables = {"jobs": jobs, "examples": examples, "drift": drift}
+    tables = {"jobs": jobs, "examples": examples, "caches": caches, "drift": drift}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -105,7 +104,6 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     compileall.compile_dir(ROOT / "edft_jax", quiet=1)
     print_table(tables[options.table](options))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.sharding.axes import BY_ROW, Orbitals
+from edft_jax.sharding.axes import BY_BLOCK, BY_ROW, Orbitals
 from edft_jax.support.pytree import is_traced, pytree, static
 
 # A user's start is turned by about this angle.
@@ -41,7 +41,7 @@ class State:
     """Orbitals and occupations, as an argument of a program."""
 
     orbitals: Annotated[Any, BY_ROW]
-    occupations: Any = None
+    occupations: Annotated[Any, BY_BLOCK] = None
 
 
 @pytree

@@ -38,10 +38,11 @@ class Split:
 
 
 BY_ROW = Split((SPINS, BLOCKS, ROWS, None))
+BY_BLOCK = Split((SPINS, BLOCKS, None))
 
 Orbitals = Annotated[Array, BY_ROW]  # (blocks..., m, n)
 Matrices = Annotated[Array, Split((SPINS, BLOCKS, None, None))]  # (blocks..., n, n)
-ByBand = Annotated[Array, Split((SPINS, BLOCKS, None))]  # (blocks..., n)
+ByBand = Annotated[Array, BY_BLOCK]  # (blocks..., n)
 # A crystal's tables, on the host or on a device.
 ByWave = Annotated[Any, Split((BLOCKS, ROWS))]  # (k, m)
 WaveColumns = Annotated[Any, Split((BLOCKS, ROWS, None))]  # (k, m, columns)
