@@ -152,12 +152,10 @@ def program(
 
 def can_rehearse(arguments: Any) -> bool:
     """Tell whether a `rehearsal` would compile the programs that these arguments will need."""
-    is_placed = not jax.sharding.get_mesh().empty or not any(
-        map(_place, jax.tree.leaves(arguments))
-    )
-    return (
-        cores.for_one_job() > 1 and jax.process_count() == 1 and is_placed and not _is_debugging()
-    )
+    if cores.for_one_job() == 1 or jax.process_count() > 1 or _is_debugging():
+        return False
+    is_on_mesh = not jax.sharding.get_abstract_mesh().empty
+    return is_on_mesh or not any(map(_place, jax.tree.leaves(arguments)))
 
 
 def _is_debugging() -> bool:

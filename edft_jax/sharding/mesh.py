@@ -46,7 +46,7 @@ def division(devices: int, orbitals: Shape) -> tuple[int, int, int]:
 
 def cores_for(orbitals: Shape) -> int:
     """Return how many of the CPU's devices a crystal of this shape gets, if nobody has chosen."""
-    is_chosen = jax.default_device.value is not None or not jax.sharding.get_mesh().empty
+    is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     if is_chosen or (variant.value or jax.default_backend()) != "cpu" or jax.process_count() > 1:
         return 1
     worthwhile = max(math.prod(orbitals) // LEAST_SHARE, 1)

@@ -58,13 +58,14 @@ def test_rows_are_split_where_k_points_would_leave_cores_idle(devices, blocks, e
 
 @needs_two
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["odd k-points", "gamma"])
+@pytest.mark.parametrize("name", ["even k-points", "odd k-points", "gamma"])
 def test_a_large_crystal_is_spread_and_its_result_is_an_ordinary_one(name):
     runs = (python("-m", "tests.on_devices", "unasked", name, OMP_NUM_THREADS=n) for n in "21")
     (two, _), (one, _) = map(answer, runs)
     assert (two["devices"], one["devices"]) == (2, 1)
     assert two["observed"] == near(one["observed"], abs=1e-7)
     assert two["is_ordinary"]
+    assert two["entropies"][1] == near(two["entropies"][0], abs=1e-6)
     # Those that were compiled ahead, side by side, are the very ones that the solve needs.
     assert two["programs"] == one["programs"]
     assert len(set(two["programs"])) == len(two["programs"])
