@@ -53,7 +53,7 @@ def hoist(function: Callable[..., Any], *examples: Any, differentiable: bool = T
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in captured]
     probe = jax.jit(with_derivative if differentiable else run, keep_unused=True)
     # Lowering drops a `stop_gradient` on what was captured, which the jaxpr still shows.
-    code = code_of(probe.lower(shapes, *specs)) + re.sub(r" at 0x\w+", "", str(jaxpr))
+    code = code_of(probe, shapes, *specs) + re.sub(r" at 0x\w+", "", str(jaxpr))
     # The code does not say which Python function a callback calls.
     fingerprint = object() if "callback" in code else hashlib.sha256(code.encode()).digest()
     return Hoisted(captured, _Program(fingerprint, run))

@@ -39,7 +39,8 @@ class Plan(NamedTuple):
 
 def plan(
     title: str,
-    lower: Callable[[], jax.stages.Lowered],
+    jitted: Any,
+    values: Sequence[Any],
     description: str | None,
     arguments: Any,
     devices: Sequence[Any],
@@ -49,17 +50,18 @@ def plan(
 
     Args:
         title: Its name in the log.
-        lower: Traces the program.
+        jitted: The function, under `jax.jit`.
+        values: Its arguments.
         description: Says which program of this package it is, so that loading needs no tracing.
             None for a program with a user's code in it, which is known by what it lowers to.
         arguments: The structure of its positional arguments.
         devices: Where it runs.
         options: For the compiler.
     """
-    lower, name = functools.cache(lower), None
+    lower, name = functools.cache(lambda: jitted.lower(*values)), None
     is_local = all(device.process_index == jax.process_index() for device in devices)
     if cache.folder() is not None and is_local and identity.source_is_as_imported():
-        code = description or identity.code_of(lower())
+        code = description or identity.code_of(jitted, *values)
         name = hashlib.sha256(
             f"{identity.environment(devices)}{options}{code}".encode()
         ).hexdigest()

@@ -7,6 +7,7 @@ import hashlib
 import importlib.metadata
 import os
 import platform
+import re
 import sys
 import uuid
 from collections.abc import Sequence
@@ -101,12 +102,18 @@ def processor() -> str:
     return f"{platform.machine()} {lines or platform.node()}"
 
 
-def code_of(lowered: jax.stages.Lowered) -> str:
-    """Return a lowered program's text, with the types that JAX keeps out of it."""
+def code_of(jitted: Any, *arguments: Any) -> str:
+    """Return a program's text, with the types and constants that JAX keeps out of it."""
+    lowered = jitted.lower(*arguments)
     # The text cannot tell a weak type from a strong one, or a random key from its integers.
     text = f"{lowered.as_text()}{jax.tree.leaves((lowered.args_info, lowered.out_info))}"
-    # Constants that JAX has hoisted out of the text are unknown, and so match no others.
-    return uuid.uuid4().hex if "jax.const" in text else text
+    if "jax.const" not in text:
+        return text
+    try:  # An exported program holds its constants. Its lines' locations are of no interest.
+        exported = jax.export.export(jitted)(*arguments).mlir_module()
+    except (NotImplementedError, ValueError):
+        return uuid.uuid4().hex  # Unknown constants match no others.
+    return text + str(re.findall(r"stablehlo\.constant (dense<[^>]*>)", exported))
 
 
 def describe(value: Any) -> str:

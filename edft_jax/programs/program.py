@@ -119,10 +119,11 @@ class Program:
                 is_single = any(kind.ndim < 2 and str(kind.dtype) in SINGLE for kind in types)
                 is_short = size < LARGE and not is_single
                 chosen = options(devices[0].platform, optimise, plain_sums=is_short)
-                lower = functools.partial(self.lower, *arguments)
                 with variant(platform), collector_paused():
                     description = self._describe(static, structure, layout)
-                    entry.plan = plan(self._name, lower, description, structure, devices, chosen)
+                    entry.plan = plan(
+                        self._name, self._jitted, arguments, description, structure, devices, chosen
+                    )
                 entry.optimised = optimise or devices[0].platform != "cpu"
             outputs = entry.plan.outputs
         if _is_rehearsal.get():
