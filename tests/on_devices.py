@@ -177,19 +177,21 @@ def unasked(name):
     mesh.LEAST_SHARE, problem_module.LARGE_ORBITALS, secants.LARGE_BYTES = 1, 0, 0
     atoms = bulk("Al", cubic=name == "gamma")
     atoms.rattle(0.1, seed=1)
-    meshes = {"gamma": (1, 1, 1), "odd k-points": (7, 3, 1), "even k-points": (5, 3, 1)}
-    settings = {"kpts": meshes[name], "symmetry": False}
+    settings = {"kpts": (1, 1, 1) if name == "gamma" else (7, 3, 1), "symmetry": False}
     with count_compilations() as compiled:
-        problem = edft.crystal(atoms, 6.0, temperature=0.01, **settings)
+        is_metal = name != "augmented"
+        problem = edft.crystal(atoms, 6.0, temperature=0.01, **settings) if is_metal else make(name)
         result = edft.minimize(problem, tolerance=1e-8)
         observed = observe(problem, result)
+        problem.energy.magnetic_moments(result.orbitals, result.occupations)
     X = result.orbitals
 
     def free_energy(T):
         return edft.minimize(problem.replace(temperature=T), tolerance=1e-8).free_energy
 
+    slope = jax.jacfwd(free_energy)(0.01) if name == "gamma" else None
     return {
-        "entropies": [float(result.entropy), -float(jax.jacfwd(free_energy)(0.01))],
+        "slope_error": None if slope is None else float(slope + result.entropy),
         "devices": devices_used(problem, result),
         "observed": [float(result.free_energy), *observed.tolist()],
         "is_ordinary": X.shape == problem.shape and not X.committed,

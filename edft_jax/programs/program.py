@@ -174,7 +174,10 @@ def _place(leaf: Any) -> Any:
         return None
     if not isinstance(place := leaf.sharding, NamedSharding):
         return place
-    axes = [None if place.mesh.shape.get(name) == 1 else name for name in place.spec]
+    axes = [
+        tuple(name for name in jax.tree.leaves(names) if place.mesh.shape[name] > 1) or None
+        for names in place.spec
+    ]
     while axes and axes[-1] is None:
         axes.pop()
     return place.update(spec=PartitionSpec(*axes))

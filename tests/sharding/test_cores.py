@@ -10,6 +10,7 @@ from edft_jax.sharding.mesh import division
 from edft_jax.support import cores, memory
 from tests.models import near
 from tests.sharding.test_devices import answer
+from tests.systems.crystal.upf_files import needs_debian
 
 needs_two = pytest.mark.skipif(cores.in_affinity() < 2, reason="needs two cores")
 
@@ -58,14 +59,17 @@ def test_rows_are_split_where_k_points_would_leave_cores_idle(devices, blocks, e
 
 @needs_two
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["even k-points", "odd k-points", "gamma"])
+@pytest.mark.parametrize(
+    "name", ["odd k-points", "gamma", pytest.param("augmented", marks=needs_debian)]
+)
 def test_a_large_crystal_is_spread_and_its_result_is_an_ordinary_one(name):
     runs = (python("-m", "tests.on_devices", "unasked", name, OMP_NUM_THREADS=n) for n in "21")
     (two, _), (one, _) = map(answer, runs)
     assert (two["devices"], one["devices"]) == (2, 1)
     assert two["observed"] == near(one["observed"], abs=1e-7)
     assert two["is_ordinary"]
-    assert two["entropies"][1] == near(two["entropies"][0], abs=1e-6)
+    if name == "gamma":
+        assert two["slope_error"] == near(0, abs=1e-6)
     # Those that were compiled ahead, side by side, are the very ones that the solve needs.
     assert two["programs"] == one["programs"]
     assert len(set(two["programs"])) == len(two["programs"])

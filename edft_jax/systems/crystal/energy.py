@@ -218,7 +218,10 @@ class CrystalEnergy(SystemEnergy):
         reserve_for_all(self.family, [own.model.sizes()[0] for own in (self, *others)])
 
     def rehearse(self, X: Any, f: Any) -> None:
-        _terms_forces_and_stress(CrystalEnergy(self.model, self.cell, self.positions), State(X, f))
+        arguments = CrystalEnergy(self.model, self.cell, self.positions), State(X, f)
+        _terms_forces_and_stress(*arguments)
+        if self.model.spins == 2:  # For the atoms' moments.
+            _density(*arguments)
 
     def require_differentiable(self, varying: "CrystalEnergy") -> None:
         """Refuse a derivative that may break the symmetry in use. `varying` holds booleans."""
