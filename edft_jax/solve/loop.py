@@ -24,8 +24,6 @@ from edft_jax.support.rounding import FACTORISATION_ULPS, PRODUCT_ULPS, eps
 DEFAULT_TOLERANCE = 1e-7
 # Evaluations that lower neither the free energy nor the residual, before giving up.
 PATIENCE = 500
-# And before giving up single precision.
-ROUGH_PATIENCE = 5
 # The residual counts as lower if it has fallen by this share.
 RESIDUAL_PROGRESS = 1e-3
 # All levels may go to zero, so their size is taken as at least this share of the start's.
@@ -133,9 +131,8 @@ def advance(
         if run.is_rough is not None and run.point.is_rough is not None:
             stationary &= ~run.point.is_rough
             # Rounding may be what holds the method up.
-            is_held_up = (
-                move.restarted | ~finite | (run.evaluations - run.last_progress > ROUGH_PATIENCE)
-            )
+            is_stalled = run.evaluations - run.last_progress > precision.PATIENCE
+            is_held_up = move.restarted | ~finite | is_stalled
             run = replace(run, is_rough=run.is_rough & ~is_held_up)
         outcomes = {
             Status.CONVERGED: stationary & ~(move.forbids_convergence & (max_steps > 0)),
@@ -162,10 +159,10 @@ def _record(run: Run, accepted: Array) -> Run:
     row = jnp.concatenate([figures, jnp.stack([run.evaluations, run.restarts])], dtype=float)
     # A rejected trial writes to the next row, which the next step overwrites.
     index = (run.steps + ~accepted) % len(run.log)
-    margin = jnp.array([PRODUCT_ULPS * eps(figures), RESIDUAL_PROGRESS], figures.dtype) * abs(
-        figures
-    )
-    improved = figures + margin < run.lowest
+    shares = jnp.array([PRODUCT_ULPS * eps(figures), RESIDUAL_PROGRESS], figures.dtype)
+    if run.is_rough is not None:
+        shares = jnp.where(run.is_rough, jnp.array(precision.PROGRESS, figures.dtype), shares)
+    improved = figures + shares * abs(figures) < run.lowest
     return replace(
         run,
         log=lax.dynamic_update_index_in_dim(run.log, row, index, 0),

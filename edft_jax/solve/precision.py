@@ -18,9 +18,12 @@ from edft_jax.support.rounding import SINGLE_EPS, single_precision
 
 # In single precision, each electron adds a few ulps of a hartree to the residual, in squares. The
 # quasi-Newton memory needs differences that lie well above that.
-LEAST_ULPS = 100
+LEAST_ULPS = 200
 # A step seldom lowers the residual by more than this factor.
 STEEPEST_FALL = 10
+# Hard potentials round worse, so single precision also ends after more evaluations than this with
+# no progress. Noise sets new records too, so the free energy or the residual must fall by its share.
+PATIENCE, PROGRESS = 2, (SINGLE_EPS, 0.25)
 
 
 def evaluate_in_either(

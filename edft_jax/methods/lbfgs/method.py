@@ -79,11 +79,13 @@ class LBFGS(Method):
         # 2. The search accepts the trial point, or stays at the current one.
         end_slope = state.step.s.dot(trial_iterate.g)
         change = merit_change(problem, state.step, (current, state.iterate), (trial, trial_iterate))
-        rounding = free_energy_rounding(problem, trial)
-        if current.is_rough is not None:
+        rounding, must_pass = free_energy_rounding(problem, trial), is_exempt
+        if current.is_rough is not None and trial.is_rough is not None:
+            # A rough free energy may lie so low that no exact one can beat it.
+            must_pass |= current.is_rough & ~trial.is_rough
             rounding += jnp.where(current.is_rough, free_energy_rounding(problem, current), 0)
         verdict = search.judge(
-            trial, state.step, change, rounding, end_slope, state.rejections, is_exempt
+            trial, state.step, change, rounding, end_slope, state.rejections, must_pass
         )
         iterate, point = select(verdict.accepted, (trial_iterate, trial), (state.iterate, current))
 
