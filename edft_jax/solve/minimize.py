@@ -11,7 +11,6 @@ import jax
 from edft_jax.files import result_file
 from edft_jax.methods.density_model import DensityModel
 from edft_jax.methods.lbfgs.method import LBFGS
-from edft_jax.methods.lbfgs.secants import LARGE_BYTES
 from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem, prepared
 from edft_jax.problem.smearing import Smearing
@@ -30,8 +29,8 @@ from edft_jax.support.pytree import is_staging, is_traced
 Path = str | os.PathLike[str]
 
 # With a system's own preconditioner, a full history saves about a tenth of the steps. That is not
-# worth its copies of a large X.
-SHORT_HISTORY = 4
+# worth its copies of X, once X has this many bytes.
+SHORT_HISTORY, LARGE_BYTES = 4, 2**22
 # Enough for the paper's simultaneous methods on its own systems.
 MAX_STEPS = 3000
 # An evaluation count that is not reached.

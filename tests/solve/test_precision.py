@@ -9,7 +9,6 @@ import pytest
 import edft_jax as edft
 from edft_jax.problem import problem as problem_module
 from edft_jax.problem.energy import SystemEnergy, Traits
-from edft_jax.support.packing import pack, packed_dtype, unpack
 from edft_jax.support.pytree import pytree
 from tests.models import near, random_array
 from tests.systems.crystal.cases import SMALL, pair
@@ -67,12 +66,3 @@ def test_rounding_far_worse_than_expected_costs_few_evaluations(monkeypatch):
     assert abs(found.history.free_energy[0] - exact.history.free_energy[0]) > 1e-6
     assert found.free_energy == near(exact.free_energy, abs=1e-9)
     assert found.evaluations <= exact.evaluations + 8
-
-
-@pytest.mark.parametrize("dtype", ["float32", "complex64"])
-def test_packing_halves_the_bytes_and_rounds_to_eight_bits(dtype):
-    rng = np.random.default_rng(0)
-    array = (random_array(rng, (999,), dtype[0] == "c") * np.logspace(-30, 30, 999)).astype(dtype)
-    packed = pack(array, packed_dtype(array.dtype))
-    assert packed.nbytes == array.nbytes / 2
-    assert 2**-10 < np.max(abs(unpack(packed) - array) / abs(array)) <= 2**-8

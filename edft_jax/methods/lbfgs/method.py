@@ -19,7 +19,6 @@ from edft_jax.methods.lbfgs.coordinates import (
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
 from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
-from edft_jax.methods.lbfgs.secants import stored_dtype
 from edft_jax.methods.lbfgs.stiff_modes import is_far, no_screening
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
@@ -137,11 +136,8 @@ class LBFGS(Method):
 
     def storage_bytes(self, problem: Problem) -> int:
         *blocks, m, n = problem.shape
-        working = tangent_dtype(problem)
-        stored = stored_dtype(problem.shape, working, problem.dtype)
-        rows = 2 * self.history * stored.itemsize + WORKING_VECTORS * working.itemsize
-        matrices = (2 * self.history + WORKING_VECTORS) * problem.dtype.itemsize
-        vectors = math.prod(blocks) * n * (m * rows + n * matrices)
+        column = m * tangent_dtype(problem).itemsize + n * problem.dtype.itemsize
+        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * n * column
         products = 4 * self.history**2 * problem.dtype.itemsize
         return super().storage_bytes(problem) + vectors + products
 

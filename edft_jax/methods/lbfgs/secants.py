@@ -3,29 +3,19 @@
 A vector has two parts, and each part's preconditioner K has its own scale γ. The memory
 holds the steps s and the preconditioned gradient changes Ky. It meets the changes y only in
 products, so it never inverts the small occupations that they carry.
-
-Large single-precision parts are packed to under three digits. The products are those of the packed
-vectors, so a step's slope is still exact, and only its direction changes a little.
 """
 
-import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from edft_jax.geometry.stiefel import inner
 from edft_jax.methods.lbfgs.coordinates import Vector
 from edft_jax.support import shapes
-from edft_jax.support.packing import pack, packed_dtype, unpack
 from edft_jax.support.pytree import pytree, replace, select
-from edft_jax.support.shapes import Shape
-
-# An X of more bytes than this is worth saving copies of.
-LARGE_BYTES = 2**22
 
 
 @pytree
@@ -40,18 +30,9 @@ class Secants:
 
 def no_secants(like: Vector, k: int) -> Secants:
     """Return an empty memory for vectors like this one."""
-    kinds = stored_dtype(like.X.shape, like.X.dtype, like.eta.dtype), like.eta.dtype
-    pairs = Vector._make(
-        jnp.zeros((2 * k, *part.shape), kind) for part, kind in zip(like, kinds, strict=True)
-    )
+    pairs = Vector._make(jnp.zeros((2 * k, *part.shape), part.dtype) for part in like)
     products = jnp.zeros((k, k, 2, len(like)), like.eta.real.dtype)
     return Secants(pairs, products, jnp.int32(0), jnp.int32(0))
-
-
-def stored_dtype(shape: Shape, dtype: np.dtype, whole: np.dtype) -> np.dtype:
-    """Return the type in which an orbital part is kept, if X itself has the type `whole`."""
-    is_large = math.prod(shape) * whole.itemsize > LARGE_BYTES
-    return packed_dtype(dtype) if is_large and dtype != whole else dtype
 
 
 def forget(memory: Secants, condition: Array) -> Secants:
@@ -70,9 +51,7 @@ def remember(
     shapes.assert_trees_all_equal_shapes(s, y, Ky, g)
     k = len(memory.products)
     pairs = Vector._make(
-        lax.dynamic_update_slice_in_dim(
-            rows, pack(jnp.stack([step, change]), rows.dtype), 2 * memory.slot, 0
-        )
+        lax.dynamic_update_slice_in_dim(rows, jnp.stack([step, change]), 2 * memory.slot, 0)
         for rows, step, change in zip(memory.pairs, s, Ky, strict=True)
     )
     without = replace(memory, pairs=pairs, count=jnp.minimum(memory.count, k - 1))
@@ -128,13 +107,10 @@ def _scaled(factor: Array, part: Array) -> Array:
     return factor.astype(jnp.finfo(part.dtype).dtype) * part
 
 
-def _pair(memory: Secants, age: Array) -> list[list[Array]]:
-    """Return s and Ky, for each part."""
+def _pair(memory: Secants, age: Array) -> list[Array]:
+    """Return s stacked on Ky, for each part."""
     slot = (memory.slot - 1 - age) % len(memory.products)
-    return [
-        [unpack(own) for own in lax.dynamic_slice_in_dim(rows, 2 * slot, 2)]
-        for rows in memory.pairs
-    ]
+    return [lax.dynamic_slice_in_dim(rows, 2 * slot, 2) for rows in memory.pairs]
 
 
 def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:

@@ -165,8 +165,11 @@ def _transformed(
 
 
 def _trials(atomic: int, bands: int) -> int:
-    """Take half as many plane waves as bands, and twice as many functions as bands in all."""
-    return max(atomic + bands // 2, 2 * bands)
+    """Take 1.5 plane waves a band, and at least two functions a band in all.
+
+    With fewer, a simple metal's start lacks some empty states, which then take many steps to enter.
+    """
+    return max(atomic + 3 * bands // 2, 2 * bands)
 
 
 def _lowest_states(problem: Problem, H: Hamiltonian, W: jax.Array) -> Start:
