@@ -59,7 +59,11 @@ class Method(ABC):
         return paper_start(problem)
 
     def rounded(self, problem: Problem, point: Point) -> Point:
-        """Return a point as the method needs it. The loop keeps no more."""
+        """Return a trial point as the method needs it."""
+        return point
+
+    def kept(self, point: Point) -> Point:
+        """Return what the method still needs of a point once it is accepted."""
         return point
 
     @abstractmethod

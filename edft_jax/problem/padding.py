@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.start import Start
-from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
+from edft_jax.support.arrays import numpy_for, resize, with_last_repeated, with_room
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
 
@@ -39,7 +39,7 @@ def with_spare_orbitals(X: Any, n: Any) -> Array:
 
 def pad_start(start: Start, shape: Shape) -> Start:
     """Return the same start for a larger shape."""
-    X = with_last_repeated(resize(start.orbitals, shape[-2:]), -3, shape[-3])
+    X = with_room(start.orbitals, shape[-3:])
     f, levels = (
         with_last_repeated(own, -2, shape[-3]) for own in (start.occupations, start.levels)
     )

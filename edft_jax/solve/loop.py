@@ -38,7 +38,7 @@ LARGE_LOOP = 2**19
 class Run:
     """Everything that the loop carries from one evaluation to the next."""
 
-    point: Point  # The last accepted.
+    point: Point  # The last accepted, as the method keeps it.
     orbitals: Orbitals  # With the occupations, the next to evaluate.
     occupations: ByBand
     gapless: Array | None
@@ -62,7 +62,8 @@ def begin(problem: Problem, method: Method, log_size: int, may_be_rough: bool) -
     f, gapless = feasible_start(problem, method.first_occupations(problem) if f is None else f)
     problem = with_checksum_compared(problem)
     zero = jnp.int32(0)
-    point, is_rough = method.rounded(problem, blank_point(problem, X, f, gapless)), None
+    point = method.kept(method.rounded(problem, blank_point(problem, X, f, gapless)))
+    is_rough = None
     if may_be_rough:  # A resumed start is known by its exact free energy.
         nudge = problem.start.nudge
         is_rough = jnp.array(True) if nudge is None else jnp.isnan(nudge.resumed_energy)
@@ -115,7 +116,7 @@ def advance(
         accepted = move.accepted & finite
         run = replace(
             run,
-            point=select(accepted, trial, run.point),
+            point=select(accepted, method.kept(trial), run.point),
             orbitals=move.orbitals,
             occupations=move.occupations,
             gapless=move.gapless,

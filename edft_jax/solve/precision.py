@@ -22,7 +22,7 @@ LEAST_ULPS = 200
 # A step seldom lowers the residual by more than this factor.
 STEEPEST_FALL = 10
 # Hard potentials round worse, so single precision also ends after more evaluations than this with
-# no progress. Noise sets new records too, so the free energy or the residual must fall by its share.
+# no progress. Noise sets new records too, so the free energy or residual must fall by its share.
 PATIENCE, PROGRESS = 2, (SINGLE_EPS, 0.25)
 
 
@@ -34,7 +34,7 @@ def evaluate_in_either(
     gapless: Array | None,
     is_rough: Array | None,
 ) -> Point:
-    """Return the point as the method keeps it. Where `is_rough` is None, it is always exact."""
+    """Return the point as the method needs it. Where `is_rough` is None, it is always exact."""
 
     def in_precision(dtype: np.dtype) -> Point:
         point = method.rounded(problem, evaluate(problem, X.astype(dtype), f, gapless))

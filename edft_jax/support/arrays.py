@@ -29,6 +29,11 @@ def with_last_repeated(array: Any, axis: int, length: int) -> Any:
     return xp.take(xp.asarray(array), np.arange(length).clip(max=array.shape[axis] - 1), axis)
 
 
+def with_room(array: Any, shape: tuple[int, ...]) -> Any:
+    """Pad the last axes to (k-points, ...): by copies of the last k-point, and else by zeros."""
+    return with_last_repeated(resize(array, shape[1:]), -len(shape), shape[0])
+
+
 def resize(array: Any, shape: tuple[int, ...], fill: Any = 0) -> Any:
     """Crop or pad the last axes, at their ends."""
     shape = (*array.shape[: array.ndim - len(shape)], *shape)

@@ -31,8 +31,8 @@ from edft_jax.sharding.axes import ByBand, Matrices
 from edft_jax.support import checks
 from edft_jax.support.pytree import pytree, replace, select
 
-# Vectors besides the memory: g, Kg, R and the step.
-WORKING_VECTORS = 4
+# Vectors besides the memory: g, Kg and the step.
+WORKING_VECTORS = 3
 
 
 @pytree
@@ -55,7 +55,7 @@ class LBFGS(Method):
 
     Args:
         history: How many steps to remember. Each costs two copies of X, or one for a crystal or a
-            grid. Once their X exceeds 4 MiB it costs half a copy, and `minimize`'s own choice is 4.
+            grid. Once their X exceeds 4 MiB, `minimize`'s own choice is 4.
     """
 
     history: int = 8
@@ -86,7 +86,8 @@ class LBFGS(Method):
         verdict = search.judge(
             trial, state.step, change, rounding, end_slope, state.rejections, must_pass
         )
-        iterate, point = select(verdict.accepted, (trial_iterate, trial), (state.iterate, current))
+        new, old = (trial_iterate, self.kept(trial)), (state.iterate, current)
+        iterate, point = select(verdict.accepted, new, old)
 
         # 3. The descent learns from an accepted step, and proposes the next. The loop has no
         # branches, so this is computed after a rejection too, and then goes unused.
@@ -127,6 +128,10 @@ class LBFGS(Method):
 
     def rounded(self, problem: Problem, point: Point) -> Point:
         return replace(point, R=point.R.astype(tangent_dtype(problem)))
+
+    def kept(self, point: Point) -> Point:
+        """The gradient stands in for R, except in the merit of a smearing."""
+        return replace(point, R=None) if point.gapless is None else point
 
     def first_occupations(self, problem: Problem) -> Array:
         f, width = super().first_occupations(problem), problem.preconditioner.width()

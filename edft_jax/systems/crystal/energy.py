@@ -21,7 +21,7 @@ from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
 from edft_jax.sharding.kernels import replicate
 from edft_jax.support import shapes
-from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
+from edft_jax.support.arrays import numpy_for, with_room
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace
 from edft_jax.support.rounding import single_precision
 from edft_jax.systems.crystal.augmentation import charge
@@ -198,7 +198,7 @@ class CrystalEnergy(SystemEnergy):
             capacity = capacity._replace(kpoints=blocks[-1])
         shape = (*blocks[:-1], capacity.kpoints, capacity.rows, capacity.bands if spare else n)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
-        kinetic = with_last_repeated(resize(K.kinetic, (capacity.rows,)), 0, capacity.kpoints)
+        kinetic = with_room(K.kinetic, (capacity.kpoints, capacity.rows))
         kinetic = energy.model.basis.with_padding_raised(kinetic)
         waves = K.waves.padded(capacity.waves, capacity.wave_reach, energy.model.basis)
         return replace(
@@ -254,8 +254,8 @@ class CrystalEnergy(SystemEnergy):
             raise TypeError(f"f has shape {np.shape(f)}, but X needs {bands}") from None
         n = max(X.shape[-1], capacity.bands)
         energy = CrystalEnergy(self.model.padded(capacity), self.cell, self.positions)
-        X = with_last_repeated(resize(X, (capacity.rows, n)), -3, capacity.kpoints)
-        return energy, State(X, with_last_repeated(resize(f, (n,)), -2, capacity.kpoints))
+        X = with_room(X, (capacity.kpoints, capacity.rows, n))
+        return energy, State(X, with_room(f, (capacity.kpoints, n)))
 
     def _require_rows(self, X: Array) -> None:
         if X.shape[:-1] != self.model.rows:

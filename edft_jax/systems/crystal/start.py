@@ -20,7 +20,7 @@ from edft_jax.problem.problem import Problem, begins_in_single_precision
 from edft_jax.problem.start import Recipe, Start
 from edft_jax.sharding.axes import ByWave, Split, WaveColumns
 from edft_jax.sharding.mesh import ROWS
-from edft_jax.support.arrays import numpy_for, resize, with_last_repeated
+from edft_jax.support.arrays import numpy_for, resize, with_room
 from edft_jax.support.pytree import pytree, replace
 from edft_jax.support.rounding import single_precision, widened
 from edft_jax.systems.crystal.basis import Basis, volume
@@ -74,9 +74,9 @@ class Guess(Recipe):
         return replace(
             self,
             shape=shape,
-            radials=with_last_repeated(resize(self.radials, (rows, self.radials.shape[-1])), 0, k),
+            radials=with_room(self.radials, (k, rows, self.radials.shape[-1])),
             noise=resize(self.noise, (rows, trials)),
-            envelope=with_last_repeated(resize(self.envelope, (rows,)), 0, k),
+            envelope=with_room(self.envelope, (k, rows)),
         )
 
     def plane_waves(self, first: int = 0) -> Any:
