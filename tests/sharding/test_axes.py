@@ -12,7 +12,7 @@ def test_axes_are_declared_and_not_guessed_from_lengths_that_match():
     problem = edft.Problem(lambda X, f: f.sum(), X, electrons=2)
     run = begin.lower(problem, edft.LBFGS(history=2), 4, False).out_info
     axes = map_with_splits(lambda leaf, split: split and split.axes(leaf.ndim), run)
-    assert axes.orbitals == axes.point.R == (BLOCKS, ROWS, None)
+    assert axes.orbitals == axes.point.orbitals == (BLOCKS, ROWS, None)
     assert axes.point.h == (BLOCKS, None, None)
     assert axes.log is None
     # With one block axis, the mesh's axis for spins has length 1.

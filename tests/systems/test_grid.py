@@ -102,10 +102,12 @@ def test_orbitals_of_another_type(dtype):
     assert result.free_energy == near(edft.minimize(problem).free_energy, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_orbitals_find_the_minimum_of_a_deep_well(seed):
+def test_random_orbitals_find_the_minimum_of_a_deep_well():
     problem = edft.grid_model([(20, (0.4,))], 2, 8, 64)
-    noise = np.random.default_rng(seed).normal(size=problem.orbitals.shape)
-    result = edft.minimize(problem.replace(orbitals=noise), max_steps=200)
-    assert result.converged
-    assert result.free_energy == pytest.approx(float(edft.minimize(problem).free_energy), abs=1e-8)
+    starts = np.random.default_rng(0).normal(size=(15, *problem.orbitals.shape))
+    results = [edft.minimize(problem.replace(orbitals=noise)) for noise in starts]
+    assert all(result.converged for result in results)
+    lowest = float(edft.minimize(problem).free_energy)
+    assert [result.free_energy for result in results] == near([lowest] * len(starts), abs=1e-8)
+    # One start's path depends on the processor's rounding, and takes from 20 to 300 steps.
+    assert np.median([result.steps for result in results]) < 150
