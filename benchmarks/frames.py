@@ -21,7 +21,7 @@ from ase.build import bulk
 from ase.units import Bohr, Hartree
 
 from benchmarks import commands
-from benchmarks.peers import with_coulomb_tail
+from benchmarks.peers import as_we_read_it
 from benchmarks.tools import print_table, require, run_python
 from edft_jax.systems.crystal.kpoints import mesh_for_spacing
 
@@ -54,7 +54,7 @@ def run_pw(atoms: Atoms, ranks: int) -> dict[str, Any] | None:
         folder, kpts = Path(name), mesh_for_spacing(atoms.cell.array / Bohr, SPACING * Bohr)
         text = commands.input_text(atoms, CUTOFF, kpts, True, folder)
         for path in folder.glob("*.upf"):
-            path.write_text(with_coulomb_tail(path.read_text("utf-8")), "utf-8")
+            path.write_text(as_we_read_it(path.read_text("utf-8")), "utf-8")
         return commands.time_pw(text, folder, ranks)
 
 

@@ -7,8 +7,9 @@ import hashlib
 import logging
 import os
 import pickle
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jaxlib
@@ -30,22 +31,30 @@ if pickle.loads(pickle.dumps(_automatic_layout())) != _automatic_layout():
     copyreg.pickle(type(_automatic_layout()), lambda _: (_automatic_layout, ()))
 
 
-class Plan(NamedTuple):
+class Executable:
     """A program that is loaded, or else traced and ready to compile."""
 
-    outputs: Any  # Their shapes and types.
-    finish: Callable[[], jax.stages.Compiled]  # Any thread may call it.
+    def __init__(self, outputs: Any, finish: Callable[[], jax.stages.Compiled]) -> None:
+        self.outputs = outputs  # Their shapes and types.
+        self._finish, self._lock = finish, threading.Lock()
+
+    def compiled(self) -> jax.stages.Compiled:
+        """Compile it, unless another thread has or is doing so."""
+        with self._lock:
+            compiled = self._finish()
+            self._finish = lambda: compiled
+            return compiled
 
 
-def plan(
+def prepare(
     title: str,
     jitted: Any,
     values: Sequence[Any],
     description: str | None,
-    arguments: Any,
+    structure: Any,
     devices: Sequence[Any],
     options: dict[str, Any],
-) -> Plan:
+) -> Executable:
     """Load a program, or prepare to compile and store it.
 
     Args:
@@ -54,7 +63,7 @@ def plan(
         values: Its arguments.
         description: Says which program of this package it is, so that loading needs no tracing.
             None for a program with a user's code in it, which is known by what it lowers to.
-        arguments: The structure of its positional arguments.
+        structure: The pytree structure of its positional arguments.
         devices: Where it runs.
         options: For the compiler.
     """
@@ -69,13 +78,13 @@ def plan(
         try:
             payload, outputs = pickle.loads(content)
             loaded = _load(
-                payload, arguments, outputs if description else lower().out_tree, devices
+                payload, structure, outputs if description else lower().out_tree, devices
             )
         except Exception:  # Whatever it is, compiling anew mends it.
             _log.debug("could not load %s", title, exc_info=True)
         else:
             _log.info("loaded %s", title)
-            return Plan(loaded.out_info, lambda: loaded)
+            return Executable(loaded.out_info, lambda: loaded)
     lowered = lower()
 
     def finish() -> jax.stages.Compiled:
@@ -90,16 +99,16 @@ def plan(
                 _log.debug("could not store %s", title, exc_info=True)
         return compiled
 
-    return Plan(lowered.out_info, finish)
+    return Executable(lowered.out_info, finish)
 
 
 def _load(
-    payload: bytes, arguments: Any, outputs: Any, devices: Sequence[Any]
+    payload: bytes, structure: Any, outputs: Any, devices: Sequence[Any]
 ) -> jax.stages.Compiled:
     _link_lapack()
     with _without_false_alarms():
         return serialize_executable.deserialize_and_load(
-            payload, arguments, outputs, devices[0].client, devices
+            payload, structure, outputs, devices[0].client, devices
         )
 
 

@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import functools
 import inspect
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,9 +11,9 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from edft_jax.programs import identity
+from edft_jax.programs import identity, residence
 from edft_jax.programs.compiler import collector_paused, options
-from edft_jax.programs.executable import Plan, plan
+from edft_jax.programs.executable import prepare
 from edft_jax.sharding.boundary import across_boundary, stand_ins
 from edft_jax.support import cores
 from edft_jax.support.platform import full_precision, variant
@@ -30,22 +29,6 @@ SINGLE = "float32", "complex64"
 
 
 _is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
-
-
-class _Entry:
-    """One program for one set of shapes."""
-
-    def __init__(self) -> None:
-        self.plan: Plan | None = None
-        self.optimised, self.uses, self.lock = False, 0, threading.Lock()
-
-    def executable(self) -> jax.stages.Compiled:
-        """Compile it, unless another thread has or is doing so."""
-        with self.lock:
-            assert self.plan is not None
-            compiled = self.plan.finish()
-            self.plan = Plan(self.plan.outputs, lambda: compiled)
-            return compiled
 
 
 @contextlib.contextmanager
@@ -87,7 +70,7 @@ class Program:
         )
         self._nested = jit(full_precision(function))
         self._jitted = jit(full_precision(across_boundary(function)))
-        self._entry = functools.lru_cache(KEPT)(lambda key: _Entry())
+        self._entry = functools.lru_cache(KEPT)(lambda key: residence.Entry())
 
     def __call__(self, *arguments: Any, uses: int = 1, work: int = 1) -> Any:
         """Run the program. `uses` counts towards `OFTEN`, and `work` multiplies its size."""
@@ -109,9 +92,11 @@ class Program:
         platform = variant.value or devices[0].platform
         layout = types, places, platform, jax.sharding.get_abstract_mesh()
         entry = self._entry((static, structure, layout, devices, identity.settings()))
-        entry.uses += 0 if _is_rehearsal.get() else uses
+        entry.use(0 if _is_rehearsal.get() else uses)
         with entry.lock:
-            if entry.plan is None or (entry.uses > OFTEN and not entry.optimised):
+            executable = entry.executable
+            if executable is None or (entry.uses > OFTEN and not entry.optimised):
+                residence.make_room()
                 size = sum(kind.size for kind in types)
                 optimise = entry.uses > OFTEN or work * size >= self._large
                 # Pairwise sums matter where there are many terms or few digits. Matrices may be
@@ -121,15 +106,14 @@ class Program:
                 chosen = options(devices[0].platform, optimise, plain_sums=is_short)
                 with variant(platform), collector_paused():
                     description = self._describe(static, structure, layout)
-                    entry.plan = plan(
+                    entry.executable = executable = prepare(
                         self._name, self._jitted, arguments, description, structure, devices, chosen
                     )
                 entry.optimised = optimise or devices[0].platform != "cpu"
-            outputs = entry.plan.outputs
         if _is_rehearsal.get():
-            _compilers().submit(entry.executable)  # If that fails, the real call will say why.
-            return stand_ins(outputs)
-        return entry.executable()(*dynamic)
+            _compilers().submit(executable.compiled)  # If that fails, the real call will say why.
+            return stand_ins(executable.outputs)
+        return executable.compiled()(*dynamic)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         """Trace and lower the program, as `jax.jit` does."""
