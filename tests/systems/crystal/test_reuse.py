@@ -110,7 +110,8 @@ def test_dynamics_extrapolate_and_follow_the_same_path(kind):
     atoms, settings = metal if kind == "metal" else insulator
     atoms.rattle(0.08, seed=3)
     atoms.calc, counts = EnsembleDFT(**settings), []
-    for _ in VelocityVerlet(atoms, 2 * units.fs).irun(12):
+    # One step's count varies from 6 to 11, so a short path would not settle the mean.
+    for _ in VelocityVerlet(atoms, 2 * units.fs).irun(30):
         counts.append(int(atoms.calc.result.evaluations))
     assert np.mean(counts[4:]) <= 8
     assert against_fresh(atoms, settings) < 1e-4
