@@ -97,8 +97,9 @@ def run(text, capsys, *options):
         SHIFTED,
         "End final coordinates\nK_POINTS = tpiba\n2\n0.25 0.25 0.25 1\n0.25 0.25 0.75 3\nEOF\n",
         "K_POINTS {crystal}\n3\n0 0.25 0 0.25\n0.25 0.5 0 0.75\n0 0 0 0\n",
+        "K_POINTS {automatic} mesh\n3*2 3*1\n&input prefix='a' /\n",
     ],
-    ids=["automatic", "tpiba", "crystal"],
+    ids=["automatic", "tpiba", "crystal", "repeats"],
 )
 def test_each_point_stands_for_its_star_as_in_pw_x(card):
     """A shifted mesh lacks the symmetry of this lattice. pw.x prints these two points."""
@@ -344,15 +345,19 @@ def test_cold_smearing_takes_pw_xs_fermi_level_at_the_edge_or_in_the_gap(degauss
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(SILICON.encode("utf-16"))))
-    assert main(["pw", "--no-forces"]) == 0
+    assert main(["pw", "-npool", "4", "--no-forces", "-nd", "1", "-pd", ".true."]) == 0
     out, err = capsys.readouterr()
     (line,) = (line for line in out.splitlines() if line.startswith("!"))
     assert float(line.split()[-2]) == near(-14.51331891, abs=2e-5)  # From pw.x 6.7.
-    assert "unneeded here: outdir, mixing_beta" in err
+    assert "unneeded here: outdir, mixing_beta, -npool, -nd, -pd" in err
     assert not list(Path().iterdir())
-    code, out, _ = run(SILICON, capsys, "--no-forces", "--max-steps", "1")
+    surplus = "Si 0.5 0 0\nK_POINTS\n1\n0 0 0 1\n0 0 0.5 1\n"
+    code, out, err = run(SILICON + surplus, capsys, "--no-forces", "--max-steps", "1")
     assert code == 1
     assert "\n!" not in out
+    for line in "ATOMIC_POSITIONS Si 0.5 0 0", "K_POINTS 0 0 0.5 1":
+        assert line in out
+        assert line in err
 
 
 @pytest.mark.slow

@@ -121,7 +121,12 @@ def test_every_setting_that_is_not_used_is_named(read):
         ({"system": "ibrav=0"}, "no CELL_PARAMETERS"),
         ({"cards": f"{PAIR}\nCELL_PARAMETERS bohr{VECTORS}"}, "both ibrav"),
         ({"system": "ibrav=0", "cards": f"{PAIR}\nCELL_PARAMETERS nm{VECTORS}"}, "unit 'nm'"),
-        ({"cards": f"{PAIR}\nFe1 .2 .2 .2"}, "nat = 2, but ATOMIC_POSITIONS has 3"),
+        ({"cards": PAIR.replace("crystal", "alat, once crystal")}, "keep one option"),
+        ({"cards": f"{PAIR}\n&ions /\n&ions upscale=2 /"}, "&ions twice"),
+        (
+            {"system": "ibrav=0", "cards": f"{PAIR}\nCELL_PARAMETERS bohr\n2*3 0 0\n0 3 0\n0 0 3"},
+            "three lines of three",
+        ),
         ({"cards": PAIR[:-3]}, "nat = 2"),
         ({"cards": PAIR.replace("FE2", "Fe3")}, "Fe3 is not in"),
         ({"cards": PAIR + "x"}, "'.5x' is not a number"),
@@ -136,6 +141,37 @@ def test_every_setting_that_is_not_used_is_named(read):
 def test_a_doubtful_input_is_refused_by_name(read, changes, message):
     with pytest.raises(ValueError, match=message):
         read(**changes)
+
+
+def test_lines_past_a_count_are_left_out_and_named(read):
+    with pytest.warns(UserWarning, match="SPECIES O 16 O.upf; ATOMIC_POSITIONS O .2 .2 .2$"):
+        atoms = read(cards=f"{PAIR}\nO .2 .2 .2\nEnd of it", species=f"{IRON}\nO 16 O.upf")
+    assert atoms == read()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "cards",
+    [
+        PAIR.replace("crystal", "(crystal) relaxed"),
+        PAIR.replace("crystal", "crystal relaxed"),
+        PAIR.replace(".5 .5 .5", "2*.25 .5 .5"),
+        f"{PAIR}\n&input prefix='a', tefield=.true. /",
+        f"&ions /\n&ions\n/\n{PAIR}",
+    ],
+)
+def test_what_pw_x_passes_over_changes_nothing(read, cards):
+    assert read(cards=cards) == read()
+
+
+def test_a_cell_may_have_repeat_counts(read):
+    atoms = read("ibrav=0", f"CELL_PARAMETERS bohr\n2 2*0.d0\n0 3 0\n2*0, 4\n{PAIR}")
+    np.testing.assert_allclose(atoms.cell / Bohr, np.diag([2, 3, 4]))
+
+
+@pytest.mark.parametrize("word", [".true", "TRUE.", ".t", ".false", "false.", ".F"])
+def test_a_logical_may_have_one_dot(word):
+    assert parse(f"&system nosym={word}, nat=1 /").flag("nosym") == ("t" in word.lower())
 
 
 def test_arrays_keep_their_fortran_indices():

@@ -13,11 +13,18 @@ from edft_jax.cli.pw import extra_bands
 from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.pw.surroundings import isolation, makov_payne
-from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.structure import counted_rows, surplus_lines
 from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
 from edft_jax.files.text import decode
 from edft_jax.files.upf import RYDBERG
 from edft_jax.support.extras import require
+
+# pw.x's options for sharing its work among MPI ranks. Each takes a value.
+PARALLEL_FLAGS = (
+    "-nk -npool -npools -nd -ndiag -northo -nproc_diag -nproc_ortho -nb -nband -nbgrp -nband_group "
+    "-nt -ntg -ntask_groups -ni -nimage -nimages -npot -nh -nhw -nyfft "
+    "-pd -use_pd -pencil_decomposition -use_pencil_decomposition"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("input", type=Path, nargs="?", help="the input (default: standard input)")
     add("-in", "-i", "-inp", "-input", dest="named", type=Path, metavar="FILE", help="the same")
+    for flag in PARALLEL_FLAGS.split():
+        parser.add_argument(flag, dest=flag, help=argparse.SUPPRESS)
+    parser.epilog = "pw.x's options for MPI, such as -nk and -nd, are taken and change nothing."
     solving.add_arguments(parser)
 
 
@@ -45,10 +55,11 @@ def run(arguments: argparse.Namespace) -> int:
     except ValueError as error:
         raise ValueError(f"{path or 'standard input'}: {error}") from None
     request = spectrum.read_request(arguments, atoms.cell)
+    unneeded += [flag for flag in PARALLEL_FLAGS.split() if getattr(arguments, flag)]
     if unneeded:
         print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
 
-    added: dict[str, Any] = {"unneeded": unneeded}
+    added: dict[str, Any] = {"unneeded": unneeded, "left_out": surplus_lines(pw)}
     if calculation(pw) == "scf":
         problem, result = extra_bands.solve(atoms, keywords, solver)
     else:
@@ -85,7 +96,7 @@ def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
     def line(values: np.ndarray) -> str:
         return "".join(f"{value:z17.10f}" for value in values)
 
-    rows = counted_rows(pw, "atomic_positions", "nat", 4)
+    rows = counted_rows(pw, "atomic_positions")
     is_scaled = pw.card("atomic_positions").option == "crystal"
     places = atoms.get_scaled_positions(wrap=False) if is_scaled else atoms.positions
     pairs, cards = zip(rows, places, strict=True), []
@@ -101,6 +112,7 @@ def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
 def _report(record: dict[str, Any]) -> str:
     """Scripts look for pw.x's lines, which only a converged solve has."""
     lines, energy = [output.report(record)], np.array(record["total_energy_ry"], float)
+    lines += [f"left out, being past its card's count: {line}" for line in record["left_out"]]
     mark = "!" if record["converged"] else " "
     lines.append(f"{mark}    total energy              = {energy:17.8f} Ry")
     if "makov_payne" in record:

@@ -106,7 +106,7 @@ def _calculator(keywords: dict[str, Any]) -> EnsembleDFT:
 def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
     """Read if_pos, where 0 fixes a Cartesian coordinate."""
     fixed = []
-    for atom, row in enumerate(counted_rows(pw, "atomic_positions", "nat", 4)):
+    for atom, row in enumerate(counted_rows(pw, "atomic_positions")):
         if (flags := row[4:]) and (len(flags) != 3 or set(flags) - {"0", "1"}):
             raise ValueError(
                 f"if_pos of atom {atom + 1}, {' '.join(flags)}, is not three of 0 or 1"

@@ -9,7 +9,7 @@ import numpy as np
 
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.lattice import lattice
-from edft_jax.files.pw.syntax import Card, PwInput, whole_rows
+from edft_jax.files.pw.syntax import Card, PwInput, first_rows
 from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, spanned_grid
@@ -115,12 +115,7 @@ def _mesh(card: Card) -> Sampling:
 
 def _listed(card: Card) -> tuple[np.ndarray, np.ndarray]:
     first, *lines = card.rows or [["0"]]
-    rows = whole_rows(lines, 4, number(first[0]))
-    if not rows or first[0] != str(len(rows)) or lines[: len(rows)] != rows:
-        raise ValueError(
-            f"K_POINTS promises {first[0]} lines of a point and its weight, but has {len(rows)} "
-            f"among {len(lines)}"
-        )
+    rows = first_rows(lines, number(first[0]), 4, "K_POINTS")
     table = np.array([[number(word) for word in row[:4]] for row in rows])
     if table[:, 3].min() < 0 or not (table := table[table[:, 3] > 0]).size:
         raise ValueError("K_POINTS has a negative weight, or none above zero")

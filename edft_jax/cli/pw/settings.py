@@ -9,7 +9,7 @@ from edft_jax.cli.pw.keywords import calculation, warn_of_restart
 from edft_jax.cli.pw.occupations import occupation_keywords
 from edft_jax.cli.pw.species import functional, read_species, species_keywords
 from edft_jax.cli.pw.surroundings import surroundings
-from edft_jax.files.pw.structure import atoms_of
+from edft_jax.files.pw.structure import atoms_of, warn_of_surplus
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.support import checks
@@ -46,4 +46,6 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
     # A cell that changes takes the grid that it needs at each step.
     if calculation(pw) != "vc-relax" or pw.has("nr1"):
         keywords["fft_grid"] = sampling.fft_grid(pw, structure, cutoff, density_cutoff)
-    return atoms, keywords | sampling.kpoint_keywords(pw)
+    keywords |= sampling.kpoint_keywords(pw)
+    warn_of_surplus(pw)
+    return atoms, keywords

@@ -41,7 +41,7 @@ def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
     default = os.environ.get("ESPRESSO_PSEUDO") or "~/espresso/pseudo"
     folder = Path(str(pw.value("pseudo_dir", default, "control")).strip())
     species = []
-    for name, _, file, *_ in counted_rows(pw, "atomic_species", "ntyp", 3):
+    for name, _, file, *_ in counted_rows(pw, "atomic_species"):
         wanted = Path(os.path.expanduser(folder)) / file.strip("'\"")
         path = wanted if wanted.is_file() else input_folder / wanted
         if not path.is_file():

@@ -108,7 +108,7 @@ def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:
 def _forces(pw: PwInput) -> tuple[tuple[float, ...], ...]:
     if "atomic_forces" not in pw.cards:
         return ()
-    rows = counted_rows(pw, "atomic_forces", "nat", 3)
+    rows = counted_rows(pw, "atomic_forces")
     if max(map(len, rows)) > 4:
         raise ValueError("a line of ATOMIC_FORCES has more than a label and three numbers")
     forces = np.array([[number(word) for word in row[-3:]] for row in rows])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from edft_jax.files import cells
 from edft_jax.files.arithmetic import number
-from edft_jax.files.pw.syntax import PwInput
+from edft_jax.files.pw.syntax import NUMERIC, PwInput
 from edft_jax.support.extras import require
 
 PRIMITIVE = 2 * np.eye(3)
@@ -68,7 +68,8 @@ def length_units() -> dict[str, float]:
 
 def _from_card(pw: PwInput, alat: float) -> tuple[np.ndarray, float | None]:
     card = pw.card("cell_parameters")
-    if len(card.rows) < 3 or any(len(row) < 3 for row in card.rows[:3]):
+    is_ragged = any(len(row) < 3 or any(map(NUMERIC.match, row[3:4])) for row in card.rows[:3])
+    if len(card.rows) < 3 or is_ragged:
         raise ValueError("CELL_PARAMETERS needs three lines of three numbers")
     cell = np.array([[number(word) for word in row[:3]] for row in card.rows[:3]])
     unit, _, printed = (word.strip() for word in card.option.partition("="))

@@ -1,6 +1,7 @@
 """The atoms of a pw.x input, and a list of all else in it that bears on the physics."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
-from edft_jax.files.pw.syntax import PwInput, parse, whole_rows
+from edft_jax.files.pw.syntax import NUMERIC, PwInput, first_rows, parse
 from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
 from edft_jax.files.upf import UPFData
 from edft_jax.support.extras import require
@@ -16,6 +17,12 @@ from edft_jax.support.extras import require
 STRUCTURE = re.compile(r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)")
 # Of &control and &electrons, only these change the answer. Most of &system does.
 PHYSICAL = re.compile(r"tefield|dipfield|lelfield|lberry|gate|lfcp\w*|trism|twochem|efield.*")
+# For each card, the keyword that counts its lines, and the fields that a line needs.
+COUNTED = {
+    "atomic_species": ("ntyp", 3),
+    "atomic_positions": ("nat", 4),
+    "atomic_forces": ("nat", 3),
+}
 NOBLE_GASES = np.array([0, 2, 10, 18, 36, 54, 86])
 
 
@@ -23,6 +30,7 @@ def frames(text: str, path: str) -> list[Any]:
     """Read the one structure."""
     pw = parse(text)
     atoms = atoms_of(pw)
+    warn_of_surplus(pw)
     if charge := pw.number("tot_charge", 0):
         atoms.info[CHARGE] = charge
     atoms.info[UNUSED] = list(_settings(pw, atoms.get_initial_magnetic_moments().any()))
@@ -39,13 +47,15 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
     if pw.number("space_group", 0) or pw.card("atomic_positions").option == "crystal_sg":
         raise ValueError("space_group and crystal_sg are not offered; list every atom")
     cell, alat = lattice.lattice(pw)
-    species = counted_rows(pw, "atomic_species", "ntyp", 3)
+    species = counted_rows(pw, "atomic_species")
     labels = [row[0].lower() for row in species]
     if len(set(labels)) < len(labels):
         raise ValueError("ATOMIC_SPECIES has one label twice")
-    rows = counted_rows(pw, "atomic_positions", "nat", 4)
+    rows = counted_rows(pw, "atomic_positions")
     if unknown := [row[0] for row in rows if row[0].lower() not in labels]:
-        raise ValueError(f"atom {unknown[0]} is not in ATOMIC_SPECIES")
+        raise ValueError(
+            f"atom {unknown[0]} is not in the ntyp = {len(labels)} lines of ATOMIC_SPECIES"
+        )
     kinds = np.array([labels.index(row[0].lower()) for row in rows])
     if potentials:
         numbers = np.array([require("ase.data").atomic_numbers[own.element] for own in potentials])
@@ -65,16 +75,30 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
     )
 
 
-def counted_rows(pw: PwInput, name: str, keyword: str, width: int) -> list[list[str]]:
-    """Return a card's lines. pw.x would pass over any beyond the count without an error."""
-    rows, count = pw.card(name).rows, pw.number(keyword)
-    whole = whole_rows(rows, width, count)
-    if len(whole) != count or not whole or rows[: len(whole)] != whole:
-        raise ValueError(
-            f"{keyword} = {count}, but {name.upper()} has {len(rows)} line(s), "
-            f"{len(whole)} of them with the {width} fields needed"
-        )
-    return whole
+def counted_rows(pw: PwInput, name: str) -> list[list[str]]:
+    """Return the lines of a card that `nat` or `ntyp` counts."""
+    keyword, width = COUNTED[name]
+    count = pw.number(keyword)
+    return first_rows(pw.card(name).rows, count, width, f"for {name.upper()}, {keyword} = {count}")
+
+
+def surplus_lines(pw: PwInput) -> list[str]:
+    """List the lines of data that lie past their card's count."""
+    ends = {name: len(counted_rows(pw, name)) for name in COUNTED if name in pw.cards}
+    if (card := pw.cards.get("k_points")) and card.option in ("tpiba", "crystal", "") and card.rows:
+        ends["k_points"] = 1 + int(number(card.rows[0][0]))
+    return [
+        f"{name.upper()} {' '.join(row)}"
+        for name, end in ends.items()
+        for row in pw.cards[name].rows[end:]
+        if len(row) > 2 and NUMERIC.match(row[1])  # Not words, such as "End final coordinates".
+    ]
+
+
+def warn_of_surplus(pw: PwInput) -> None:
+    if lines := surplus_lines(pw):
+        message = f"as in pw.x, lines past their card's count are left out: {'; '.join(lines)}"
+        warnings.warn(message, stacklevel=1)
 
 
 def _axes(unit: str, cell: np.ndarray, alat: float | None) -> np.ndarray:

@@ -17,8 +17,16 @@ NAMELIST = re.compile(
 )
 CARD = re.compile(
     r"(?i)(atomic_(?:species|positions|forces|velocities)|(?:additional_)?k_points|cell_parameters"
-    r"|ref_cell_parameters|occupations|constraints|solvents|hubbard|total_charge)\b(.*)"
+    r"|ref_cell_parameters|occupations|constraints|solvents|hubbard|total_charge)\b"
+    r"[\s={(\[]*([^\s={}()\[\]]*(?:\s*=\s*[^\s})\]]+)?)(.*)"
 )
+# pw.x looks for these anywhere on a card's first line.
+OPTIONS = re.compile(r"(?i)alat|angstrom|automatic|bohr|crystal|gamma|tpiba")
+OWN_NAMELISTS = "control", "system", "electrons", "ions", "cell", "fcp", "rism"
+# Fortran reads these cards, so 3*4 is 4 4 4. In the others it is a product.
+WITH_REPEATS = "k_points", "cell_parameters"
+REPEAT = re.compile(r"(?i)(?<!\S)([1-9])\*([\d.+-][\d.de+-]*)(?!\S)")
+ONE_DOT = re.compile(r"(?i)\.(t|true|f|false)|(t|true|f|false)\.")
 # The parser would make a list as long as any index or repeat count.
 HUGE_ARRAY = re.compile(r"\([\s\d,:+-]*\d{5}[\s\d,:+-]*\)\s*=|[=,\s]\d{5,}\*")
 STRAY_START = re.compile(r"(?:[\s,]|[!#].*+)*+([^\s=(,]++)(?!\s*[=(])")
@@ -77,22 +85,29 @@ class PwInput:
 def parse(text: str) -> PwInput:
     """Split an input into its namelists and cards."""
     namelists: dict[str, dict[str, Any]] = {}
-    for name, body, end in NAMELIST.findall(text):
+    for found in NAMELIST.finditer(text):
+        name, body, end = found.groups()
         if not end:
             raise ValueError(f"&{name} has no closing /, or a quote in it is left open")
-        if name.lower() in namelists:
+        if name.lower() not in OWN_NAMELISTS and _cards(text[: found.start()]):
+            continue  # Past the cards, it is for another program.
+        keywords = _keywords(name, body)
+        if keywords and name.lower() in namelists:
             raise ValueError(f"it has &{name} twice; put each input in a file of its own")
-        namelists[name.lower()] = _keywords(name, body)
-    return PwInput(namelists, _cards(NAMELIST.sub("", text)))
+        namelists.setdefault(name.lower(), keywords)
+    return PwInput(namelists, _cards(text))
 
 
-def whole_rows(rows: list[list[str]], width: int, count: float) -> list[list[str]]:
-    """Leave out short lines, and past the count any words, such as "End final coordinates"."""
-    return [
-        row
-        for i, row in enumerate(rows)
-        if len(row) >= width and (i < count or NUMERIC.match(row[1]))
-    ]
+def first_rows(rows: list[list[str]], count: float, width: int, source: str) -> list[list[str]]:
+    """Return as many lines as `source` promises. Like pw.x, pass over any more."""
+    if count < 1 or count % 1:
+        raise ValueError(f"{source} promises {count:g} lines; write a whole number from 1")
+    whole = [row for row in rows[: int(count)] if len(row) >= width]
+    if len(whole) < count:
+        raise ValueError(
+            f"{source} promises {count:g} lines of {width} fields, but {len(whole)} are there"
+        )
+    return whole
 
 
 def _keywords(name: str, body: str) -> dict[str, Any]:
@@ -114,7 +129,9 @@ def _keywords(name: str, body: str) -> dict[str, Any]:
             # The parser takes a word that lacks its = as one more value of the keyword before.
             if index and isinstance(entry, str) and (index[0] > 1 or ARRAYS.fullmatch(key)):
                 raise ValueError(f"{entry!r} after {key} in &{name} is neither a number nor set")
-            keywords[f"{key}({','.join(map(str, index))})" if index else key] = entry
+            is_logical = isinstance(entry, str) and ONE_DOT.fullmatch(entry)
+            label = f"{key}({','.join(map(str, index))})" if index else key
+            keywords[label] = "t" in entry.lower() if is_logical else entry
     return keywords
 
 
@@ -132,13 +149,20 @@ def _entries(value: Any, first: list[int | None]) -> list[tuple[tuple[int, ...],
 
 def _cards(text: str) -> dict[str, Card]:
     cards: dict[str, Card] = {}
-    rows: list[list[str]] = []  # A title above the first card belongs to none.
-    for line in filter(None, map(without_comment, text.split("\n"))):
+    name, rows = "", list[list[str]]()  # A title above the first card belongs to none.
+    for line in filter(None, map(without_comment, NAMELIST.sub("", text).split("\n"))):
         if not (match := CARD.fullmatch(line)):
-            rows.append(line.replace(",", " ").split())
+            words = line.replace(",", " ")
+            rows.append((REPEAT.sub(_repeated, words) if name in WITH_REPEATS else words).split())
         elif (name := match[1].lower()) in cards:
             raise ValueError(f"it has {name.upper()} twice")
+        elif other := OPTIONS.search(match[3]):
+            raise ValueError(f"{line!r} has {other[0]} after its first word; keep one option")
         else:
             rows = []
-            cards[name] = Card(match[2].lower().strip(" \t={}()[]"), rows)
+            cards[name] = Card(match[2].lower(), rows)
     return cards
+
+
+def _repeated(match: re.Match[str]) -> str:
+    return " ".join([match[2]] * int(match[1]))
