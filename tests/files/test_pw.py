@@ -67,7 +67,8 @@ def test_units_of_the_positions(read, option, bohrs):
     [
         ("nspin=2, starting_magnetization(1)=.5, starting_magnetization(2)=-.5", [4, -4]),
         ("nspin=2, starting_magnetization(2)=.25", [0, 2]),
-        ("nspin=2, starting_magnetization=2*1", [8, 8]),
+        ("nspin=2, starting_magnetization=2*1", [1, 1]),
+        ("nspin=2, starting_magnetization=.5, -1", [0.5, -1]),
         ("nspin=2, starting_magnetization=2.5, -.5", [2.5, -0.5]),
         ("nspin=1, starting_magnetization(1)=.5", [0, 0]),
         ("starting_magnetization(1)=.5", [0, 0]),

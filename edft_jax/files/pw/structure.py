@@ -134,8 +134,8 @@ def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray:
     given = np.array(
         [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(valence))]
     )
-    # Values within ±1 are shares of the valence charge. Larger ones are moments, as in pw.x 7.3.
-    return (nspin - 1.0) * given * (valence if abs(given).max() <= 1 else 1)
+    # They are shares of the valence charge, unless one reaches 1. Then all are moments.
+    return (nspin - 1.0) * given * (valence if abs(given).max() < 1 else 1)
 
 
 def _valence(numbers: np.ndarray) -> np.ndarray:
