@@ -44,8 +44,6 @@ FUNCTIONALS = {
     "b86bpbe": r"B86BPBE|SLA PW B86B PBC",
     "q2d": r"(PBE)?Q2D|SLA PW Q2DX Q2DC",
     "ev93": r"EV93|SLA PW EVX( NOGC)?",
-    "optbk88": r"OPTBK88|SLA PW OBK8 P86",
-    "optb86b": r"OPTB86B|SLA PW OB86 P86",
 }
 # The first word of each line of a version 1 header, under its name in version 2.
 HEADER_LINES = ["version", "element", "pseudo_type", "core_correction", "functional", "z_valence"]

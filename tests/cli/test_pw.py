@@ -207,6 +207,7 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(VC_RELAX, system={"assume_isolated": "'mp'"}), "a molecule's assume_isolated"),
         (edited(SILICON, system={"noncolin": ".true."}), "noncolin"),
         (edited(SILICON, system={"input_dft": "'hse'"}), "input_dft = 'hse'"),
+        (edited(SILICON, system={"input_dft": "'optb86b'"}), "input_dft = 'optb86b'"),
         (edited(SILICON, system={"occupations": "'tetrahedra'"}), "occupations = 'tetrahedra'"),
         (edited(SILICON, system={"occupations": "'smearing'"}), "lacks degauss"),
         (edited(SILICON, system={"tot_charge": 1}), "cannot hold 7 electrons"),

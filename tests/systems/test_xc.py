@@ -26,8 +26,6 @@ LIBXC = {
     "b86bpbe": "105,130",
     "q2d": "48,47",
     "ev93": "35,12",
-    "optbk88": "139,132 + LDA_C_PW - LDA_C_PZ",
-    "optb86b": "171,132 + LDA_C_PW - LDA_C_PZ",
 }
 
 
@@ -112,3 +110,9 @@ def test_a_users_function_exposes_its_parameters_and_skips_unused_gradients():
 def test_bad_functionals_are_refused(bad, message):
     with pytest.raises(ValueError, match=message):
         find_functional(bad)
+
+
+@pytest.mark.parametrize("name", ["optb86b", "optbk88", "optB88-vdW", "rvv10"])
+def test_a_van_der_waals_functional_is_not_run_in_part(name):
+    with pytest.raises(ValueError, match="nonlocal correlation"):
+        find_functional(name)

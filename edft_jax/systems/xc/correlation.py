@@ -97,11 +97,6 @@ def p86_correlation(density: Array, sigma: Array) -> Array:
     return pz_correlation(density, sigma) + _p86_gradient_term(density, sigma)
 
 
-def p86_on_pw92_correlation(density: Array, sigma: Array) -> Array:
-    """Quantum ESPRESSO pairs this with Klimeš's exchange functionals."""
-    return pw92_correlation(density, sigma) + _p86_gradient_term(density, sigma)
-
-
 def lyp_correlation(density: Array, sigma: Array) -> Array:
     """Lee, Yang and Parr, in the form of Miehlich et al., Chem. Phys. Lett. 157, 200; libxc 131."""
     a, b, c, d = LYP

@@ -82,20 +82,10 @@ def b88(s2: Array) -> Array:
     return 1 - 0.0042 / SLATER * X_OVER_S**2 * s2 / (1 + 6 * 0.0042 * X_OVER_S * _s_asinh(s2))
 
 
-def optb88(s2: Array) -> Array:
-    """Klimeš, Bowler and Michaelides, J. Phys.: Condens. Matter 22, 022201; libxc 139."""
-    return 1 + 0.22 * s2 / (1 + 0.22 / 1.2 * _s_asinh(s2))
-
-
 def b86b(s2: Array) -> Array:
     """Becke, J. Chem. Phys. 85, 7184; libxc 105."""
     x2 = X_OVER_S**2 * s2
     return 1 - 0.00375 / SLATER * x2 / (1 + 0.007 * x2) ** 0.8
-
-
-def optb86b(s2: Array) -> Array:
-    """Klimeš, Bowler and Michaelides, Phys. Rev. B 83, 195131; libxc 171."""
-    return 1 + MU_FOR_SOLIDS * s2 / (1 + MU_FOR_SOLIDS * s2) ** 0.8
 
 
 def pw86(s2: Array) -> Array:

@@ -5,6 +5,7 @@ below a few rounding errors counts as zero, which keeps derivatives of every ord
 The functions here also take trailing grid axes, and one channel that stands for two equal spins.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -53,13 +54,13 @@ GGAS: dict[str, tuple[exchange.Factor, Pointwise]] = {
     "b86bpbe": (exchange.b86b, pbe_correlation),
     "q2d": (exchange.q2d, correlation.q2d_correlation),
     "ev93": (exchange.ev93, pw92_correlation),
-    "optbk88": (exchange.optb88, correlation.p86_on_pw92_correlation),
-    "optb86b": (exchange.optb86b, correlation.p86_on_pw92_correlation),
 }
 FUNCTIONALS: dict[str, Pointwise] = {name: Partial(whole) for name, whole in LOCAL.items()} | {
     name: Partial(gga, *map(Partial, parts)) for name, parts in GGAS.items()
 }
 pbe = FUNCTIONALS["pbe"]
+# In the names of van der Waals functionals. Their semilocal parts alone leave layers unbound.
+NONLOCAL = re.compile("opt(b|pbe)|vdw|vv10")
 
 
 @pytree
@@ -93,6 +94,8 @@ def find_functional(xc: str | Pointwise) -> Functional:
     """Look a name up, or wrap a function so that the arrays it captures are differentiable."""
     if not callable(xc):
         name = str(xc).lower()
+        if NONLOCAL.search(name):
+            raise ValueError(f"xc={xc!r} needs nonlocal correlation, which is not offered")
         if name not in FUNCTIONALS:
             raise ValueError(
                 f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
