@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,7 +20,7 @@ PATH = "/dojo.nc.sr.pbe.v0_4_1.standard.upf/Al.upf"
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.asked.append(self.path)
-        self.send_response(200)
+        self.send_response(503 if len(self.server.asked) <= self.server.failures else 200)
         self.end_headers()
         self.wfile.write(self.server.content)
 
@@ -28,10 +29,11 @@ class Handler(BaseHTTPRequestHandler):
 def server(tmp_path, monkeypatch):
     entry = dojo.Entry(hashlib.sha256(CONTENT).hexdigest(), {"low": 3.0, "normal": 4.0})
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.asked, server.content = [], CONTENT
+        server.asked, server.content, server.failures = [], CONTENT, 0
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(dojo, "ADDRESS", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setattr(dojo, "entries", lambda: {("dojo-pbe", "Al"): entry})
+        monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
         monkeypatch.delenv("EDFT_JAX_PSEUDOPOTENTIALS", raising=False)
@@ -48,6 +50,12 @@ def test_each_element_is_fetched_once_and_brings_its_cutoffs(server, tmp_path):
     assert (cutoff_of("normal"), cutoff_of("LOW")) == (4, 3)
     assert server.asked == [PATH]
     assert cutoff_of("normal", tmp_path / "edft-jax/pseudopotentials/dojo-pbe") == 4
+
+
+def test_a_passing_failure_is_tried_again(server):
+    server.failures = 2
+    assert dojo.fetch("dojo-pbe", "Al").read_bytes() == CONTENT
+    assert server.asked == [PATH] * 3
 
 
 def test_a_shared_folder_stays_readable_and_keeps_an_edited_file(server, tmp_path, monkeypatch):

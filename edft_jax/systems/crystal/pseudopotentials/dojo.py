@@ -20,6 +20,8 @@ ADDRESS = (
     "https://raw.githubusercontent.com/JuliaMolSim/PseudoLibrary/"
     "bbb183ebbb1577ba0806fb2260b0bed3a3721d7b/pseudos"
 )
+# pooch waits 1 s before the first, and 2 s before the second.
+RETRIES = 2
 
 
 class Entry(NamedTuple):
@@ -43,8 +45,10 @@ def fetch(table: str, symbol: str) -> Path:
                 f"{url} is fetched, or pass its path as the pseudopotential"
             )
         return path
+    source, registry = url.removesuffix(path.name), {path.name: f"sha256:{entry.checksum}"}
+    store = require("pooch").create(path.parent, source, registry=registry, retry_if_failed=RETRIES)
     try:
-        require("pooch").retrieve(url, f"sha256:{entry.checksum}", path.name, path.parent)
+        store.fetch(path.name)
     except (OSError, ValueError) as error:  # The second is for a wrong checksum.
         raise OSError(
             f"{table}'s file for {symbol} is not in the cache, and fetching it failed. "
