@@ -1,5 +1,6 @@
 """What the rest of PySCF does with an ensemble: hooks, conversions, scanners and later methods."""
 
+import pickle
 import warnings
 
 import ase
@@ -245,3 +246,13 @@ def test_pyscfs_ase_calculator_gets_the_energy_that_its_forces_belong_to():
 def test_what_pyscfs_own_scf_left_on_the_object_is_not_the_only_start():
     mol = gto.M(atom="N 0 0 0; O 0 0 4", basis="cc-pvdz", spin=1, verbose=0)
     assert ensemble(scf.UHF(mol).run()).kernel() == pytest.approx(-129.183319, abs=1e-5)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_pickle_is_still_a_solved_ensemble(fitted):
+    mf = mf_of(NITROGEN)
+    mf = ensemble(mf.density_fit() if fitted else mf, 0.1).run()
+    copy = pickle.loads(pickle.dumps(mf))
+    assert (type(copy), copy.temperature, copy.e_free) == (type(mf), 0.1, mf.e_free)
+    assert copy.run().e_free == pytest.approx(mf.e_free, abs=1e-9)
+    assert copy.fock_builds < mf.fock_builds

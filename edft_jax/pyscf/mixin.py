@@ -64,6 +64,9 @@ class Ensemble:
         if hasattr(cls, "undo_soscf"):
             cls.kernel = _kernel_instead_of_newton  # type: ignore[method-assign, assignment]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (_ancestry(type(self)),), self.__getstate__()
+
     @property
     def mo_occ(self) -> Any:
         """PySCF's occupations. A method that needs whole ones is warned of fractions."""
@@ -142,6 +145,25 @@ class Ensemble:
                     "takes every occupation to be whole"
                 )
         return dst
+
+
+def _ancestry(kind: type) -> Any:
+    """pickle finds a class by its name. One that PySCF has put together is given by its bases."""
+    if getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind:
+        return kind
+    return kind.__name__, [_ancestry(base) for base in kind.__bases__]
+
+
+def _class_of(ancestry: Any) -> Any:
+    if isinstance(ancestry, type):
+        return ancestry
+    name, bases = ancestry
+    return lib.make_class(tuple(map(_class_of, bases)), name)
+
+
+def _blank(ancestry: Any) -> Any:
+    """Users' pickles name this function, so it must stay here."""
+    return object.__new__(_class_of(ancestry))
 
 
 def _kernel_instead_of_newton(
