@@ -2,7 +2,8 @@
 
 The frames are rattled and strained cells of 2, 4, 8 and 16 atoms in five compositions, with
 PseudoDojo's files. pw.x solves one at a time, with a rank on each core; with `--serial`, one on
-each core at once.
+each core at once. It is timed with its own number of bands. Where those are too few, it runs again
+with more, untimed, to check our answer.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from ase.units import Bohr, Hartree
 
 from benchmarks import commands
 from benchmarks.peers import as_we_read_it
+from benchmarks.pw_inputs import with_keyword
 from benchmarks.tools import print_table, require, run_python
 from edft_jax.systems.crystal.kpoints import mesh_for_spacing
 
@@ -30,7 +32,7 @@ COMPOSITIONS = {"Al2": 3.23, "Si2": 3.1, "AlSi": 3.16, "LiAl": 3.1, "CaAl": 3.7}
 REPEATS = (1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 2, 2)
 # In rydberg, and per ångström.
 CUTOFF, SPACING = 30, 0.5
-# In hartree an atom. The two codes have other grids, and pw.x has fewer bands.
+# In hartree an atom. The two codes have other grids.
 AGREEMENT = 2e-4
 STRAIN, RATTLE = 0.03, 0.1
 
@@ -49,13 +51,20 @@ def training_set(count: int) -> list[Atoms]:
     return frames
 
 
-def run_pw(atoms: Atoms, ranks: int) -> dict[str, Any] | None:
+def run_pw(atoms: Atoms, ranks: int, bands: int = 0) -> dict[str, Any] | None:
     with tempfile.TemporaryDirectory() as name:
         folder, kpts = Path(name), mesh_for_spacing(atoms.cell.array / Bohr, SPACING * Bohr)
         text = commands.input_text(atoms, CUTOFF, kpts, True, folder)
+        text = with_keyword(text, "system", "nbnd", str(bands))
         for path in folder.glob("*.upf"):
             path.write_text(as_we_read_it(path.read_text("utf-8")), "utf-8")
         return commands.time_pw(text, folder, ranks)
+
+
+def difference(atoms: Atoms, theirs: dict[str, Any] | None) -> float:
+    if theirs is None:
+        return np.inf
+    return abs(atoms.calc.results["free_energy"] / Hartree - theirs["free_energy"]) / len(atoms)
 
 
 def main() -> None:
@@ -82,13 +91,15 @@ def main() -> None:
         time.perf_counter() - started if options.serial else sum(own["seconds"] for _, own in pairs)
     )
     theirs *= len(frames) / len(sample)
-    error = max(
-        abs(ours.calc.results["free_energy"] / Hartree - own["free_energy"]) / len(ours)
-        for ours, own in pairs
-    )
-    header = ["frames", "ours (s)", "pw.x (s)", "ratio", "pw.x's failures", "energy an atom"]
+    errors = [difference(*pair) for pair in pairs]
+    short = [place for place, error in enumerate(errors) if error >= AGREEMENT]
+    for place in short:
+        atoms, own = pairs[place]
+        errors[place] = difference(atoms, run_pw(atoms, cores, 2 * int(own["bands"])))
+    error = max(errors)
+    header = ["frames", "ours (s)", "pw.x (s)", "ratio", "pw.x's failures", "its bands too few"]
     row = [len(frames), seconds, theirs, seconds / theirs, f"{found.count(None)} of {len(sample)}"]
-    print_table([header, [*row, f"{error:.0e}"]])
+    print_table([[*header, "energy an atom"], [*row, len(short), f"{error:.0e}"]])
     require(error < AGREEMENT, f"by {error:.0e} hartree an atom")
 
 

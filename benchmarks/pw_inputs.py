@@ -85,6 +85,7 @@ def run_pw(
         "pressure": read("stress")[::4].mean(),
         "magnetization": read("magnetization/total")[0],
         "cycles": int(read("n_scf_steps")[0]),
+        "bands": read("nbnd")[0],  # NaN with spin.
         "seconds": seconds,
     }
 

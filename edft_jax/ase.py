@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.solve.minimize import minimize
@@ -23,6 +23,7 @@ from edft_jax.support.rounding import FACTORISATION_ULPS, eps
 from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
 from edft_jax.systems.crystal.reuse.history import SolutionHistory, is_near, remember, start_from
+from edft_jax.systems.crystal.sizes import AtLeast
 from edft_jax.systems.crystal.spectrum.bands import RESIDUAL, bands
 from edft_jax.systems.crystal.spectrum.states import (
     has_only_full_bands,
@@ -84,6 +85,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         self._set_up_for: Atoms | None = None
         self._history: SolutionHistory | None = None
         self._bandpath: BandPath | None = None
+        self._has_added_bands = False
         super().__init__(atoms=atoms)
         self.set(cutoff=cutoff, **keywords)
 
@@ -179,6 +181,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         is_new = problem is None
         if problem is None:
             keywords = _DEFAULTS | _with_mesh(atoms, self._keywords(_CRYSTAL))
+            if history is not None and self._has_added_bands:
+                keywords["bands"] = AtLeast(history.states[-1].levels.shape[-1])
             problem = assemble(atoms, **keywords, advise=history is None)
         if history is not None:
             spread = self.parameters.get("devices") is not None
@@ -187,7 +191,9 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = minimize(problem, **self._keywords(_SOLVER))
         # Only now, so that an error above leaves these as they belong together.
-        self.problem, self.result = problem, result
+        self._has_added_bands &= history is not None
+        self._has_added_bands |= result.orbitals.shape != problem.shape
+        self.problem, self.result = (problem := matched_to(problem, "result", result)), result
         self._set_up_for = atoms.copy() if is_new else old
         solved = replace(result, occupations=solver_occupations(problem, result))
         self._history = remember(history, structure, problem, solved)

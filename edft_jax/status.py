@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 4
     RUNNING = 5
     INFEASIBLE = 6
+    TOO_FEW_ORBITALS = 7
 
     @property
     def message(self) -> str:
@@ -41,6 +42,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "a traced argument is out of range; the temperature must not be negative, and the "
         "weights and electrons must be positive, with no more electrons than the orbitals hold"
+    ),
+    Status.TOO_FEW_ORBITALS: (
+        "the highest of the default bands holds charge, and none can be added under a JAX "
+        "transformation or without the memory or plane waves; pass more bands, or cool it"
     ),
     Status.INTERRUPTED: "it was interrupted; resume from this result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",

@@ -47,9 +47,14 @@ class SystemEnergy(ABC):
         """Return the energy with the tables that it would otherwise compute at each call."""
         return self
 
-    def former_orbital_count(self) -> int | None:
-        """Return the default count in results that an earlier release stored, if it was fewer."""
-        return None
+    @property
+    def has_default_count(self) -> bool:
+        """Whether the user left the orbital count open. Any count will do then, if it is enough."""
+        return False
+
+    def with_more_orbitals(self, X: Any, count: int) -> Any:
+        """Return X with trial orbitals after it, up to this count or as many as the basis has."""
+        return X
 
     def with_negative_occupations(self) -> Self:
         """Return the energy in a form that holds for f < 0 too."""

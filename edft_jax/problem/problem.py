@@ -159,7 +159,7 @@ class Problem:
         old = with_start(self)
         kept |= {"orbitals": old.start.orbitals, "occupations": old.start.occupations}
         given: Any = changes.get("orbitals", changes.get("occupations"))
-        if _has_former_count(self, given):
+        if _has_other_count(self, given):
             kept |= {"orbitals": kept["orbitals"][..., : np.shape(given)[-1]], "occupations": None}
         new = Problem(**kept | changes)
         if "orbitals" in changes:
@@ -172,18 +172,21 @@ _KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditio
 
 
 def matched_to(problem: Problem, name: str, result: Any) -> Problem:
-    """Require that a result fits the problem. One with a former default keeps its orbital count."""
-    if _has_former_count(problem, X := result.orbitals):
+    """Require that a result fits the problem. A default orbital count gives way to the result's."""
+    if _has_other_count(problem, X := result.orbitals):
         shape = (*problem.shape[:-1], X.shape[-1])
         problem = replace(problem, shape=shape, start=Start(X, result.occupations))
     checks.same_orbitals(name, X, problem)
     return problem
 
 
-def _has_former_count(problem: Problem, array: Any) -> bool:
-    energy = problem.energy
-    former = energy.former_orbital_count() if isinstance(energy, SystemEnergy) else None
-    return former is not None and np.shape(array)[-1:] == (former,)
+def _has_other_count(problem: Problem, array: Any) -> bool:
+    is_other = np.shape(array)[-1:] not in ((), problem.shape[-1:])
+    return is_other and has_default_count(problem)
+
+
+def has_default_count(problem: Problem) -> bool:
+    return isinstance(problem.energy, SystemEnergy) and problem.energy.has_default_count
 
 
 def tabulated(problem: Problem) -> Problem:

@@ -12,12 +12,19 @@ import numpy as np
 
 from edft_jax.methods.method import Method
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.problem import Problem, begins_in_single_precision, padded, prepared
+from edft_jax.problem.problem import (
+    Problem,
+    begins_in_single_precision,
+    has_default_count,
+    padded,
+    prepared,
+)
 from edft_jax.programs.program import KEPT, can_rehearse, rehearsal
 from edft_jax.result import Result
 from edft_jax.sharding.mesh import mesh_in_use
 from edft_jax.solve.interrupt import deferred_interrupt
 from edft_jax.solve.loop import Run, advance, begin
+from edft_jax.solve.orbital_count import is_short
 from edft_jax.solve.placement import ONE_DEVICE, Placement
 from edft_jax.solve.progress import QUIET_SECONDS, progress_line, show_step
 from edft_jax.solve.report import history_from, report
@@ -49,7 +56,7 @@ def run_in_chunks(
     An energy that is computed outside JAX comes from `energy_at(X, f)`, for each evaluation in
     turn. If that returns None, the solve is interrupted.
     """
-    shape = problem.shape
+    shape, weights = problem.shape, problem.weights
     problem = padded(problem, method.allows_spare_orbitals)
     if method.allows_spare_orbitals:  # The other methods gather the rows that a mesh splits.
         placement = placement.suited_to(problem)
@@ -98,6 +105,12 @@ def run_in_chunks(
             show_step(line, steps, *rows[-1][:2])
             if status != Status.RUNNING:
                 break
+            # A solve whose highest orbital holds charge can take hundreds of steps, all in vain.
+            if evaluations % LONGEST_CHUNK == 0 and has_default_count(problem):
+                so_far = placement.collect(report(problem, run), shape)
+                if is_short(weights, so_far.occupations):
+                    status = Status.TOO_FEW_ORBITALS
+                    break
             seconds = CHUNK_SECONDS if line is None else WATCHED_CHUNK_SECONDS
             chunk = int(min(max(chunk * seconds / (now - started), 1), LONGEST_CHUNK))
             chunk, stop, save = placement.max_over_processes(

@@ -14,10 +14,9 @@ from edft_jax.problem.problem import Problem
 from edft_jax.problem.smearing import Smearing
 from edft_jax.programs.program import program
 from edft_jax.result import Result
+from edft_jax.solve.orbital_count import is_short, top_occupations
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 
-# The charge in a block's highest orbital, averaged over blocks, that draws a warning.
-TOP_OCCUPATION = 1e-5
 # In widths: a gap this near to where a smearing changes its rule may cross it in the next geometry.
 NEAR_SWITCH = 0.25
 
@@ -37,16 +36,13 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
         )
         return
     m, n = result.orbitals.shape[-2:]
-    f, weights = np.asarray(result.occupations), np.asarray(problem.weights)
-    # Methfessel and Paxton's tail is negative.
-    least = np.where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
-    top = np.average(least, weights=weights if weights.ndim else None)
+    f = np.asarray(result.occupations)
     # Filling every orbital at T = 0 is how one asks for an insulator.
     insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
     is_chosen = insulator or isinstance(problem.entropy, Pinned)
-    if top > TOP_OCCUPATION and n < m and not is_chosen:
+    if is_short(problem.weights, f) and n < m and not is_chosen:
         yield TooFewOrbitalsWarning(
-            f"the highest of the {n} orbitals has occupation {least.max():.2g}, "
+            f"the highest of the {n} orbitals has occupation {top_occupations(f).max():.2g}, "
             "so more orbitals (bands) would change the answer"
         )
     if isinstance(smearing := problem.entropy, Smearing) and problem.temperature > 0:

@@ -20,6 +20,7 @@ from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.doubts import warn_of_doubts
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
+from edft_jax.solve.orbital_count import failed_if_short, with_enough_orbitals
 from edft_jax.solve.placement import Placement, choose_placement
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
@@ -67,7 +68,8 @@ def minimize(
 
     Returns:
         The last good state. Unless `converged`, its `status` says why not and a
-        `ConvergenceWarning` is given. That includes a solve stopped by Ctrl-C.
+        `ConvergenceWarning` is given. That includes a solve stopped by Ctrl-C. It has more bands
+        than a crystal's default if those were too few.
 
     >>> import edft_jax as edft
     >>> result = edft.minimize(edft.paper_model("Z3-Z2", temperature=0.0))
@@ -86,6 +88,8 @@ def minimize(
     if start is not None:
         problem = starting_from(problem, start, "start")
 
+    is_differentiated = is_traced((problem, target))
+
     def solve(problem: Problem, tolerance: Any) -> Result:
         # A derivative rule calls this with plain values, unless a jit or vmap lies around it.
         if is_traced((problem, tolerance)) or is_staging():
@@ -95,14 +99,19 @@ def minimize(
                     "leave them out under jit and vmap"
                 )
             return _run_whole(problem, method, tolerance, max_steps)
-        result = run_in_chunks(
-            problem, method, tolerance, max_steps, progress, checkpoint, placement
-        )
+
+        def run(problem: Problem, steps: int) -> Result:
+            return run_in_chunks(problem, method, tolerance, steps, progress, checkpoint, placement)
+
+        if is_differentiated:  # The result must have the problem's shape.
+            result = failed_if_short(problem, run(problem, max_steps))
+        else:
+            result = with_enough_orbitals(run, problem, method, max_steps, placement)
         if placement.is_first_process:
             warn_of_doubts(problem, result)
         return result
 
-    if is_traced((problem, target)):
+    if is_differentiated:
         return differentiable(solve, problem, target)
     return solve(problem, target)
 
@@ -135,7 +144,8 @@ def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int)
     # The log holds the start, each step and a rejected trial. Under vmap, a choice between two
     # precisions would run both.
     run = begin(problem, method, max_steps + 2, False)
-    return report(problem, advance(problem, method, run, tolerance, max_steps, NEVER))
+    run = advance(problem, method, run, tolerance, max_steps, NEVER)
+    return failed_if_short(problem, report(problem, run))
 
 
 def default_method(problem: Problem) -> Method:

@@ -11,6 +11,7 @@ import edft_jax as edft
 from benchmarks.pw_inputs import differences, level_difference, with_keyword
 from edft_jax.cli import main
 from edft_jax.cli.pw.keywords import unneeded_keywords
+from edft_jax.cli.pw.occupations import metal_bands
 from edft_jax.cli.pw.settings import translate
 from edft_jax.cli.pw.species import Species, _find_shell
 from edft_jax.cli.units import EV, GIGAPASCAL
@@ -323,8 +324,18 @@ def test_extra_bands_leave_the_answer_for_nbnd_and_resume(nbnd, capsys):
 
 
 @pytest.mark.slow
+def test_with_no_nbnd_the_bands_past_pw_xs_default_keep_their_charge(capsys):
+    text = edited(TITANIUM, system={"nspin": 1, "degauss": 0.3})
+    code, out, _ = run(text, capsys, "--json", "--no-forces")
+    record, ample = json.loads(out), edft.minimize(set_up(edited(text, system={"nbnd": 36})))
+    assert code == 0
+    assert record["free_energy"] == near(ample.free_energy, abs=1e-7)
+    assert record["bands"] == len(record["levels"][0]) > metal_bands(4)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::edft_jax.ConvergenceWarning")
-def test_a_checkpoint_with_a_former_default_does_not_stand_in_for_nbnd(capsys):
+def test_a_checkpoint_with_another_count_does_not_stand_in_for_nbnd(capsys):
     text = SILICON.replace(
         "ibrav = 2, celldm(1) = 10.2", "ibrav = 6, celldm(1) = 6, celldm(3) = 25"
     )

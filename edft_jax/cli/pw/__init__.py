@@ -72,7 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
         if result.converged and not converged:
             added["status"] = f"the structure has not relaxed within nstep = {steps}"
     record = output.make_record(atoms, problem, result, not arguments.no_forces) | added
-    if record["bands"] > (nbnd := keywords["bands"]):
+    nbnd = max(int(keywords["bands"]), extra_bands.occupied_bands(problem, result))
+    if record["bands"] > nbnd:
         record = extra_bands.trimmed(record, nbnd)
         request = replace(request, count=request.count or nbnd)
     _as_pw_reports(record)

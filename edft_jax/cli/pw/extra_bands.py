@@ -16,25 +16,25 @@ from edft_jax.result import Result, load
 from edft_jax.status import Status
 from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import assemble, crystal
+from edft_jax.systems.crystal.sizes import AtLeast
 
 # Bands past nbnd may hold this many electrons, which changes the energy by far less in hartree.
 NEGLIGIBLE_CHARGE = 1e-6
 
 
 def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple[Problem, Result]:
-    """Return a minimum for nbnd bands. It may have further ones, which are then empty."""
+    """Return a minimum for nbnd bands. Any further ones are empty, unless nbnd was left open."""
     keywords, nbnd = (crystal.__kwdefaults__ or {}) | keywords, keywords["bands"]
     asked, checkpoint = assemble(atoms, **keywords), solver["checkpoint"]
     is_saved = checkpoint and checkpoint.exists()
     resumes_asked = is_saved and load(checkpoint).levels.shape[-1] <= nbnd
-    may_widen = keywords["temperature"] and not resumes_asked
+    may_widen = keywords["temperature"] and not resumes_asked and not isinstance(nbnd, AtLeast)
     wider = _with_default_bands(atoms, keywords) if may_widen else None
     if wider is None or wider.shape[-1] <= nbnd:
         return asked, solving.solve(with_start_unless_sharded(asked), solver)
 
     first = solving.solve(with_start_unless_sharded(wider), solver)
-    beyond = np.asarray(wider.weights)[..., None] * np.asarray(first.occupations)[..., nbnd:]
-    if not first.converged or abs(beyond).sum() < NEGLIGIBLE_CHARGE:
+    if not first.converged or occupied_bands(wider, first) <= nbnd:
         return wider, first
     start = _lowest_bands(first, nbnd)
     if checkpoint:
@@ -42,6 +42,13 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
     last = solving.solve(asked, solver | {"start": start})
     counts = {name: getattr(first, name) + getattr(last, name) for name in ("steps", "evaluations")}
     return asked, replace(last, **counts)
+
+
+def occupied_bands(problem: Problem, result: Result) -> int:
+    """Count the bands up to the last that holds charge."""
+    charges = abs(np.asarray(problem.weights)[..., None] * np.asarray(result.occupations))
+    from_the_top = charges.reshape(-1, charges.shape[-1]).sum(0)[::-1].cumsum()
+    return int(np.sum(from_the_top >= NEGLIGIBLE_CHARGE))
 
 
 def trimmed(record: dict[str, Any], nbnd: int) -> dict[str, Any]:

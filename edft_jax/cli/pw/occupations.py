@@ -12,6 +12,7 @@ from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.smearing import ColdByBisection
 from edft_jax.support import checks
+from edft_jax.systems.crystal.sizes import AtLeast
 
 SMEARINGS = {
     "gaussian": ("gaussian", "gauss"),
@@ -65,10 +66,11 @@ def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, A
         raise ValueError(f"smearing = {word!r} is unknown; write one of {', '.join(SMEARINGS)}")
     if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
         majority = math.ceil(majority)
+    nbnd = pw.number("nbnd", 0)
     return {
         "smearing": ColdByBisection() if names == ["cold"] else names[0],
         "temperature": RYDBERG * checks.positive("degauss", pw.number("degauss")),
-        "bands": checks.whole_number("nbnd", pw.number("nbnd", 0) or metal_bands(majority)),
+        "bands": checks.whole_number("nbnd", nbnd) if nbnd else AtLeast(metal_bands(majority)),
     }
 
 

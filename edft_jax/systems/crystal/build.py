@@ -99,7 +99,8 @@ def crystal(
             sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓).
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.
         smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
-        bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature.
+        bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature,
+            and `minimize` adds more if the highest holds charge.
         pseudopotential: "dojo-pbe", "dojo-pbesol" or "dojo-lda"; a UPF file of any kind, or a
             folder of them; a name in PySCF's GTH tables, a file in CP2K's format or "FILE:NAME"; or
             a dict of these by element. By default "gth-pbe" if `xc` uses sigma, else "gth-pade".
@@ -171,19 +172,20 @@ def assemble(
     warn_of_initial_charges(atoms, charge)
     warn_of_doubtful_u(hubbard, structure.keys)
     warn_of_no_width(smearing, temperature)
-    chosen_bands = bands
+    chosen_bands, has_default_bands = bands, isinstance(bands, sizes.AtLeast | None)
 
-    def bands_in(cell: np.ndarray, row_share: float = sizes.ROW_SHARE) -> int:
-        if chosen_bands is not None:
+    def bands_in(cell: np.ndarray) -> int:
+        if not has_default_bands:
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
         tail = sizes.TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(
             temperature
         )
-        return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail, row_share)
+        default = sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
+        return max(default, int(chosen_bands or 0))
 
-    bands, former_bands = bands_in(structure.cell), bands_in(structure.cell, row_share=0)
+    bands = bands_in(structure.cell)
 
     may_unskew = fft_grid is None and structure.surroundings == PERIODIC
     change = unskewing(structure.cell) if may_unskew else np.eye(3)
@@ -257,10 +259,9 @@ def assemble(
         mesh,
         group,
         capacities,
-        chosen_bands is None,
+        has_default_bands,
         spins,
         composition,
-        former_bands if former_bands < bands else None,
     )
     is_magnetic_compound = spins == 2 and has_open_shell and len(set(structure.elements)) > 1
     # The first step fills the levels then, and the long waves keep it from moving too much charge.

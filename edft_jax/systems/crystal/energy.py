@@ -28,6 +28,7 @@ from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis import PADDING_LEVEL, volume
 from edft_jax.systems.crystal.capacity import reserve_for_all
 from edft_jax.systems.crystal.model import Model
+from edft_jax.systems.crystal.more_bands import with_more_bands
 from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.sites import averaged
@@ -175,8 +176,13 @@ class CrystalEnergy(SystemEnergy):
         root = functools.partial(self.augmentation.overlap.root, share=ROOT_SHARE)
         return root(K.orbitals(root(R), X, levels))
 
-    def former_orbital_count(self) -> int | None:
-        return self.model.former_bands
+    @property
+    def has_default_count(self) -> bool:
+        return self.model.has_default_bands
+
+    def with_more_orbitals(self, X: Any, count: int) -> np.ndarray:
+        basis, cell, X = jax.device_get((self.model.basis, self.cell, X))
+        return with_more_bands(basis, cell, X, count)
 
     def with_negative_occupations(self) -> "CrystalEnergy":
         return self if self.model.signed else replace(self, model=replace(self.model, signed=True))

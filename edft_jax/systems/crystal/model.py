@@ -29,10 +29,9 @@ class Model:
     symmetry: Symmetry | None
     # The needed `Capacity` and an ample one, as an array, so that new values do not recompile.
     capacities: Any
-    bands_follow_cell: bool = static()
+    has_default_bands: bool = static()
     spins: int = static()
     composition: Shape = static()  # How many species, and how many atoms.
-    former_bands: int | None = static(default=None)  # Version 0.1's default, if it was fewer.
     signed: bool = static(default=False)  # Whether occupations may be negative.
 
     @property
@@ -52,7 +51,7 @@ class Model:
     def family(self) -> Hashable:
         """What crystals must have in common to share programs, whatever their `Capacity`."""
         basis, group = self.basis, self.symmetry
-        bands = None if self.bands_follow_cell else self.sizes()[0].bands
+        bands = None if self.has_default_bands else self.sizes()[0].bands
         parts = jax.tree.leaves((self.terms, group))
         return (
             basis.grid,
@@ -80,6 +79,4 @@ class Model:
             capacity.rows, capacity.box, spare
         )
         augmented = self.augmented and self.augmented.padded(capacity.charge_chunks)
-        return replace(
-            self, terms=terms, augmented=augmented, basis=basis, mesh=None, former_bands=None
-        )
+        return replace(self, terms=terms, augmented=augmented, basis=basis, mesh=None)

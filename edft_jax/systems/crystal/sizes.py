@@ -11,7 +11,7 @@ from edft_jax.support import memory
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.basis import reciprocal
 from edft_jax.systems.crystal.electrons import Counts
-from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.interface import F_SHELL, Pseudopotential
 from edft_jax.systems.crystal.structure import Structure, reduction
 
 # Occupations fall below 1e-6 this many k_B T above the Fermi level.
@@ -32,12 +32,12 @@ GRIDS, GRIDS_PER_SPIN, GRIDS_PER_TABLE = 25, 30, 0.8
 HUGE = 1e50
 
 
+class AtLeast(int):
+    """A band count that the user did not choose, and that the default may therefore exceed."""
+
+
 def default_bands(
-    structure: Structure,
-    atoms: Sequence[Pseudopotential],
-    counts: Counts,
-    tail: float,
-    row_share: float = ROW_SHARE,
+    structure: Structure, atoms: Sequence[Pseudopotential], counts: Counts, tail: float
 ) -> int:
     """Cover the majority spin, open d and f shells, and free electrons up to μ + tail."""
     filled = counts.total / 2
@@ -47,15 +47,16 @@ def default_bands(
     vectors = reciprocal(structure.cell)
     spacing = np.linalg.norm(reduction(vectors) @ vectors, axis=1).min()
     row = 2 * math.sqrt(2 * fermi_energy) / spacing
-    spare = max(holes(atoms), abs(moment) / 2, SPARE_SHARE * filled, row_share * row - SPARE_BANDS)
+    spare = max(holes(atoms), abs(moment) / 2, SPARE_SHARE * filled, ROW_SHARE * row - SPARE_BANDS)
     return math.ceil(filled + spare + thermal) + SPARE_BANDS
 
 
 def holes(atoms: Sequence[Pseudopotential]) -> float:
     """Count the empty bands of open d and f shells. They are narrow, so all lie near μ."""
     partly = [(ell, held) for atom in atoms for ell, held in enumerate(atom.shells) if ell >= 2]
-    empty = sum(2 * shell.momentum + 1 for atom in atoms for shell in atom.empty_shells)
-    return empty + sum(-held % (4 * ell + 2) / 2 for ell, held in partly)
+    # An empty d shell makes wide bands, most of which lie well above μ.
+    empty = [shell.momentum for atom in atoms for shell in atom.empty_shells]
+    return 7 * empty.count(F_SHELL) + sum(-held % (4 * ell + 2) / 2 for ell, held in partly)
 
 
 def memory_needed(

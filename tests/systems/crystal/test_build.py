@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import ase
@@ -10,10 +11,11 @@ import edft_jax as edft
 from edft_jax.systems.crystal import sizes
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.electrons import count_electrons
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials, from_upf
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.xc.functional import find_functional, lda, pbe
 from tests.systems.crystal.cases import SMALL, pair
+from tests.systems.crystal.upf_files import columns, upf_text
 
 
 def changed(**attributes):
@@ -147,3 +149,13 @@ def test_a_wrapper_does_not_make_a_local_functional_semilocal(wrap):
 def test_an_empty_entry_of_pyscfs_table_is_named():
     with pytest.raises(ValueError, match="no pseudopotential 'gth-pbe-q3' for La"):
         edft.crystal(bulk("La", "fcc", 5.3), 10, pseudopotential="gth-pbe-q3")
+
+
+@pytest.mark.parametrize(("symbol", "momenta"), [("Ca", [2]), ("Si", []), ("Ti", [])])
+def test_a_bound_empty_d_shell_joins_the_start_but_adds_no_bands(symbol, momenta):
+    text = re.sub(
+        r"(?s)(?<=<PP_RHOATOM>)[^<]*", columns(np.zeros(1201)), upf_text(symbol, orbitals=False)
+    )
+    potential = from_upf(text.encode())  # With no density, it solves for its own.
+    assert [shell.momentum for shell in potential.empty_shells] == momenta
+    assert sizes.holes([potential]) == 4 * (symbol == "Ti")

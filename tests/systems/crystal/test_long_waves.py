@@ -4,7 +4,6 @@ import pytest
 from ase.build import bcc110, bulk, fcc111
 
 import edft_jax as edft
-from edft_jax import plot
 from edft_jax.problem.screening import dielectric
 from edft_jax.systems.crystal.build import assemble
 from tests.models import hubbard, random_array
@@ -67,24 +66,11 @@ def test_a_large_cell_has_every_stiff_wave():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::edft_jax.TooFewOrbitalsWarning")
-def test_a_thin_long_cell_has_enough_bands_and_takes_a_result_with_the_former_default():
+def test_a_thin_long_cell_has_enough_bands():
     atoms = bcc110("Na", (1, 1, 16), vacuum=4)
     settings = {"kpts": (2, 2, 1), "smearing": "gaussian", "temperature": 0.003, "xc": "lda"}
-    problem, former = (
-        edft.crystal(atoms, 1.5, bands=bands, pseudopotential="gth-pade-q1", **settings)
-        for bands in (None, 13)
-    )
-    with pytest.warns(edft.TooFewOrbitalsWarning):
-        stored = edft.minimize(former)
-    assert edft.minimize(problem).free_energy < stored.free_energy - 1e-4
-    with pytest.warns(edft.TooFewOrbitalsWarning):
-        resumed = edft.minimize(problem, start=stored)
-    assert resumed.evaluations <= 3
-    assert resumed.orbitals.shape == stored.orbitals.shape
-    assert plot.density(problem, stored).has_data()
-    for name in "orbitals", "occupations":
-        assert problem.replace(**{name: getattr(stored, name)}).shape == former.shape
-    assert jax.eval_shape(edft.stability, problem, stored).shape == ()
+    problem = edft.crystal(atoms, 1.5, pseudopotential="gth-pade-q1", **settings)
+    assert edft.minimize(problem).orbitals.shape == problem.shape
 
 
 @pytest.mark.slow

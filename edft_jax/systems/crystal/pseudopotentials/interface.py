@@ -19,6 +19,7 @@ from edft_jax.systems.crystal.pseudopotentials.radial import Mesh
 
 # A pytree that takes q² to some functions, along a new last axis. JAX differentiates it twice.
 Radial = Callable[[Array], Array]
+D_SHELL, F_SHELL = 2, 3
 # Below this, (1 − exp(−x)) / x is its series, whose derivatives lose no digits.
 SMALL_X = 1e-4
 

@@ -16,6 +16,8 @@ from edft_jax.systems.crystal.pseudopotentials.atom import (
     valence_shells,
 )
 from edft_jax.systems.crystal.pseudopotentials.interface import (
+    D_SHELL,
+    F_SHELL,
     Atom,
     Projectors,
     Pseudopotential,
@@ -39,7 +41,6 @@ ONCVPSP_REACH = 5.995
 NOISY_TAIL = 0.1
 # The Coulomb tail is taken out as −Z erf(r) / r.
 SCREENING_RADIUS = 0.5**0.5
-F_SHELL = 3
 # In bohr: the mean radius of a metal's outer s shell.
 OUTER_SHELL = 2.8
 
@@ -88,14 +89,16 @@ class Numerical(Pseudopotential):
 
     @functools.cached_property
     def empty_shells(self) -> tuple[Orbital, ...]:
-        """Lanthanum's 4f is one. An empty d shell makes wide bands, which need no such care."""
-        if F_SHELL not in self._channels or any(self.shells[F_SHELL:]):
-            return ()
-        listed = tuple(orbital for orbital in self._orbitals if orbital.momentum == F_SHELL)
+        """Calcium's 3d is one, and lanthanum's 4f."""
+        empty = [ell for ell in (D_SHELL, F_SHELL) if not any(self.shells[ell : ell + 1])]
+        found = (self._lowest_orbital(ell) for ell in empty if ell in self._channels)
+        return tuple(orbital for orbital in found if orbital is not None)
+
+    def _lowest_orbital(self, ell: int) -> Orbital | None:
+        listed = [orbital for orbital in self._orbitals if orbital.momentum == ell]
         if listed or self.is_augmented:
-            return listed[:1] * self._has_orbitals
-        found = bound_orbital(F_SHELL, self.atom(), self.ion_at)
-        return () if found is None else (found,)
+            return listed[0] if listed and self._has_orbitals else None
+        return bound_orbital(ell, self.atom(), self.ion_at)
 
     @property
     def projector_momenta(self) -> list[int]:

@@ -1,0 +1,95 @@
+"""Add orbitals to a default count, until the highest is empty."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.methods.method import Method
+from edft_jax.problem.problem import Problem, has_default_count
+from edft_jax.problem.start import Start
+from edft_jax.result import History, Result
+from edft_jax.solve.placement import Placement
+from edft_jax.solve.restart import solver_occupations
+from edft_jax.status import Status
+from edft_jax.support.arrays import numpy_for, resize
+from edft_jax.support.pytree import is_traced, replace
+
+# The most charge that a block's highest orbital may hold, averaged over blocks.
+TOP_OCCUPATION = 1e-5
+# A count that falls short grows by this share, and this many more.
+GROWTH_SHARE, GROWTH = 0.25, 2
+
+
+def top_occupations(f: Any) -> Any:
+    """Return each block's least occupation. Methfessel and Paxton's tail is negative."""
+    return numpy_for(f).where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
+
+
+def is_short(weights: Any, f: Any) -> Any:
+    """Tell whether more orbitals would change the answer."""
+    if not is_traced((weights, f)):
+        weights, f = jax.device_get((weights, f))
+    return (weights * top_occupations(f)).sum() > TOP_OCCUPATION * weights.sum()
+
+
+def failed_if_short(problem: Problem, result: Result) -> Result:
+    """The minimum for too low a default is not the answer that was asked for."""
+    if not has_default_count(problem):
+        return result
+    fails = result.converged & is_short(problem.weights, result.occupations)
+    status = Status.TOO_FEW_ORBITALS
+    if is_traced(fails):
+        return replace(result, status=jax.numpy.where(fails, status.value, result.status))
+    return replace(result, status=status) if fails else result
+
+
+def with_enough_orbitals(
+    solve: Callable[[Problem, int], Result],
+    problem: Problem,
+    method: Method,
+    max_steps: int,
+    placement: Placement,
+) -> Result:
+    """Call `solve(problem, max_steps)`, and again with more orbitals for as long as they help."""
+    result = failed_if_short(problem, solve(problem, max_steps))
+    while result.status == Status.TOO_FEW_ORBITALS:
+        if (wider := _widened(problem, method, result, placement)) is None:
+            break
+        problem, rest = wider, solve(wider, max_steps - int(result.steps))
+        result = _joined(result, failed_if_short(problem, rest))
+    return result
+
+
+def _widened(
+    problem: Problem, method: Method, result: Result, placement: Placement
+) -> Problem | None:
+    """Start from the result with more orbitals, if the basis and the memory have room for them."""
+    energy: Any = problem.energy
+    n = problem.shape[-1]
+    X = energy.with_more_orbitals(result.orbitals, int((1 + GROWTH_SHARE) * n) + GROWTH)
+    f = resize(np.asarray(solver_occupations(problem, result)), X.shape[-1:])
+    # The other methods cannot move an empty orbital, so they choose their own occupations.
+    start = Start(X, f if method.allows_spare_orbitals else None)
+    wider = replace(problem, shape=X.shape, start=start)
+    try:
+        placement.require_memory(wider, method)
+    except MemoryError:
+        return None
+    return wider if X.shape[-1] > n else None
+
+
+def _joined(first: Result, last: Result) -> Result:
+    """Count the second solve's steps as following the first's."""
+    old, new = jax.device_get((first.history, last.history))
+    steps = np.add(first.steps, last.steps)
+    evaluations = np.add(first.evaluations, last.evaluations)
+    later = History(
+        new.free_energy,
+        new.residual,
+        new.evaluations + int(first.evaluations),
+        new.restarts + old.restarts[-1],
+    )
+    history = jax.tree.map(lambda a, b: np.concatenate([a[:-1], b]), old, later)
+    return replace(last, steps=steps, evaluations=evaluations, history=history)
