@@ -44,8 +44,8 @@ _MESSAGES = {
         "weights and electrons must be positive, with no more electrons than the orbitals hold"
     ),
     Status.TOO_FEW_ORBITALS: (
-        "the highest of the default bands holds charge, and none can be added under a JAX "
-        "transformation or without the memory or plane waves; pass more bands, or cool it"
+        "the highest of the default bands holds charge, and none can be added; under jit, vmap or "
+        "grad, pass more bands, and otherwise find more memory or raise the cutoff"
     ),
     Status.INTERRUPTED: "it was interrupted; resume from this result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",

@@ -24,7 +24,7 @@ from edft_jax.result import Result
 from edft_jax.sharding.mesh import mesh_in_use
 from edft_jax.solve.interrupt import deferred_interrupt
 from edft_jax.solve.loop import Run, advance, begin
-from edft_jax.solve.orbital_count import is_short
+from edft_jax.solve.orbital_count import failed_if_short, will_fall_short
 from edft_jax.solve.placement import ONE_DEVICE, Placement
 from edft_jax.solve.progress import QUIET_SECONDS, progress_line, show_step
 from edft_jax.solve.report import history_from, report
@@ -56,7 +56,9 @@ def run_in_chunks(
     An energy that is computed outside JAX comes from `energy_at(X, f)`, for each evaluation in
     turn. If that returns None, the solve is interrupted.
     """
-    shape, weights = problem.shape, problem.weights
+    asked, shape = replace(problem, start=None), problem.shape
+    # The other methods begin their occupations anew with more orbitals, so they finish first.
+    may_stop_short = has_default_count(problem) and method.allows_spare_orbitals
     problem = padded(problem, method.allows_spare_orbitals)
     if method.allows_spare_orbitals:  # The other methods gather the rows that a mesh splits.
         placement = placement.suited_to(problem)
@@ -73,7 +75,7 @@ def run_in_chunks(
     def snapshot(status: Status) -> Result:
         history = history_from(cast(Any, np.reshape(rows, (-1, 4))))
         result = placement.collect(report(problem, run), shape)
-        result = replace(result, status=status, history=history)
+        result = failed_if_short(asked, replace(result, status=status, history=history))
         # A start that is not finite must not replace a good checkpoint.
         if checkpoint is not None and np.isfinite(rows[-1][0]):
             result.save(checkpoint)
@@ -106,9 +108,9 @@ def run_in_chunks(
             if status != Status.RUNNING:
                 break
             # A solve whose highest orbital holds charge can take hundreds of steps, all in vain.
-            if evaluations % LONGEST_CHUNK == 0 and has_default_count(problem):
+            if evaluations % LONGEST_CHUNK == 0 and may_stop_short:
                 so_far = placement.collect(report(problem, run), shape)
-                if is_short(weights, so_far.occupations):
+                if will_fall_short(asked, so_far):
                     status = Status.TOO_FEW_ORBITALS
                     break
             seconds = CHUNK_SECONDS if line is None else WATCHED_CHUNK_SECONDS

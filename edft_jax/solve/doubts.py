@@ -10,7 +10,7 @@ from jax import Array
 from edft_jax.problem.counting import whole_gap
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import NEARLY_EMPTY
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, has_default_count
 from edft_jax.problem.smearing import Smearing
 from edft_jax.programs.program import program
 from edft_jax.result import Result
@@ -39,8 +39,9 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
     f = np.asarray(result.occupations)
     # Filling every orbital at T = 0 is how one asks for an insulator.
     insulator = problem.temperature == 0 and f.min() > 1 - NEARLY_EMPTY
-    is_chosen = insulator or isinstance(problem.entropy, Pinned)
-    if is_short(problem.weights, f) and n < m and not is_chosen:
+    # A default count that is too low has failed the solve already.
+    is_exempt = insulator or isinstance(problem.entropy, Pinned) or has_default_count(problem)
+    if is_short(problem.weights, f) and n < m and not is_exempt:
         yield TooFewOrbitalsWarning(
             f"the highest of the {n} orbitals has occupation {top_occupations(f).max():.2g}, "
             "so more orbitals (bands) would change the answer"

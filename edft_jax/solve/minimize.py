@@ -104,7 +104,7 @@ def minimize(
             return run_in_chunks(problem, method, tolerance, steps, progress, checkpoint, placement)
 
         if is_differentiated:  # The result must have the problem's shape.
-            result = failed_if_short(problem, run(problem, max_steps))
+            result = run(problem, max_steps)
         else:
             result = with_enough_orbitals(run, problem, method, max_steps, placement)
         if placement.is_first_process:

@@ -18,6 +18,10 @@ from edft_jax.support.pytree import is_traced, replace
 
 # The most charge that a block's highest orbital may hold, averaged over blocks.
 TOP_OCCUPATION = 1e-5
+# An unfinished solve will fall short if, below this residual, that orbital holds this much.
+SETTLED_RESIDUAL, CLEAR_OCCUPATION = 1e-3, 1e-4
+# No level holds charge this many k_B T above the Fermi level, and this much further in hartree.
+LONGEST_TAIL, LEVEL_ERROR = 14, 1e-3
 # A count that falls short grows by this share, and this many more.
 GROWTH_SHARE, GROWTH = 0.25, 2
 
@@ -27,18 +31,27 @@ def top_occupations(f: Any) -> Any:
     return numpy_for(f).where(f[..., -1] < 0, -f[..., -1], abs(f).min(-1))
 
 
-def is_short(weights: Any, f: Any) -> Any:
+def is_short(weights: Any, f: Any, most: float = TOP_OCCUPATION) -> Any:
     """Tell whether more orbitals would change the answer."""
     if not is_traced((weights, f)):
         weights, f = jax.device_get((weights, f))
-    return (weights * top_occupations(f)).sum() > TOP_OCCUPATION * weights.sum()
+    return (weights * top_occupations(f)).sum() > most * weights.sum()
+
+
+def will_fall_short(problem: Problem, so_far: Result) -> bool:
+    is_settled = so_far.residual < SETTLED_RESIDUAL
+    return bool(is_settled and is_short(problem.weights, so_far.occupations, CLEAR_OCCUPATION))
 
 
 def failed_if_short(problem: Problem, result: Result) -> Result:
     """The minimum for too low a default is not the answer that was asked for."""
     if not has_default_count(problem):
         return result
-    fails = result.converged & is_short(problem.weights, result.occupations)
+    arrays = result.occupations, result.levels, result.fermi_level, problem.temperature
+    f, levels, mu, temperature = arrays if is_traced(arrays) else jax.device_get(arrays)
+    # A slow method leaves some charge in levels that will never keep it.
+    is_within_reach = levels < mu.max() + LONGEST_TAIL * temperature + LEVEL_ERROR
+    fails = result.converged & is_short(problem.weights, f * is_within_reach)
     status = Status.TOO_FEW_ORBITALS
     if is_traced(fails):
         return replace(result, status=jax.numpy.where(fails, status.value, result.status))
@@ -53,12 +66,11 @@ def with_enough_orbitals(
     placement: Placement,
 ) -> Result:
     """Call `solve(problem, max_steps)`, and again with more orbitals for as long as they help."""
-    result = failed_if_short(problem, solve(problem, max_steps))
+    result = solve(problem, max_steps)
     while result.status == Status.TOO_FEW_ORBITALS:
         if (wider := _widened(problem, method, result, placement)) is None:
             break
-        problem, rest = wider, solve(wider, max_steps - int(result.steps))
-        result = _joined(result, failed_if_short(problem, rest))
+        problem, result = wider, _joined(result, solve(wider, max_steps - int(result.steps)))
     return result
 
 

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 from ase import Atoms
 
@@ -54,8 +55,14 @@ def test_a_long_solve_gets_its_bands_before_it_has_converged(monkeypatch):
     monkeypatch.setattr(chunks, "LONGEST_CHUNK", 4)
     early = edft.minimize(crystal())
     assert early.free_energy == near(whole.free_energy, abs=1e-9)
-    assert early.history.free_energy[:3] == near(whole.history.free_energy[:3])
-    assert early.history.residual[3] > 2 * whole.history.residual[3]
+    assert early.evaluations < whole.evaluations
+
+
+@pytest.mark.slow
+def test_a_slow_method_gets_no_more_bands_than_it_needs():
+    result = edft.minimize(crystal(), edft.Optax(optax.adam(1e-2)), tolerance=1e-4)
+    assert result.converged
+    assert result.orbitals.shape == edft.minimize(crystal()).orbitals.shape
 
 
 @pytest.mark.slow
@@ -72,7 +79,7 @@ def test_a_result_with_another_count_serves_the_default_problem():
 
 
 @pytest.mark.slow
-def test_a_count_that_cannot_grow_is_not_converged(monkeypatch):
+def test_a_count_that_cannot_grow_is_not_converged(monkeypatch, tmp_path):
     problem = crystal()
 
     def solve(temperature):
@@ -88,7 +95,8 @@ def test_a_count_that_cannot_grow_is_not_converged(monkeypatch):
 
     monkeypatch.setattr(Placement, "require_memory", require_memory)
     with pytest.warns(edft.ConvergenceWarning, match="pass more bands"):
-        assert edft.minimize(problem).status == edft.Status.TOO_FEW_ORBITALS
+        result = edft.minimize(problem, checkpoint=tmp_path / "state")
+    assert result.status == edft.load(tmp_path / "state").status == edft.Status.TOO_FEW_ORBITALS
 
 
 @pytest.mark.slow

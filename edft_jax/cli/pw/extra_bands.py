@@ -28,13 +28,14 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
     asked, checkpoint = assemble(atoms, **keywords), solver["checkpoint"]
     is_saved = checkpoint and checkpoint.exists()
     resumes_asked = is_saved and load(checkpoint).levels.shape[-1] <= nbnd
-    may_widen = keywords["temperature"] and not resumes_asked and not isinstance(nbnd, AtLeast)
+    may_widen = keywords["temperature"] and not resumes_asked
     wider = _with_default_bands(atoms, keywords) if may_widen else None
     if wider is None or wider.shape[-1] <= nbnd:
         return asked, solving.solve(with_start_unless_sharded(asked), solver)
 
     first = solving.solve(with_start_unless_sharded(wider), solver)
-    if not first.converged or occupied_bands(wider, first) <= nbnd:
+    has_ended = first.status in (Status.CONVERGED, Status.TOO_FEW_ORBITALS)
+    if isinstance(nbnd, AtLeast) or not has_ended or occupied_bands(wider, first) <= nbnd:
         return wider, first
     start = _lowest_bands(first, nbnd)
     if checkpoint:

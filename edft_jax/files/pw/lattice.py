@@ -70,7 +70,7 @@ def _from_card(pw: PwInput, alat: float) -> tuple[np.ndarray, float | None]:
     card = pw.card("cell_parameters")
     is_ragged = any(len(row) < 3 or any(map(NUMERIC.match, row[3:4])) for row in card.rows[:3])
     if len(card.rows) < 3 or is_ragged:
-        raise ValueError("CELL_PARAMETERS needs three lines of three numbers")
+        raise ValueError("CELL_PARAMETERS needs three lines of three numbers, where 2*0 is two")
     cell = np.array([[number(word) for word in row[:3]] for row in card.rows[:3]])
     unit, _, printed = (word.strip() for word in card.option.partition("="))
     if unit in length_units():

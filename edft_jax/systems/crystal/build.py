@@ -175,15 +175,14 @@ def assemble(
     chosen_bands, has_default_bands = bands, isinstance(bands, sizes.AtLeast | None)
 
     def bands_in(cell: np.ndarray) -> int:
-        if not has_default_bands:
+        if chosen_bands is not None:
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
         tail = sizes.TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(
             temperature
         )
-        default = sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
-        return max(default, int(chosen_bands or 0))
+        return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
 
     bands = bands_in(structure.cell)
 

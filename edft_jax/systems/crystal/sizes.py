@@ -33,7 +33,7 @@ HUGE = 1e50
 
 
 class AtLeast(int):
-    """A band count that the user did not choose, and that the default may therefore exceed."""
+    """A band count that the user did not choose, and to which a solve may therefore add."""
 
 
 def default_bands(
