@@ -24,6 +24,8 @@ from edft_jax.support.pytree import pytree
 STEEPNESS = 3.4
 # Beyond this x, the proxy is whole to rounding.
 FURTHEST = 10.0
+# Occupations fall below 1e-6 this many widths above the Fermi level.
+TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 
 
 class Smearing:

@@ -24,7 +24,7 @@ from edft_jax.result import Result
 from edft_jax.sharding.mesh import mesh_in_use
 from edft_jax.solve.interrupt import deferred_interrupt
 from edft_jax.solve.loop import Run, advance, begin
-from edft_jax.solve.orbital_count import failed_if_short, will_fall_short
+from edft_jax.solve.orbital_count import SETTLED_RESIDUAL, failed_if_short, will_fall_short
 from edft_jax.solve.placement import ONE_DEVICE, Placement
 from edft_jax.solve.progress import QUIET_SECONDS, progress_line, show_step
 from edft_jax.solve.report import history_from, report
@@ -108,7 +108,8 @@ def run_in_chunks(
             if status != Status.RUNNING:
                 break
             # A solve whose highest orbital holds charge can take hundreds of steps, all in vain.
-            if evaluations % LONGEST_CHUNK == 0 and may_stop_short:
+            is_settled = rows[-1][1] < SETTLED_RESIDUAL
+            if evaluations % LONGEST_CHUNK == 0 and may_stop_short and is_settled:
                 so_far = placement.collect(report(problem, run), shape)
                 if will_fall_short(asked, so_far):
                     status = Status.TOO_FEW_ORBITALS

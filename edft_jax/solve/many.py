@@ -15,11 +15,9 @@ from edft_jax.methods.method import Method
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
-from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.doubts import doubts
 from edft_jax.solve.interrupt import shared_interrupt
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
-from edft_jax.solve.orbital_count import with_enough_orbitals
 from edft_jax.solve.progress import progress_bar
 from edft_jax.support import cores, memory
 from edft_jax.support.platform import variant
@@ -116,12 +114,7 @@ def side_by_side(
                 stack.enter_context(setting(value))
             if workers > 1:
                 stack.enter_context(cores.confined())
-            problem, method, tolerance, max_steps, placement = request
-
-            def run(problem: Problem, steps: int) -> Result:
-                return run_in_chunks(problem, method, tolerance, steps, False, None, placement)
-
-            return sequel(problem, with_enough_orbitals(run, problem, method, max_steps, placement))
+            return sequel(request.problem, request.run_with_enough_orbitals(False, None))
 
     with cores.one_blas_thread(), ThreadPoolExecutor(workers, "edft_jax solver") as pool:
         try:

@@ -20,10 +20,11 @@ from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.doubts import warn_of_doubts
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
-from edft_jax.solve.orbital_count import failed_if_short, with_enough_orbitals
+from edft_jax.solve.orbital_count import failed_if_short, joined, widened
 from edft_jax.solve.placement import Placement, choose_placement
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
+from edft_jax.status import Status
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced
 
@@ -100,13 +101,10 @@ def minimize(
                 )
             return _run_whole(problem, method, tolerance, max_steps)
 
-        def run(problem: Problem, steps: int) -> Result:
-            return run_in_chunks(problem, method, tolerance, steps, progress, checkpoint, placement)
-
-        if is_differentiated:  # The result must have the problem's shape.
-            result = run(problem, max_steps)
-        else:
-            result = with_enough_orbitals(run, problem, method, max_steps, placement)
+        request = Request(problem, method, tolerance, max_steps, placement)
+        # A derivative's result must have the problem's shape.
+        run = request.run if is_differentiated else request.run_with_enough_orbitals
+        result = run(progress, checkpoint)
         if placement.is_first_process:
             warn_of_doubts(problem, result)
         return result
@@ -124,6 +122,20 @@ class Request(NamedTuple):
     tolerance: Any
     max_steps: int
     placement: Placement
+
+    def run(self, progress: bool | None, checkpoint: Path | None) -> Result:
+        problem, method, tolerance, max_steps, placement = self
+        return run_in_chunks(problem, method, tolerance, max_steps, progress, checkpoint, placement)
+
+    def run_with_enough_orbitals(self, progress: bool | None, checkpoint: Path | None) -> Result:
+        """Run, and again with more orbitals for as long as they help."""
+        problem, result = self.problem, self.run(progress, checkpoint)
+        while result.status == Status.TOO_FEW_ORBITALS:
+            if (wider := widened(problem, self.method, result, self.placement)) is None:
+                break
+            rest = self._replace(problem=wider, max_steps=self.max_steps - int(result.steps))
+            problem, result = wider, joined(result, rest.run(progress, checkpoint))
+        return result
 
 
 def checked_request(

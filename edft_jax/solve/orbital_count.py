@@ -1,6 +1,5 @@
 """Add orbitals to a default count, until the highest is empty."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 
 from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem, has_default_count
+from edft_jax.problem.smearing import TAILS
 from edft_jax.problem.start import Start
 from edft_jax.result import History, Result
 from edft_jax.solve.placement import Placement
@@ -20,8 +20,8 @@ from edft_jax.support.pytree import is_traced, replace
 TOP_OCCUPATION = 1e-5
 # An unfinished solve will fall short if, below this residual, that orbital holds this much.
 SETTLED_RESIDUAL, CLEAR_OCCUPATION = 1e-3, 1e-4
-# No level holds charge this many k_B T above the Fermi level, and this much further in hartree.
-LONGEST_TAIL, LEVEL_ERROR = 14, 1e-3
+# In hartree: how far the highest levels of a converged solve may be off.
+LEVEL_ERROR = 1e-3
 # A count that falls short grows by this share, and this many more.
 GROWTH_SHARE, GROWTH = 0.25, 2
 
@@ -39,8 +39,8 @@ def is_short(weights: Any, f: Any, most: float = TOP_OCCUPATION) -> Any:
 
 
 def will_fall_short(problem: Problem, so_far: Result) -> bool:
-    is_settled = so_far.residual < SETTLED_RESIDUAL
-    return bool(is_settled and is_short(problem.weights, so_far.occupations, CLEAR_OCCUPATION))
+    """Judge an unfinished solve, whose residual must be below `SETTLED_RESIDUAL`."""
+    return bool(is_short(problem.weights, so_far.occupations, CLEAR_OCCUPATION))
 
 
 def failed_if_short(problem: Problem, result: Result) -> Result:
@@ -50,7 +50,7 @@ def failed_if_short(problem: Problem, result: Result) -> Result:
     arrays = result.occupations, result.levels, result.fermi_level, problem.temperature
     f, levels, mu, temperature = arrays if is_traced(arrays) else jax.device_get(arrays)
     # A slow method leaves some charge in levels that will never keep it.
-    is_within_reach = levels < mu.max() + LONGEST_TAIL * temperature + LEVEL_ERROR
+    is_within_reach = levels < mu.max() + max(TAILS.values()) * temperature + LEVEL_ERROR
     fails = result.converged & is_short(problem.weights, f * is_within_reach)
     status = Status.TOO_FEW_ORBITALS
     if is_traced(fails):
@@ -58,23 +58,7 @@ def failed_if_short(problem: Problem, result: Result) -> Result:
     return replace(result, status=status) if fails else result
 
 
-def with_enough_orbitals(
-    solve: Callable[[Problem, int], Result],
-    problem: Problem,
-    method: Method,
-    max_steps: int,
-    placement: Placement,
-) -> Result:
-    """Call `solve(problem, max_steps)`, and again with more orbitals for as long as they help."""
-    result = solve(problem, max_steps)
-    while result.status == Status.TOO_FEW_ORBITALS:
-        if (wider := _widened(problem, method, result, placement)) is None:
-            break
-        problem, result = wider, _joined(result, solve(wider, max_steps - int(result.steps)))
-    return result
-
-
-def _widened(
+def widened(
     problem: Problem, method: Method, result: Result, placement: Placement
 ) -> Problem | None:
     """Start from the result with more orbitals, if the basis and the memory have room for them."""
@@ -92,7 +76,7 @@ def _widened(
     return wider if X.shape[-1] > n else None
 
 
-def _joined(first: Result, last: Result) -> Result:
+def joined(first: Result, last: Result) -> Result:
     """Count the second solve's steps as following the first's."""
     old, new = jax.device_get((first.history, last.history))
     steps = np.add(first.steps, last.steps)

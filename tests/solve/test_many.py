@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import edft_jax as edft
-from edft_jax.solve import many
+from edft_jax.solve.minimize import Request
 from edft_jax.support import cores
 from edft_jax.systems.crystal.build import assemble
 from tests.models import count_compilations, hubbard, near
@@ -27,14 +27,14 @@ def test_results_come_in_order_and_a_failure_is_named():
 
 
 def test_an_error_in_one_solve_loses_no_other_result(monkeypatch):
-    problems, solve = [hubbard(), edft.paper_model("Z2", 1.0), hubbard()], many.run_in_chunks
+    problems, solve = [hubbard(), edft.paper_model("Z2", 1.0), hubbard()], Request.run
 
-    def short_of_memory(problem, *options):
-        if problem.shape == problems[1].shape:
+    def short_of_memory(request, *options):
+        if request.problem.shape == problems[1].shape:
             raise MemoryError
-        return solve(problem, *options)
+        return solve(request, *options)
 
-    monkeypatch.setattr(many, "run_in_chunks", short_of_memory)
+    monkeypatch.setattr(Request, "run", short_of_memory)
     with pytest.raises(MemoryError, match="problem 1") as caught:
         edft.minimize_all(problems)
     assert [own and bool(own.converged) for own in caught.value.results] == [True, None, True]

@@ -13,6 +13,7 @@ import numpy as np
 from edft_jax.cli import solving
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.result import Result, load
+from edft_jax.solve.orbital_count import joined
 from edft_jax.status import Status
 from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import assemble, crystal
@@ -40,9 +41,7 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
     start = _lowest_bands(first, nbnd)
     if checkpoint:
         start.save(checkpoint)
-    last = solving.solve(asked, solver | {"start": start})
-    counts = {name: getattr(first, name) + getattr(last, name) for name in ("steps", "evaluations")}
-    return asked, replace(last, **counts)
+    return asked, joined(first, solving.solve(asked, solver | {"start": start}))
 
 
 def occupied_bands(problem: Problem, result: Result) -> int:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
+from edft_jax.problem.smearing import TAILS
 from edft_jax.support import checks
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
@@ -179,9 +180,7 @@ def assemble(
             return checked_bands(chosen_bands, counts, temperature)
         if not counts.is_known:
             raise ValueError("the default band count needs the charge and the moment; pass bands")
-        tail = sizes.TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(
-            temperature
-        )
+        tail = TAILS[getattr(smearing, "name", str(smearing))] * known_temperature(temperature)
         return sizes.default_bands(replace(structure, cell=cell), by_atom, counts, tail)
 
     bands = bands_in(structure.cell)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import SMEARINGS, Smearing
+from edft_jax.problem.smearing import SMEARINGS, TAILS, Smearing
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import is_traced
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal import sizes
 from edft_jax.systems.crystal.basis import (
     PRODUCT_CUTOFF,
     SHELL_DECIMALS,
@@ -166,9 +165,9 @@ def checked_smearing(smearing: Any, temperature: Any) -> Any:
     if smearing is None and not is_traced(temperature) and temperature == 0:
         return "fermi-dirac"
     name = str(smearing).lower().replace("_", "-")
-    if name not in sizes.TAILS:
+    if name not in TAILS:
         raise ValueError(
-            f"smearing={smearing!r} is not offered; choose from {', '.join(sizes.TAILS)}, "
+            f"smearing={smearing!r} is not offered; choose from {', '.join(TAILS)}, "
             "or pass temperature=0 for none"
         )
     return name

@@ -14,8 +14,6 @@ from edft_jax.systems.crystal.electrons import Counts
 from edft_jax.systems.crystal.pseudopotentials.interface import F_SHELL, Pseudopotential
 from edft_jax.systems.crystal.structure import Structure, reduction
 
-# Occupations fall below 1e-6 this many k_B T above the Fermi level.
-TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # Empty bands besides the thermal ones: at least this share of the full ones, and this many more.
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # Plane waves come in rows along a cell's longest axis, so a k-point of a slab can hold many more

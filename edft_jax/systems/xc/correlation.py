@@ -94,7 +94,13 @@ def pw91_correlation(density: Array, sigma: Array) -> Array:
 
 def p86_correlation(density: Array, sigma: Array) -> Array:
     """Perdew, Phys. Rev. B 33, 8822; libxc 132."""
-    return pz_correlation(density, sigma) + _p86_gradient_term(density, sigma)
+    present, n, root = with_cube_root(both_spins(density))
+    has_spin, _, spin_root = with_cube_root(density)
+    C, squared = _gradient_coefficient(root), _squared_gradient(sigma) / (n * root)
+    Phi = 1.745 * 0.11 * GRADIENT_COEFFICIENT / C * safe_root(squared / n)
+    d2 = 2 ** (2 / 3) * both_spins(has_spin * spin_root**5) / root**5
+    gradient_term = jnp.exp(-Phi) * C * squared / jnp.sqrt(jnp.where(d2 > 0, d2, 1))
+    return pz_correlation(density, sigma) + present * gradient_term
 
 
 def lyp_correlation(density: Array, sigma: Array) -> Array:
@@ -145,15 +151,6 @@ def _gradient_coefficient(root: Array) -> Array:
     rs = (0.75 / math.pi) ** (1 / 3) / root
     above = 0.002568 + rs * (0.023266 + rs * 7.389e-6)
     return 0.001667 + above / (1 + rs * (8.723 + rs * (0.472 + rs * CUBIC_TERM)))
-
-
-def _p86_gradient_term(density: Array, sigma: Array) -> Array:
-    present, n, root = with_cube_root(both_spins(density))
-    has_spin, _, spin_root = with_cube_root(density)
-    C, squared = _gradient_coefficient(root), _squared_gradient(sigma) / (n * root)
-    Phi = 1.745 * 0.11 * GRADIENT_COEFFICIENT / C * safe_root(squared / n)
-    d2 = 2 ** (2 / 3) * both_spins(has_spin * spin_root**5) / root**5
-    return present * jnp.exp(-Phi) * C * squared / jnp.sqrt(jnp.where(d2 > 0, d2, 1))
 
 
 def _flat_gas(rs: Array, zeta: Array) -> Array:
