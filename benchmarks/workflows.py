@@ -32,7 +32,7 @@ EXAMPLES = {
 # In hartree an atom. Relaxations stop at different thresholds, and pw.x's last step of dynamics is
 # one before ours.
 AGREEMENT = {"scf": 2e-6, "relax": 1e-5, "vc-relax": 1e-5, "md": 1e-4}
-DECIMAL = re.compile(r"\d+\.\d+")
+PYSCF_DIGITS = re.compile(r"(SCF energy = -?\d+\.\d{10})\d+")
 
 
 def empty_and_filled(arguments: list[str]) -> tuple[float, float, str]:
@@ -41,12 +41,9 @@ def empty_and_filled(arguments: list[str]) -> tuple[float, float, str]:
             run_python(arguments, cache),
             run_python(arguments, cache),
         )
-    # PySCF's threads add in no fixed order, so its last digit varies from run to run.
-    before, after = (np.array(DECIMAL.findall(text), float) for text in (first, second))
-    is_same = DECIMAL.sub("", first) == DECIMAL.sub("", second)
-    require(
-        is_same and np.allclose(before, after, 1e-13, 0), f"the cache changed {first} to {second}"
-    )
+    # PySCF's threads add in no fixed order, so its last digits vary from run to run.
+    before, after = (PYSCF_DIGITS.sub(r"\1", text) for text in (first, second))
+    require(before == after, f"the cache changed {first} to {second}")
     return empty, filled, first
 
 
