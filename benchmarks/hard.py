@@ -38,7 +38,9 @@ def layers(
 
 def heusler(formula: str, a: float, moments: list[float], **settings: Any) -> Case:
     sites = np.outer([0.25, 0.75, 0.5, 0], np.ones(3))
-    atoms = Atoms(formula, scaled_positions=sites, cell=bulk("X", "fcc", a).cell, magmoms=moments)
+    atoms = Atoms(
+        formula, scaled_positions=sites, cell=bulk("X", "fcc", a).cell, magmoms=moments, pbc=True
+    )
     return atoms, DOJO | {"kpts": (3, 3, 3)} | settings
 
 

@@ -52,6 +52,16 @@ def prepared(path: Path, mesh: int | None) -> str:
     return text
 
 
+def with_cut_files(text: str, folder: Path) -> str:
+    """Give pw.x copies of the files, with ONCVPSP's potentials as we integrate them."""
+    for own in read_species(parse(text), folder):
+        content = read_text(own.path)
+        content = peers.as_we_read_it(content) if own.data.by_oncvpsp else content
+        (folder / "cut").mkdir(exist_ok=True)
+        (folder / "cut" / own.path.name).write_text(content, "utf-8")
+    return with_keyword(text, "control", "pseudo_dir", "'cut'")
+
+
 def run_ours(path: Path, *options: str) -> Record | str:
     """Return the command's record, or its refusal."""
     out, errors = io.StringIO(), io.StringIO()
@@ -68,6 +78,7 @@ def run_pw(
     """Return pw.x's results under the command's keys, unless it fails."""
     for name, value in PW_SETTINGS.items():
         text = with_keyword(text, "control", name, value)
+    text = with_cut_files(text, folder)
     if tight:
         text = with_keyword(text, "electrons", "conv_thr", "1e-10")
     (folder / "peer.in").write_text(text, "utf-8")
@@ -93,7 +104,7 @@ def run_pw(
 def pw_bands(text: str, folder: Path, structure: Record) -> np.ndarray:
     """Return pw.x's levels at the points of our band structure, after `run_pw` in this folder."""
     points, shape = structure["kpoints"], np.shape(structure["levels"])
-    text = re.sub(r"(?i)k_points.*[\s\d.+-]*", "", text)
+    text = re.sub(r"(?i)k_points.*[\s\d.+-]*", "", with_cut_files(text, folder))
     text += f"K_POINTS crystal\n{len(points)}\n" + "".join(f"{peers.row(k)} 1\n" for k in points)
     for name, value in (PW_SETTINGS | {"calculation": "'bands'"}).items():
         text = with_keyword(text, "control", name, value)

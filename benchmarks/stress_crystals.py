@@ -43,6 +43,7 @@ def draw(seed: int) -> tuple[ase.Atoms, dict[str, Any], bool]:
     distortion = pick(0, 0, 0.08)
     atoms.set_cell(atoms.cell @ (stretch + distortion * rng.normal(size=(3, 3))), scale_atoms=True)
     atoms.rattle(distortion, rng=rng)
+    atoms.set_initial_magnetic_moments(np.zeros(len(atoms)))
     if pick(False, False, True):
         atoms.set_initial_magnetic_moments(rng.choice([-1.0, 1.0], len(atoms)))
     temperature = pick(0.0, 0.0, 1e-6, 1e-4, 0.003, 0.03)

@@ -2,7 +2,8 @@
 
 import html
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from edft_jax.files import result_file
 from edft_jax.sharding.axes import Orbitals
 from edft_jax.sharding.boundary import is_first_process
 from edft_jax.status import Status
-from edft_jax.support.pytree import is_traced, pytree
+from edft_jax.support.pytree import aside, is_traced, pytree
 
 
 @pytree
@@ -38,7 +39,8 @@ class Result:
         orbitals: `(blocks..., m, n)`, orthonormal, in the order of ascending levels.
         occupations: `(blocks..., n)`, each in [0, 1]; a little outside with cold or
             Methfessel-Paxton smearing.
-        levels: ∂E/∂f over the block's weight: the eigenvalues of the Hamiltonian.
+        levels: ∂E/∂f over the block's weight: the eigenvalues of the Hamiltonian. A crystal's
+            empty ones are converged when this is first read, which takes a moment.
         fermi_level: One for each electron count. Across a gap at T = 0, the top filled level.
         residual: The distance from stationarity, as an energy.
         status: A `Status`; under `jit` or `vmap`, its number.
@@ -60,6 +62,16 @@ class Result:
     evaluations: Array
     history: History
     checksum: Any = 0  # Internal: of the user's parameters, to tell a resumed solve from a sweep.
+    exact_levels: Callable[[], Array] | None = aside(default=None)  # Internal.
+
+    @property
+    def solver_levels(self) -> Array:
+        """The levels as the solve left them: the empty ones are upper bounds."""
+        return vars(self)["levels"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {name: value for name, value in vars(self).items() if name != "exact_levels"}
+        return fields | {"levels": self.levels}
 
     @property
     def converged(self) -> Array | bool:
@@ -75,7 +87,7 @@ class Result:
             raise TypeError("a traced Result cannot be saved; return it from jit, vmap or grad")
         if not is_first_process(self.occupations):
             return
-        fields = {name: value for name, value in vars(self).items() if name != "history"}
+        fields = {name: value for name, value in self.__getstate__().items() if name != "history"}
         history = {f"history_{name}": value for name, value in vars(self.history).items()}
         result_file.write(path, fields | history)
 
@@ -117,6 +129,14 @@ class Result:
             "steps": _numbers(self.steps, "d"),
             "evaluations": _numbers(self.evaluations, "d"),
         }
+
+
+def _read_levels(result: Result) -> Array:
+    return result.solver_levels if result.exact_levels is None else result.exact_levels()
+
+
+# The field stays what JAX and the constructor see, and reading it goes through `exact_levels`.
+cast(Any, Result).levels = property(_read_levels, lambda own, given: vars(own).update(levels=given))
 
 
 def _numbers(values: Array | np.ndarray, style: str, most: int = 14) -> str:

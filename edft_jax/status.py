@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     RUNNING = 5
     INFEASIBLE = 6
     TOO_FEW_ORBITALS = 7
+    MAY_POLARISE = 8
 
     @property
     def message(self) -> str:
@@ -46,6 +47,10 @@ _MESSAGES = {
     Status.TOO_FEW_ORBITALS: (
         "the highest of the default bands holds charge, and none can be added; under jit, vmap or "
         "grad, pass more bands, and otherwise find more memory or raise the cutoff"
+    ),
+    Status.MAY_POLARISE: (
+        "the unpolarised state may be unstable, and spin cannot be turned on under jit, vmap or "
+        "grad; give the atoms initial moments, or zeros to stay unpolarised"
     ),
     Status.INTERRUPTED: "it was interrupted; resume from this result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",

@@ -1,5 +1,4 @@
 import json
-import warnings
 from types import SimpleNamespace
 
 import ase.io
@@ -7,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from ase import units
-from ase.build import bulk, fcc111
+from ase.build import bulk
 from ase.calculators.calculator import SCFError, kpts2ndarray
 from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
@@ -16,7 +15,8 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 import edft_jax as edft
-from edft_jax.ase import EnsembleDFT, _with_mesh
+from edft_jax.ase import EnsembleDFT
+from edft_jax.ase.keywords import with_mesh
 from edft_jax.systems.crystal.spectrum.states import reference_level
 from tests.models import count_compilations
 from tests.systems.crystal.cases import CASES, SMALL, SMALL_IN_EV, atoms_of, pair
@@ -151,21 +151,12 @@ def test_a_keyword_that_was_changed_in_place_counts_as_changed():
     ],
 )
 def test_a_dict_gives_ases_own_mesh(kpts):
-    keywords = _with_mesh(pair(), {"kpts": kpts})
+    keywords = with_mesh(pair(), {"kpts": kpts})
     mesh = (np.indices(keywords["kpts"]).reshape(3, -1).T + keywords["kshift"]) / keywords["kpts"]
     ours, theirs = (
         sorted((k.round(9) % 1).round(6).tolist()) for k in (mesh, kpts2ndarray(kpts, pair()))
     )
     assert ours == theirs
-
-
-def test_a_dict_for_a_crystal_without_pbc_draws_a_warning():
-    crystal, slab = bulk("Al"), fcc111("Al", (1, 1, 2), vacuum=4)
-    crystal.pbc = False
-    with pytest.warns(UserWarning, match="no vacuum"):
-        _with_mesh(crystal, {"kpts": {"density": 2}})
-    with warnings.catch_warnings(action="error"):
-        assert _with_mesh(slab, {"kpts": {"density": 2}})["kpts"][2] == 1
 
 
 @pytest.mark.slow
@@ -250,5 +241,5 @@ def test_jax_numbers_are_stored_as_numbers():
 @pytest.mark.parametrize(("tail", "expected"), [(1e-4, 0.5), (0.2, 2.0)])
 def test_with_a_fixed_moment_the_fermi_level_lies_in_a_gap_that_the_spins_share(tail, expected):
     levels, f = np.array([[[0.0, 4]], [[-3, 1]]]), np.array([[[1 - tail, tail]]] * 2)
-    result = SimpleNamespace(fermi_level=np.array([2.0, -1]), levels=levels, occupations=f)
+    result = SimpleNamespace(fermi_level=np.array([2.0, -1]), solver_levels=levels, occupations=f)
     assert reference_level(result) == expected

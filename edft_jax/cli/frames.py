@@ -28,6 +28,7 @@ from edft_jax.support import cores
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.build import assemble, crystal
 from edft_jax.systems.crystal.shared_grids import potentials_and_grid, shared_grids
+from edft_jax.systems.crystal.spectrum.bands import solved_crystal
 
 FOR_ONE_STRUCTURE = "frame", "checkpoint", "cube", "json", "path", "dos", "levels", "plot"
 # Frames are set up a window at a time, which ends at this many of them or this many numbers in
@@ -114,8 +115,6 @@ def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[
 def _require_options(arguments: argparse.Namespace) -> None:
     if not (arguments.all and arguments.output):
         raise ValueError("--all and --output go together")
-    if not (arguments.kpts or arguments.kspacing):
-        raise ValueError("--all needs a k-mesh for each frame; pass --kspacing, or else --kpts")
     for name in FOR_ONE_STRUCTURE:
         if (value := getattr(arguments, name)) is not None and value is not False:
             raise ValueError(f"--{name} is for one structure, and does not go with --all")
@@ -152,11 +151,11 @@ def _solved(
             for place, outcome in finished:
                 frame = window[place][0]
                 with log.about(frame.index, frame.atoms):
-                    results, reservations = outcome.result()
+                    results, kpts, reservations = outcome.result()
                     for doubt in reservations:
                         warnings.warn(doubt, stacklevel=1)
                 if frame.index not in log.failed:
-                    yield frame, labels.Labels(results, frame.keywords["fft_grid"])
+                    yield frame, labels.Labels(results, frame.keywords["fft_grid"], kpts)
 
 
 def _windows(
@@ -166,7 +165,7 @@ def _windows(
     for frame in frames:
         with log.about(frame.index, frame.atoms):
             keywords = (crystal.__kwdefaults__ or {}) | frame.keywords
-            problem = assemble(frame.atoms, **keywords, advise=False)
+            problem = assemble(frame.atoms, **keywords)
             options = (solver[name] for name in ("tolerance", "max_steps", "devices"))
             window.append((frame, checked_request(problem, None, *options)))
         numbers = sum(math.prod(request.problem.shape) for _, request in window)
@@ -179,9 +178,9 @@ def _windows(
 
 def _results(
     problem: Problem, result: Result, with_forces: bool
-) -> tuple[dict[str, Any], list[Warning]]:
-    """Return what the ASE calculator would, and any doubts."""
-    from edft_jax.ase import properties  # ASE's calculators are slow to import.
+) -> tuple[dict[str, Any], Shape, list[Warning]]:
+    """Return what the ASE calculator would, the k-mesh and any doubts."""
+    from edft_jax.ase.results import derived, outputs  # ASE's calculators are slow to import.
 
     if not result.converged:
         raise ConvergenceWarning(
@@ -189,5 +188,6 @@ def _results(
             f"and status {Status(int(result.status)).name}"
         )
     wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
-    found = properties(problem, result, wanted)
-    return {name: found[name] for name in wanted}, list(doubts(problem, result))
+    found = outputs(problem, result) | derived(problem, result, wanted)
+    results = {name: found[name] for name in wanted}
+    return results, solved_crystal(problem, result).kpts, list(doubts(problem, result))

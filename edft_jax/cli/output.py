@@ -8,7 +8,7 @@ import numpy as np
 
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.result_file import replacing
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.solve.placement import device_name, devices_used
@@ -20,6 +20,7 @@ VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool) -> dict[str, Any]:
     """Return what `--json` prints."""
+    problem = matched_to(problem, "result", result)
     crystal: Any = problem.energy
     energy, f = jax.device_get((crystal, result.occupations))
     record = {
@@ -30,10 +31,15 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
         "converged": bool(result.converged),
         "status": Status(int(result.status)).message,
         "cutoff": energy.model.cutoff,
+        "xc": energy.xc,
         "temperature": problem.temperature,
+        "charge": energy.net_charge(problem.electrons),
+        "pbc": atoms.pbc,
         "electrons": np.sum(problem.electrons),
         "bands": f.shape[-1],
+        "levels": result.solver_levels,
         "fft_grid": energy.model.basis.grid,
+        "kpts": energy.kpts if all(energy.kpts) else None,
         "kpoints": energy.model.mesh.irreducible(np.eye(3)),
         "kpoint_weights": energy.model.mesh.shares(),
         "magnetization": energy.magnetization(f),
@@ -42,7 +48,7 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
             problem.entropy, float(result.energy), float(result.free_energy)
         ),
     }
-    names = "free_energy energy entropy fermi_level levels occupations residual steps evaluations"
+    names = "free_energy energy entropy fermi_level occupations residual steps evaluations"
     record |= {name: getattr(result, name) for name in names.split()}
     record = {name: plain(np.asarray(value)) for name, value in record.items()}
     return record | _derived(crystal, result, with_forces)
@@ -82,6 +88,7 @@ def report(record: dict[str, Any]) -> str:
         f"{record['formula']}: {record['electrons']:g} electrons, {record['bands']} bands, "
         f"{len(record['kpoints'])} k-point(s), cutoff {record['cutoff']:.6g} Ha, "
         f"grid {' x '.join(map(str, record['fft_grid']))}, on {record['device']}",
+        _choices(record),
         f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
         f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
@@ -100,6 +107,14 @@ def report(record: dict[str, Any]) -> str:
         for symbol, force in zip(record["symbols"], number("forces"), strict=True):
             lines.append(f"  {symbol:<3}" + " ".join(f"{value:z12.7f}" for value in force))
     return "\n".join(lines)
+
+
+def _choices(record: dict[str, Any]) -> str:
+    """Name the settings that may have been taken from the structure and the pseudopotentials."""
+    mesh = f"k-mesh {' x '.join(map(str, record['kpts']))}" if record["kpts"] else "listed k-points"
+    open_axes = " ".join(str(axis + 1) for axis in range(3) if not record["pbc"][axis])
+    boundaries = f"isolated along cell vector(s) {open_axes}" if open_axes else "periodic"
+    return f"{record['xc']}, {mesh}, charge {record['charge']:zg}, {boundaries}"
 
 
 def write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,8 @@ from edft_jax.cli.units import (
 from edft_jax.files.settings import stated_charge
 from edft_jax.files.structure import read_structure
 from edft_jax.systems.crystal.build import crystal
+from edft_jax.systems.crystal.electrons import initial_charge
 from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
-from edft_jax.systems.crystal.kpoints import mesh_for_spacing
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
@@ -38,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--all", action="store_true", help="solve every structure, and write them to --output")
     add("--output", type=Path, metavar="FILE", help="extended XYZ; a run that was stopped resumes")
     add("--magmoms", type=float, nargs="+", metavar="M", help="initial moments: one, or one each")
+    add("--pbc", choices="TF", type=str.upper, nargs=3, help="periodic axes (default: the file's)")
 
     add = parser.add_argument_group("physics").add_argument
     add(
@@ -46,10 +46,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with its unit (400eV, 15Ha), or PseudoDojo's low, normal or high",
     )
     add("--density-cutoff", help="with its unit (default: 4 cutoffs, or 8 if ultrasoft or PAW)")
-    add("--kpts", type=int, help="Gamma-centred k-mesh (default 1 1 1)", **three)
-    add("--kspacing", help="or the most that its points may lie apart, with 2 pi: 0.25/A")
+    add("--kpts", type=int, help="Gamma-centred k-mesh (default: from --kspacing)", **three)
+    add("--kspacing", help="the most that its points may lie apart, with 2 pi (default 0.15/A)")
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
-    add("--xc", default="pbe", help="lda, pz, pbe (default), pbesol or another GGA")
+    add("--xc", help="lda, pz, pbe, pbesol or another GGA (default: the pseudopotentials')")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
     add(
         "--smearing",
@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="dojo-pbe, a UPF file or folder, a GTH name such as gth-pbe-q8, a CP2K file, or "
         "FILE:NAME; may be repeated",
     )
-    add("--charge", type=float, help="electrons taken away (default 0)")
+    add("--charge", type=float, help="electrons taken away (default: the initial charges)")
     add("--magnetization", type=float, metavar="M", help="fix spin-up minus spin-down electrons")
     add(
         "--hubbard",
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
     keywords_for = partial(_frame_keywords, arguments, common := _keywords(arguments))
     if arguments.all or arguments.output:
-        for name, value in (common | {"kpts": arguments.kpts or (1, 1, 1)}).items():
+        for name, value in common.items():
             check_keyword(name, value)  # A wrong option is no fault of a frame.
         return frames.label_all(arguments, keywords_for)
     solver = solving.prepare(arguments, arguments.structure)
@@ -102,7 +102,9 @@ def run(arguments: argparse.Namespace) -> int:
     request = spectrum.read_request(arguments, cell)
     problem = crystal(atoms, **keywords)
     result = solving.solve(problem, solver)
-    record = output.make_record(atoms, problem, result, with_forces=not arguments.no_forces)
+    record = output.make_record(atoms, problem, result, not arguments.no_forces)
+    if arguments.json and record["converged"]:  # The report has no use for exact empty levels.
+        record["levels"] = result.levels.tolist()
     return solving.finish(arguments, request, atoms, problem, result, record)
 
 
@@ -116,7 +118,7 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     if density_cutoff is not None:
         density_cutoff = in_atomic_units("--density-cutoff", density_cutoff, ENERGY_UNITS)
     units = ENERGY_UNITS | {"K": KELVIN}
-    as_given = "kshift xc smearing bands fft_grid magnetization hubbard_projectors"
+    as_given = "kpts kshift xc smearing bands fft_grid magnetization hubbard_projectors"
     return {name: getattr(arguments, name) for name in as_given.split()} | {
         "cutoff": cutoff,
         "density_cutoff": density_cutoff,
@@ -130,13 +132,11 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 def _frame_keywords(
     arguments: argparse.Namespace, common: dict[str, Any], atoms: Any
 ) -> dict[str, Any]:
-    """Return the keywords of `crystal` for these atoms, and give them their moments."""
+    """Return the keywords of `crystal` for these atoms, and give them their moments and pbc."""
     _set_moments(atoms, arguments.magmoms)
-    keywords, kpts = dict(common), arguments.kpts or (1, 1, 1)
-    if spacing := keywords.pop("kspacing"):
-        kpts = mesh_for_spacing(from_atoms(atoms).cell, spacing, atoms.pbc)
-    return keywords | {
-        "kpts": kpts,
+    if arguments.pbc:
+        atoms.pbc = [flag == "T" for flag in arguments.pbc]
+    return common | {
         "pseudopotential": _pseudopotentials(arguments.pseudopotential, sorted(set(atoms.symbols))),
         "charge": _charge(atoms, arguments.charge),
     }
@@ -180,11 +180,11 @@ def _hubbard(choices: list[str]) -> dict[str, float]:
 
 def _charge(atoms: Any, charge: float | None) -> float:
     """The options decide, but a file's own charge must not be dropped by an oversight."""
-    if charge is None and (stated := stated_charge(atoms)):
+    if charge is None and (stated := stated_charge(atoms)) not in (0, initial_charge(atoms)):
         raise ValueError(
             f"the file gives the cell a charge; pass --charge {stated:g}, or --charge 0"
         )
-    return charge or 0
+    return initial_charge(atoms) if charge is None else charge
 
 
 def _set_moments(atoms: Any, moments: list[float] | None) -> None:
@@ -194,11 +194,10 @@ def _set_moments(atoms: Any, moments: list[float] | None) -> None:
             raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
-    elif np.any(computed) and not atoms.has("initial_magmoms"):
-        message = (
-            "the file has computed moments but no initial ones; pass --magmoms to turn spin on"
-        )
-        warnings.warn(message, stacklevel=1)
+    elif np.ndim(computed) == 1 and not atoms.has("initial_magmoms"):
+        # Rounded, since their noise would hide the symmetry. With none left, the solve decides.
+        rounded = np.round(computed, 1) + 0.0
+        atoms.set_initial_magnetic_moments(rounded if rounded.any() else None)
 
 
 def _pseudopotentials(choices: list[str], elements: list[str]) -> dict[str, str]:

@@ -59,7 +59,7 @@ def _atoms(data: Dataset) -> Any:
     return require("ase").Atoms(
         elements[kinds.astype(int) - 1].astype(int),
         _positions(data, natom, cell) * bohr,
-        magmoms=moments,
+        magmoms=None if polarised and not moments.any() else moments,  # None leaves them open.
         cell=cell * bohr,
         pbc=True,
         info={UNUSED: list(_settings(data, polarised and not moments.any())), CHARGE: charge},

@@ -11,6 +11,7 @@ from edft_jax.files.gth import (
     MAX_PROJECTORS,
     Channel,
     GTHParameters,
+    functional_named,
 )
 from edft_jax.files.text import without_comment
 
@@ -118,7 +119,8 @@ def _read_entry(entry: list[Line]) -> GTHParameters:
     numbers.end_record()
     if numbers.lines:
         raise ValueError(f"line {numbers.lines[0].number}: this follows the entry's last channel")
-    return GTHParameters(tuple(shells), radius, coefficients, channels)
+    functional = functional_named(header.words[1:])
+    return GTHParameters(tuple(shells), radius, coefficients, channels, functional)
 
 
 def _read_channel(numbers: _Numbers) -> Channel:

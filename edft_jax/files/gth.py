@@ -1,11 +1,17 @@
 """The numbers of a GTH pseudopotential, as CP2K's files and PySCF's tables list them."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 # The most that the format defines.
 MAX_MOMENTUM = 3
 MAX_PROJECTORS = 3
 MAX_COEFFICIENTS = 4
+# An entry's name holds its functional and any valence, as in GTH-PBE-q8.
+NAME = re.compile(r"gth[-_]?(.+?)(?:[-_]?q\d+.*)?")
+# Our names, where they differ. Teter's Padé form is a fit to Perdew and Wang's LDA.
+FUNCTIONALS = {"pade": "lda", "bp": "bp86"}
 
 
 @dataclass(frozen=True)
@@ -24,3 +30,10 @@ class GTHParameters:
     radius: float
     coefficients: tuple[float, ...]
     channels: tuple[Channel, ...]
+    functional: str | None = field(default=None, repr=False)
+
+
+def functional_named(names: Sequence[str]) -> str | None:
+    """Return the functional that an entry was made for, if one of its names tells."""
+    words = [found[1] for name in names if (found := NAME.fullmatch(name.lower()))]
+    return FUNCTIONALS.get(words[0], words[0]) if words else None

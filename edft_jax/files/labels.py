@@ -20,9 +20,9 @@ from edft_jax.files.result_file import replacing, require_writable
 from edft_jax.support.extras import require
 
 SUFFIXES = ".extxyz", ".xyz"
-CHECKSUM, INDEX, GRID = "edft_checksum", "edft_frame", "edft_fft_grid"
+CHECKSUM, INDEX, GRID, MESH = "edft_checksum", "edft_frame", "edft_fft_grid", "edft_kpts"
 # Besides ASE's properties. Fitting codes take a virial in preference to a stress.
-OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID
+OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID, MESH
 # What is left of a frame whose writing was cut short within its first two lines.
 BEGINNING = re.compile(rb'\d+(\n(L|La|Lat|Latt|Latti|Lattic|Lattice|Lattice=|Lattice="[^\n]*)?)?')
 
@@ -30,11 +30,13 @@ BEGINNING = re.compile(rb'\d+(\n(L|La|Lat|Latt|Latti|Lattic|Lattice|Lattice=|Lat
 class Labels(NamedTuple):
     results: dict[str, Any]
     fft_grid: Any  # None if it was left to `crystal`.
+    kpts: Any
 
 
 def checksum(atoms: Any, settings: Mapping[str, Any]) -> int:
     """Hash all that a frame's labels depend on."""
-    arrays = atoms.numbers, atoms.positions, atoms.cell.array, atoms.get_initial_magnetic_moments()
+    moments = atoms.arrays.get("initial_magmoms")  # None and zeros ask for different things.
+    arrays = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, moments
     text = repr(([np.asarray(array).tolist() for array in arrays], sorted(settings.items())))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:7])
 
@@ -50,7 +52,9 @@ def resume(path: Path, checksums: Iterable[int]) -> dict[int, Labels]:
         raise ValueError(refusal % "something other than this command's labels")
     frames = read_lines(data[:end].decode().split("\n"), "extxyz", str(path)) if end else []
     done = {
-        int(atoms.info[CHECKSUM]): Labels(atoms.calc.results, atoms.info.get(GRID))
+        int(atoms.info[CHECKSUM]): Labels(
+            atoms.calc.results, atoms.info.get(GRID), atoms.info.get(MESH)
+        )
         for atoms in frames
     }
     if done.keys() - set(checksums):
@@ -77,7 +81,7 @@ def unlabelled(atoms: Any) -> Any:
 def frame_text(atoms: Any, index: int, checksum: int, labels: Labels) -> str:
     """Return an unlabelled frame with these labels."""
     atoms, text = atoms.copy(), io.StringIO()
-    atoms.info |= {INDEX: index, CHECKSUM: checksum}
+    atoms.info |= {INDEX: index, CHECKSUM: checksum, MESH: np.array(labels.kpts)}
     if labels.fft_grid is not None:
         atoms.info[GRID] = np.array(labels.fft_grid)
     calculator = require("ase.calculators.singlepoint").SinglePointCalculator
@@ -104,9 +108,9 @@ def _reads_back(atoms: Any) -> bool:
     """ASE writes a line break or an empty value as it is, which spoils what follows."""
     forces = np.ones((len(atoms), 3))
     try:
-        lines = frame_text(atoms, 0, 0, Labels({"forces": forces}, None)).splitlines()
+        lines = frame_text(atoms, 0, 0, Labels({"forces": forces}, None, (1, 1, 1))).splitlines()
         (found,) = read_lines(lines, "extxyz", "")
-        is_whole = found.info.keys() == {*atoms.info, INDEX, CHECKSUM}
+        is_whole = found.info.keys() == {*atoms.info, INDEX, CHECKSUM, MESH}
         return is_whole and np.array_equal(found.calc.results["forces"], forces)
     except Exception:  # ASE raises whatever the bad value causes.
         return False

@@ -4,7 +4,8 @@ Files are in rydberg; what is returned is in hartree.
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from edft_jax.files.upf_sections import (
     numbers_in,
     word_of,
 )
+from edft_jax.files.upf_spin_orbit import averaged_projectors, averaging, total_momenta
 
 SIGNATURE = re.compile(r"<(?:UPF|qe_pp:pseudo|PP_INFO|PP_HEADER)\b", re.IGNORECASE)
 RYDBERG = 0.5
@@ -96,9 +98,15 @@ def parse(text: str) -> UPFData:
     if is_old and "<element>" in first.body:
         raise ValueError("it follows the qe_pp schema; convert it with upfconv.x -u")
     header = _old_header(first.body) if is_old else first.attributes
-    kind = _kind(header, text, is_old)
+    kind = _kind(header, is_old)
     if not is_old and re.search(r"(?i)<UPF\b", text) and not re.search(r"(?i)</UPF\s*>", text):
         raise ValueError("it is truncated: it ends before </UPF>")
+    counts = (count_of(header, f"number_of_{name}") for name in ("proj", "wfc"))
+    if (js := total_momenta(text, header, *counts)) and kind != "NC":
+        raise ValueError(
+            "it is fully relativistic and not norm-conserving, so it needs spin-orbit coupling, "
+            "which is not offered; take the scalar-relativistic file"
+        )
     # atompaw's header gives the size of another mesh. As in pw.x, the mesh's own comes first.
     size = count_of({"mesh": "0"} | find_one(text, "MESH").attributes, "mesh")
     size = size or count_of(header, "mesh_size")
@@ -119,7 +127,7 @@ def parse(text: str) -> UPFData:
     momenta = [projector.momentum for projector in projectors]
     is_augmented = kind != "NC" and count > 0
     orbitals = _orbitals(text, count_of(header, "number_of_wfc"), is_old)
-    return UPFData(
+    data = UPFData(
         element=word_of(header, "element").capitalize(),
         functional=functional_named(word_of(header, "functional")),
         charge=charge,
@@ -145,6 +153,24 @@ def parse(text: str) -> UPFData:
         else None,
         partial_waves=waves,
     )
+    return data if js is None else _averaged(data, *js)
+
+
+def _averaged(data: UPFData, projector_js: Sequence[float], orbital_js: Sequence[float]) -> UPFData:
+    """Return the scalar-relativistic data of a fully relativistic file."""
+    shares = averaging(momenta := [own.momentum for own in data.projectors], projector_js)
+    sources, values, D = averaged_projectors(
+        shares, np.array([p for _, p in data.projectors]), data.D
+    )
+    projectors = [Projector(momenta[i], p) for i, p in zip(sources, values, strict=True)]
+    orbitals, labels = [], []
+    for row in averaging([own.momentum for own in data.orbitals], orbital_js):
+        ells, held, functions = zip(*data.orbitals, strict=True)
+        parts = np.array(held)[row > 0]
+        electrons = float(parts.clip(0).sum() if parts.max() >= 0 else parts.max())
+        orbitals.append(Orbital(ells[row.argmax()], electrons, row @ np.array(functions)))
+        labels.append(data.orbital_labels[row.argmax()])
+    return replace(data, projectors=projectors, D=D, orbitals=orbitals, orbital_labels=labels)
 
 
 def _old_header(body: str) -> dict[str, str]:
@@ -161,14 +187,9 @@ def _old_header(body: str) -> dict[str, str]:
     }
 
 
-def _kind(header: dict[str, str], text: str, is_old: bool) -> str:
+def _kind(header: dict[str, str], is_old: bool) -> str:
     """Return NC, US or PAW."""
     kind = word_of(header, "pseudo_type").upper()
-    if flag_of(header, "has_so") or any(map(_has_spin_orbit, find_all(text, "ADDINFO"))):
-        raise ValueError(
-            "it is fully relativistic, and spin-orbit coupling is not offered; "
-            "take the scalar-relativistic file"
-        )
     if kind == "PAW" or flag_of(header, "is_paw"):
         if is_old:
             raise ValueError("it is a PAW dataset in version 1; convert it with upfconv.x -u")
@@ -178,11 +199,6 @@ def _kind(header: dict[str, str], text: str, is_old: bool) -> str:
     if kind not in ("NC", "SL", "1/R"):
         raise ValueError(f"its pseudo_type, {kind!r}, is unknown")
     return "NC"
-
-
-def _has_spin_orbit(section: Section) -> bool:
-    """Version 1 lists j after each orbital's label, n and l. Old scalar files have j = 0 there."""
-    return not re.match(r"\s*\S+[ \t]+\d+[ \t]+\d+[ \t]+0\.0*\s", section.body)
 
 
 def _nonlocal(

@@ -1,7 +1,7 @@
 """What the solver may ask of an energy, and what it may assume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -24,6 +24,8 @@ class Traits:
     takes_single_precision: bool = False
     # On one device its kernels keep to one core, so `minimize` spreads it over a device for each.
     needs_a_device_per_core: bool = False
+    # Its `converged_levels` improves on those of a solve.
+    converges_levels: bool = False
 
 
 class SystemEnergy(ABC):
@@ -55,6 +57,33 @@ class SystemEnergy(ABC):
     def with_more_orbitals(self, X: Any, count: int) -> Any:
         """Return X with trial orbitals after it, up to this count or as many as the basis has."""
         return X
+
+    def problem_for(self, problem: Any, blocks: tuple[int, ...]) -> Any:
+        """Return the form of the `Problem` that has these blocks, such as a polarised one."""
+        return problem
+
+    def carried_over(self, other: Any, X: Any, f: Any) -> tuple[Any, Any] | None:
+        """Return a state of another form's energy in this one's basis, if that can hold it."""
+        return None
+
+    def may_polarise(self, problem: Any, result: Any) -> Any:
+        """Tell whether the user left the spin open, and moments may lower this solution."""
+        return False
+
+    def polarised_trials(self, problem: Any, result: Any) -> Iterator[Any]:
+        """Yield a `Problem` with spin for each order that such a solution may turn to."""
+        yield from ()
+
+    def stays_unpolarised(self, problem: Any, result: Any) -> None:  # noqa: B027
+        """Take note that none of those was lower."""
+
+    def converged_levels(self, X: Any, f: Any, levels: Any) -> Any:
+        """Return a minimum's levels, with the empty ones as exact as the rest."""
+        return levels
+
+    def doubts(self, X: Any, f: Any) -> Iterator[Warning]:
+        """Yield any reason not to take a minimum as it is."""
+        yield from ()
 
     def with_negative_occupations(self) -> Self:
         """Return the energy in a form that holds for f < 0 too."""

@@ -129,12 +129,14 @@ class Problem:
     def free_energy(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return energy − temperature × entropy."""
         X, f = jnp.asarray(X), jnp.asarray(f, self.weights.dtype)
-        return self.energy(X, f) - self.temperature * total_entropy(self, f)
+        own = form_for(self, X)
+        return own.energy(X, f) - own.temperature * total_entropy(own, f)
 
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
         X, f = (a if isinstance(a, Array) else np.asarray(a) for a in (X, f))
-        energy = self.energy if isinstance(self.energy, SystemEnergy) else None
+        own = form_for(self, X).energy
+        energy = own if isinstance(own, SystemEnergy) else None
         if not is_sharded(f):
             return _density(energy, self.weights, State(X, f))
         return run_on_mesh_of(f, _density_program, energy, self.weights, State(X, f))
@@ -145,8 +147,10 @@ class Problem:
             changes.setdefault("occupations", None)
         keeps_basis = isinstance(self.energy, SystemEnergy) and "energy" not in changes
         if keeps_basis and "orbitals" in changes:
-            rows = checks.orbitals("orbitals", changes["orbitals"]).shape[:-1]
-            if rows != self.shape[:-1]:
+            X = checks.orbitals("orbitals", changes["orbitals"])
+            if (other := form_for(self, X)) is not self:
+                return replace(other, start=Start(X)).replace(**changes)
+            if X.shape[:-1] != self.shape[:-1]:
                 raise ValueError(f"orbitals must have shape {self.shape[:-1]} + (n,)")
         kept = {name: vars(self)[name] for name in _KEPT}
         reused = make_nudge(NUDGE, REUSED_SHARE)  # New orbitals may be another problem's minimum.
@@ -171,10 +175,18 @@ class Problem:
 _KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditioner", "tolerance"
 
 
+def form_for(problem: Problem, X: Any) -> Problem:
+    """Return the form of a system's problem that has the blocks of X. It may lack a start."""
+    if not isinstance(problem.energy, SystemEnergy):
+        return problem
+    return problem.energy.problem_for(problem, X.shape[:-2])
+
+
 def matched_to(problem: Problem, name: str, result: Any) -> Problem:
-    """Require that a result fits the problem. A default orbital count gives way to the result's."""
-    if _has_other_count(problem, X := result.orbitals):
-        shape = (*problem.shape[:-1], X.shape[-1])
+    """Require that a result fits the problem. What was left open gives way to the result."""
+    problem = form_for(problem, X := result.orbitals)
+    if problem.start is None or _has_other_count(problem, X):
+        shape = (*problem.shape[:-1], (X if has_default_count(problem) else problem).shape[-1])
         problem = replace(problem, shape=shape, start=Start(X, result.occupations))
     checks.same_orbitals(name, X, problem)
     return problem

@@ -26,6 +26,13 @@ STEEPNESS = 3.4
 FURTHEST = 10.0
 # Occupations fall below 1e-6 this many widths above the Fermi level.
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
+# pw.x's other names for them.
+SYNONYMS = {
+    **dict.fromkeys(("f-d", "fd"), "fermi-dirac"),
+    "gauss": "gaussian",
+    **dict.fromkeys(("marzari-vanderbilt", "m-v", "mv"), "cold"),
+    **dict.fromkeys(("m-p", "mp"), "methfessel-paxton"),
+}
 
 
 class Smearing:
@@ -69,14 +76,6 @@ class Cold(Smearing):
     def entropy(self, x: Array) -> Array:
         u = x + math.sqrt(0.5)
         return u * jnp.exp(-(u**2)) / math.sqrt(2 * math.pi)
-
-
-@pytree
-class ColdByBisection(Cold):
-    """As in pw.x 6.7: μ stays at the valence edge until the count is whole to 1e-10 in the gap."""
-
-    open_gap: ClassVar = 9.5
-    closed_gap: ClassVar = 9.25
 
 
 @pytree

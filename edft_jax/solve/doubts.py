@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.counting import whole_gap
+from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.pinned import Pinned
 from edft_jax.problem.point import NEARLY_EMPTY
-from edft_jax.problem.problem import Problem, has_default_count
+from edft_jax.problem.problem import Problem, form_for, has_default_count
 from edft_jax.problem.smearing import Smearing
 from edft_jax.programs.program import program
 from edft_jax.result import Result
@@ -35,6 +36,9 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
             + Status(int(result.status)).message
         )
         return
+    problem = form_for(problem, result.orbitals)
+    if isinstance(problem.energy, SystemEnergy):
+        yield from problem.energy.doubts(result.orbitals, result.occupations)
     m, n = result.orbitals.shape[-2:]
     f = np.asarray(result.occupations)
     # Filling every orbital at T = 0 is how one asks for an insulator.
@@ -47,7 +51,7 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
             "so more orbitals (bands) would change the answer"
         )
     if isinstance(smearing := problem.entropy, Smearing) and problem.temperature > 0:
-        arrays = jax.device_get((problem.weights, problem.electrons, result.levels))
+        arrays = jax.device_get((problem.weights, problem.electrons, result.solver_levels))
         for gap in np.ravel(_gap(*arrays)) / float(problem.temperature):
             if smearing.closed_gap - NEAR_SWITCH < gap < smearing.open_gap + NEAR_SWITCH:
                 yield UserWarning(

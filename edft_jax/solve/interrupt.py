@@ -11,6 +11,25 @@ shared_interrupt = contextvars.ContextVar[threading.Event | None]("shared_interr
 
 
 @contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[Callable[[], bool]]:
+    """Interrupt this thread's solves once the time is up. The function tells whether it is."""
+    interrupt, is_up = threading.Event(), threading.Event()
+
+    def end() -> None:
+        is_up.set()
+        interrupt.set()
+
+    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), end)
+    token = shared_interrupt.set(interrupt)
+    timer.start()
+    try:
+        yield is_up.is_set
+    finally:
+        timer.cancel()
+        shared_interrupt.reset(token)
+
+
+@contextlib.contextmanager
 def deferred_interrupt(worth_keeping: Callable[[], bool]) -> Iterator[threading.Event]:
     """Note the first Ctrl-C instead of raising it, if there is work to lose. A second raises."""
     event = shared_interrupt.get() or threading.Event()

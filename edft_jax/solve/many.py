@@ -17,6 +17,7 @@ from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
 from edft_jax.solve.interrupt import shared_interrupt
+from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
 from edft_jax.solve.progress import progress_bar
 from edft_jax.support import cores, memory
@@ -88,8 +89,9 @@ def _fill(results: list[Any], requests: Sequence[Request], progress: bool | None
                 error.add_note(f"That is problem {index}.")
                 errors.append(error)
                 continue
-            results[index] = outcome.result()
-            for doubt in doubts(requests[index].problem, results[index]):
+            problem, result = requests[index].problem, outcome.result()
+            results[index] = with_exact_levels(problem, result, requests[index].placement)
+            for doubt in doubts(problem, result):
                 warnings.warn(f"problem {index}: {doubt}", type(doubt), stacklevel=3)
     if errors:
         raise errors[0]
@@ -114,7 +116,7 @@ def side_by_side(
                 stack.enter_context(setting(value))
             if workers > 1:
                 stack.enter_context(cores.confined())
-            return sequel(request.problem, request.run_with_enough_orbitals(False, None))
+            return sequel(request.problem, request.run_to_ground_state(False, None))
 
     with cores.one_blas_thread(), ThreadPoolExecutor(workers, "edft_jax solver") as pool:
         try:

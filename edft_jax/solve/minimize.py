@@ -19,9 +19,11 @@ from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
 from edft_jax.solve.doubts import warn_of_doubts
+from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
 from edft_jax.solve.orbital_count import failed_if_short, joined, widened
 from edft_jax.solve.placement import Placement, choose_placement
+from edft_jax.solve.polarisation import failed_if_unstable, lowest_spin_state
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
 from edft_jax.status import Status
@@ -70,7 +72,7 @@ def minimize(
     Returns:
         The last good state. Unless `converged`, its `status` says why not and a
         `ConvergenceWarning` is given. That includes a solve stopped by Ctrl-C. It has more bands
-        than a crystal's default if those were too few.
+        than a crystal's default if those were too few, and two spins if moments have formed.
 
     >>> import edft_jax as edft
     >>> result = edft.minimize(edft.paper_model("Z3-Z2", temperature=0.0))
@@ -103,11 +105,13 @@ def minimize(
 
         request = Request(problem, method, tolerance, max_steps, placement)
         # A derivative's result must have the problem's shape.
-        run = request.run if is_differentiated else request.run_with_enough_orbitals
-        result = run(progress, checkpoint)
+        if is_differentiated:
+            result = failed_if_unstable(problem, request.run(progress, checkpoint))
+        else:
+            result = request.run_to_ground_state(progress, checkpoint)
         if placement.is_first_process:
             warn_of_doubts(problem, result)
-        return result
+        return result if is_differentiated else with_exact_levels(problem, result, placement)
 
     if is_differentiated:
         return differentiable(solve, problem, target)
@@ -137,6 +141,22 @@ class Request(NamedTuple):
             problem, result = wider, joined(result, rest.run(progress, checkpoint))
         return result
 
+    def run_to_ground_state(self, progress: bool | None, checkpoint: Path | None) -> Result:
+        """Do that, and again with spin if the problem leaves that open and it may be lower."""
+
+        def solve(trial: Problem, steps: int) -> Result:
+            self.placement.require_memory(trial, self.method)
+            rest = self._replace(problem=trial, max_steps=self.max_steps - steps)
+            return rest.run_with_enough_orbitals(progress, checkpoint)
+
+        result = self.run_with_enough_orbitals(progress, checkpoint)
+        if failed_if_unstable(self.problem, result).status != Status.MAY_POLARISE:
+            return result
+        result = lowest_spin_state(self.problem, result, solve)
+        if checkpoint is not None:
+            result.save(checkpoint)
+        return result
+
 
 def checked_request(
     problem: Problem, method: Method | None, tolerance: Any, max_steps: int, devices: Any
@@ -157,7 +177,7 @@ def _run_whole(problem: Problem, method: Method, tolerance: Any, max_steps: int)
     # precisions would run both.
     run = begin(problem, method, max_steps + 2, False)
     run = advance(problem, method, run, tolerance, max_steps, NEVER)
-    return failed_if_short(problem, report(problem, run))
+    return failed_if_unstable(problem, failed_if_short(problem, report(problem, run)))
 
 
 def default_method(problem: Problem) -> Method:

@@ -47,7 +47,7 @@ def failed_if_short(problem: Problem, result: Result) -> Result:
     """The minimum for too low a default is not the answer that was asked for."""
     if not has_default_count(problem):
         return result
-    arrays = result.occupations, result.levels, result.fermi_level, problem.temperature
+    arrays = result.occupations, result.solver_levels, result.fermi_level, problem.temperature
     f, levels, mu, temperature = arrays if is_traced(arrays) else jax.device_get(arrays)
     # A slow method leaves some charge in levels that will never keep it.
     is_within_reach = levels < mu.max() + max(TAILS.values()) * temperature + LEVEL_ERROR

@@ -28,7 +28,7 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
         name, start = f"{name} {start}", load(start)
     if not isinstance(start, Result):
         raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
-    problem = matched_to(problem, name, start)
+    asked, problem = problem, matched_to(problem, name, start)
     X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
     f = solver_occupations(problem, replace(start, occupations=f))
@@ -38,6 +38,10 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     xp = jax.numpy if is_traced((free_energy, is_past_the_nudge)) else np
     resumed_energy = xp.where(is_past_the_nudge, free_energy, np.nan)
     nudge = make_nudge(NUDGE, REUSED_SHARE, resumed_energy, checksum)
+    energy: Any = asked.energy
+    if problem.energy is not energy and (state := energy.carried_over(problem.energy, X, f)):
+        # It is the same problem with more symmetry, which leaves no saddle to be nudged off.
+        return replace(asked, shape=state[0].shape, start=Start(*state))
     return replace(problem, start=Start(X, f, nudge=nudge))
 
 
@@ -45,7 +49,7 @@ def solver_occupations(problem: Problem, result: Result) -> Any:
     """Return a result's occupations as the solver varies them; see `problem/smearing.py`."""
     if not isinstance(problem.entropy, Smearing):
         return result.occupations
-    arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
+    arrays = problem.temperature, result.occupations, result.solver_levels, result.fermi_level
     return _proxy_occupations(problem.entropy, *jax.device_get(arrays))
 
 

@@ -15,15 +15,20 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def aside(*, default: None) -> Any:
+    """Mark a field that stays on the host. It is None once JAX has rebuilt the node."""
+    return dataclasses.field(default=default, metadata={"aside": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, aside, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields, bar the `static` ones, are pytree children."""
+    """Make a class a frozen dataclass whose unmarked fields are pytree children."""
     made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
-    traced = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
+    traced = [field.name for field in dataclasses.fields(made) if not field.metadata]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [getattr(node, name) for name in traced]
+        children = [vars(node)[name] for name in traced]
         return children, tuple(getattr(node, name) for name in fixed)
 
     def unflatten(constants: tuple[Any, ...], children: Any) -> T:

@@ -49,8 +49,9 @@ def test_each_frame_gets_the_calculators_labels_in_place_of_its_own(folder):
         assert (new, new.info["note"]) == (old, old.info["note"])
         assert "virial" not in new.info
         assert min(new.info["edft_fft_grid"]) > 1
+        assert new.info["edft_kpts"].tolist() == [1, 1, 1]
         calculator = EnsembleDFT(**SMALL_IN_EV)
-        assert new.calc.results.keys() == set(calculator.implemented_properties)
+        assert new.calc.results.keys() == set(calculator.implemented_properties) - {"dipole"}
         for name, value in new.calc.results.items():
             assert value == near(calculator.get_property(name, old), abs=1e-6), name
 
@@ -139,7 +140,6 @@ def test_an_output_that_holds_anything_else_is_left_alone(folder, capsys, conten
         ("--output out.extxyz", "", "go together"),
         ("out.extxyz", "in.extxyz", "different files"),
         ("out.extxyz", "out.traj", "end its name"),
-        ("--kspacing 9", "", "needs a k-mesh"),
         ("--kspacing 9", "--kspacing 0", "above 0"),
         ("--kspacing 9", "--kspacing 9eV", "0.25/A"),
         ("--all", "--all --kpts 2 2 2", "excludes --kpts"),
@@ -174,10 +174,10 @@ def test_a_stopped_run_on_every_core_loses_and_repeats_nothing(folder, how):
         assert np.array_equal(found[atoms.info["edft_frame"]].get_forces(), atoms.get_forces())
 
 
-def test_a_spacing_counts_two_pi_and_gives_an_open_direction_one_point():
+def test_a_spacing_counts_two_pi():
     cell = np.diag([2 * np.pi, 4 * np.pi, 1])
     assert mesh_for_spacing(cell, 0.25) == (4, 2, 26)
-    assert mesh_for_spacing(cell, 0.24, [True, True, False]) == (5, 3, 1)
+    assert mesh_for_spacing(cell, 0.24) == (5, 3, 27)
 
 
 def test_like_structures_share_a_grid_that_is_a_little_finer():

@@ -6,10 +6,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from ase.calculators.calculator import Calculator
+from ase.optimize import BFGS
+from ase.stress import full_3x3_to_voigt_6_stress
 
 import edft_jax as edft
 from benchmarks.pw_inputs import differences, level_difference, with_keyword
 from edft_jax.cli import main
+from edft_jax.cli.pw.cell_freedom import with_cell
 from edft_jax.cli.pw.keywords import unneeded_keywords
 from edft_jax.cli.pw.occupations import metal_bands
 from edft_jax.cli.pw.settings import translate
@@ -46,6 +50,9 @@ ATOMIC_POSITIONS alat
 Si 0 0 0
 Si 0.25 0.25 0.25
 """
+# From pw.x 7.5, in Ry and eV.
+SILICON_ENERGY, COLD_ENERGY, RELATIVISTIC_ENERGY = -14.51331891, -15.78137784, -14.43910577
+SILICON_LEVELS = [-4.9770, 7.2756, 7.2756, 7.2756, 9.4109, 9.4109, 9.4109, 10.9381]
 TITANIUM = """&system
   ibrav = 1, A = 3.2, nat = 2, ntyp = 2, ecutwfc = 10, ecutrho = 60, tot_charge = 1
   nspin = 2, starting_magnetization(2) = -0.5, occupations = 'smearing', smearing = 'mv'
@@ -75,6 +82,24 @@ def in_a_new_folder(pseudo_dir, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+class Elastic(Calculator):
+    """A cell that would relax to a general strain of the given one."""
+
+    implemented_properties = "energy", "free_energy", "forces", "stress"
+
+    def __init__(self, cell):
+        super().__init__()
+        self.inverse = np.linalg.inv(cell @ [[1.03, 0.01, 0.02], [0.01, 0.98, 0], [0.02, 0, 1.04]])
+
+    def calculate(self, atoms, *_):
+        super().calculate(atoms)
+        F = self.inverse @ atoms.cell.array
+        strain = F @ F.T - np.eye(3)
+        stress = full_3x3_to_voigt_6_stress(40 * F.T @ strain @ F / atoms.get_volume())
+        self.results = dict.fromkeys(("energy", "free_energy"), 10 * np.sum(strain**2))
+        self.results |= {"forces": 0 * atoms.positions, "stress": stress}
+
+
 def edited(text, **groups):
     for group, keywords in groups.items():
         for name, value in keywords.items():
@@ -85,6 +110,11 @@ def edited(text, **groups):
 def set_up(text):
     atoms, keywords = translate(parse(text), Path())
     return assemble(atoms, **edft.crystal.__kwdefaults__ | keywords)
+
+
+def total_energy(out):
+    (line,) = (line for line in out.splitlines() if line.startswith("!"))
+    return float(line.split()[-2])
 
 
 def run(text, capsys, *options):
@@ -134,11 +164,11 @@ def test_defaults_that_are_written_out_are_listed_as_unneeded():
     assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
 
 
-def test_oncvpsps_tail_is_kept_as_in_pw_x_with_a_warning():
+def test_oncvpsps_noisy_tail_is_cut_and_the_report_says_so(capsys):
     Path("Si.upf").write_text(with_noisy_tail(upf_text("Si"), 1e-4).replace("From", "ONCVPSP"))
-    with pytest.warns(UserWarning, match="past 6 bohr"):
-        _, keywords = translate(parse(edited(SILICON, control={"pseudo_dir": "'.'"})), Path())
-    assert [own._reach for own in keywords["pseudopotential"].values()] == [10]
+    _, out, _ = run(edited(SILICON, control={"pseudo_dir": "'.'"}), capsys, "--no-forces")
+    assert "unlike pw.x, this leaves out the noise past 6 bohr in the local potential of Si" in out
+    assert total_energy(out) == near(SILICON_ENERGY, abs=2e-5)
 
 
 @pytest.mark.parametrize(
@@ -154,9 +184,10 @@ def test_the_grid_is_that_of_pw_x(keywords, grid):
     "text",
     [
         TITANIUM.replace("degauss", "lda_plus_u = .true., Hubbard_U(2) = 3, degauss"),
-        TITANIUM + "HUBBARD (atomic)\nU Ti2-3d 3\n",
+        TITANIUM + "HUBBARD (atomic)\nU Ti2-3d 3\nJ0 Ti2-3d 0.0\n",
+        TITANIUM + "HUBBARD (atomic)\nV Ti2-3d Ti2-3d 1 1 3\nV Ti2-3d Ti1-3d 1 2 0\n",
     ],
-    ids=["namelist", "card"],
+    ids=["namelist", "card", "on-site V"],
 )
 def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
     Path("Ti.upf").write_text(
@@ -166,7 +197,7 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
     atoms, keywords = translate(parse(text), Path())
     assert atoms.get_initial_magnetic_moments() == near([-2, 0])
     expected = {"cutoff": 5, "density_cutoff": 30, "temperature": 0.02}
-    assert keywords["smearing"].name == "cold"
+    assert keywords["smearing"] == "cold"
     assert keywords.items() >= (expected | {"bands": 8, "xc": "lda", "charge": 1}).items()
     ((shell,),) = (t.shells for t in set_up(text).energy.model.terms if t.name == "hubbard")
     assert shell.atoms.tolist() == [0]
@@ -221,7 +252,11 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(SILICON, control={"calculation": "'md'"}), "calculation = 'md'"),
         (edited(SILICON, control={"pseudo_dir": "'nowhere'"}), "no file nowhere/Si.upf"),
         (edited(SILICON, electrons={"tqr": ".true."}), "tqr"),
-        (edited(VC_RELAX, cell={"cell_dofree": "'z'"}), "along the axes"),
+        (edited(VC_RELAX, cell={"cell_dofree": "'w'"}), "cell_dofree = 'w' is unknown"),
+        (edited(VC_RELAX, cell={"cell_dofree": "'ibrav+z'"}), "no freedom"),
+        (edited(SILICON, system={"assume_isolated": "'mt'"}), "no vacuum"),
+        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nJ0 Ti1-3d 1\n", "'J0 Ti1-3d 1'"),
+        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nV Ti1-3d Ti1-3d 2 2 1\n", "a second U"),
         (SILICON + "ATOMIC_FORCES\n0 0 1\nSi 0 0 0\n", "do not sum to zero"),
         (edited(SILICON, system={"assume_isolated": "'esm'"}), "assume_isolated = 'esm'"),
         (SILICON + "OCCUPATIONS\n2 2 2 2\n", "need occupations = 'from_input'"),
@@ -251,8 +286,6 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     ("groups", "message"),
     [
         ({"system": {"input_dft": "'sogga'"}}, "error in SOGGA"),
-        ({"system": {"assume_isolated": "'mp'"}}, "centred cell"),
-        ({"system": {"nspin": 2, "occupations": "'smearing'", "degauss": 0.1}}, "no moment forms"),
         ({"control": {"restart_mode": "'restart'"}}, "structure from outdir"),
     ],
 )
@@ -261,24 +294,102 @@ def test_a_warning_says_where_pw_x_differs(groups, message):
         translate(parse(edited(SILICON, **groups)), Path())
 
 
-def test_u_takes_the_first_of_two_shells_and_an_only_shell_needs_no_label():
+def test_u_takes_the_outer_of_two_shells_and_an_only_shell_needs_no_label():
     def species(text):
         return Species("Ti", Path("Ti.upf"), from_upf(text.encode()))
 
     text = upf_text("Ti", table="gth-pade-q12")
-    with pytest.warns(UserWarning, match="several s shells"):
-        assert _find_shell(species(text), "s") == (0, 0)
-    assert _find_shell(species(text), "2s") == (0, 1)
+    assert _find_shell(species(text), "s") == (0, 1)
+    assert _find_shell(species(text), "1s") == (0, 0)
     unlabelled = species(re.sub(r'label="\w+"', "", text))
     assert _find_shell(unlabelled, "3d") == (2, 0)
     with pytest.raises(ValueError, match="no occupied 4s"):
         _find_shell(unlabelled, "4s")
 
 
-def test_too_little_vacuum_for_an_isolated_molecule_draws_a_warning():
-    text = edited(SILICON, system={"ibrav": 1, "assume_isolated": "'mt'"})
-    with pytest.warns(UserWarning, match="spans at least 5.55 of 10.2 bohr"):
-        set_up(text)
+def test_hubbard_occ_fills_the_shell_of_the_start():
+    def electrons(**system):
+        text = edited(TITANIUM, system=system | {"lda_plus_u": ".true.", "Hubbard_U(1)": 3})
+        return 5 * set_up(text).energy.model.term("hubbard").shells[0].free.sum()
+
+    assert [electrons(), electrons(**{"Hubbard_occ(1,1)": 3.5})] == near([2, 3.5])
+
+
+def test_nspin_is_obeyed_and_two_spins_with_no_moments_leave_them_to_the_solve():
+    def is_screened(**system):
+        system |= {"occupations": "'smearing'", "degauss": 0.1}
+        return set_up(edited(SILICON, system=system)).energy.model.stoner is not None
+
+    assert [is_screened(), is_screened(nspin=1), is_screened(nspin=2)] == [False, False, True]
+
+
+def test_nbnd_gives_the_gap_and_conv_thr_tightens_the_solve(capsys):
+    control = {"symmetry_with_labels": ".true.", "use_spinflip": ".true.", "max_seconds": 1e5}
+    text = edited(SILICON, control=control, system={"nbnd": 8, "nextffield": 0})
+    electrons = {"conv_thr": 1e-15, "diago_full_acc": ".true."}
+    _, out, _ = run(edited(text, electrons=electrons), capsys, "--no-forces", "--json")
+    record = json.loads(out)
+    assert record["residual"] < 1e-8
+    assert not {"conv_thr", "diago_full_acc", "max_seconds"} & set(record["unneeded"])
+    assert record["occupations"][0] == near([1] * 4 + [0] * 4)
+    assert np.array(record["levels"][0]) / EV == near(SILICON_LEVELS, abs=1e-3)
+    edges = re.search(r"lowest unoccupied level \(ev\):(.*)", run(text, capsys, "--no-forces")[1])
+    assert list(map(float, edges[1].split())) == near(SILICON_LEVELS[3:5], abs=1e-3)
+
+
+def test_max_seconds_stops_the_solve_and_says_so(capsys):
+    text = edited(SILICON, control={"max_seconds": 0})
+    code, out, err = run(text, capsys, "--no-forces", "--checkpoint", "state")
+    assert (code, "\n!" in out) == (1, False)
+    assert "max_seconds was reached" in err
+    assert run(SILICON, capsys, "--no-forces", "--checkpoint", "state")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("lattice", "freedom", "changes"),
+    [
+        (
+            "ibrav = 4, celldm(3) = 1.6",
+            "ibrav",
+            lambda old, new: new.angles() == near(old.angles()),
+        ),
+        ("ibrav = 4, celldm(3) = 1.6", "ibrav+2Dxy", lambda old, new: new[2] == near(old[2])),
+        ("ibrav = 2", "fixa", lambda old, new: new[0] == near(old[0])),
+        ("ibrav = 2", "c", lambda old, new: new[2, 2] == near(old[2, 2])),
+        ("ibrav = 2", "epitaxial_ab", lambda old, new: new[:2] == near(old[:2])),
+        ("ibrav = 2", "shape", lambda old, new: new.volume == near(old.volume)),
+        ("ibrav = 2", "volume", lambda old, new: new.angles() == near(old.angles())),
+        ("ibrav = 1", "2Dshape", lambda old, new: new.area(2) == near(old.area(2))),
+        ("ibrav = 1", "y", lambda old, new: new[::2] == near(old[::2])),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_cell_dofree_relaxes_what_it_frees_and_keeps_the_rest(lattice, freedom, changes):
+    pw = parse(VC_RELAX.replace("ibrav = 2", lattice))
+    atoms = translate(pw, Path())[0]
+    old, atoms.calc = atoms.cell.copy(), Elastic(atoms.cell.array)
+    moving = with_cell(pw, atoms, freedom.lower(), 0.0)
+    assert BFGS(moving, logfile=None).run(fmax=1e-4, steps=100)
+    assert changes(old, atoms.cell)
+    assert abs(atoms.cell - old).max() > 0.01
+
+
+def test_makov_payne_takes_a_cubic_cell_however_it_is_typed():
+    def typed(c):
+        text = SILICON.replace("ibrav = 2", "ibrav = 0, assume_isolated = 'mp'")
+        return parse(f"{text}CELL_PARAMETERS alat\n1 0 0\n0 1 0\n0 0 {c}\n")
+
+    assert translate(typed(1), Path())[0].pbc.all()
+    with pytest.raises(ValueError, match="needs a cubic lattice"):
+        translate(typed(1.1), Path())
+
+
+@pytest.mark.slow
+@needs_debian
+def test_a_fully_relativistic_file_is_averaged_as_in_pw_x(capsys, monkeypatch):
+    monkeypatch.setenv("ESPRESSO_PSEUDO", str(DEBIAN))
+    _, out, _ = run(SILICON.replace("Si.upf", "Si.rel-pbe-rrkj.UPF"), capsys, "--no-forces")
+    assert total_energy(out) == near(RELATIVISTIC_ENERGY, abs=5e-5)
 
 
 @pytest.mark.slow
@@ -287,8 +398,8 @@ def test_given_occupations_stay_but_for_their_rounding(capsys):
     code, out, _ = run(text, capsys, "--json", "--no-forces", "--path", "GX", "--points", "2")
     record = json.loads(out)
     assert code == 0
-    assert record["occupations"][0] == near([1, 2 / 3, 2 / 3, 2 / 3])
-    assert len(record["band_structure"]["levels"][0]) == 8
+    assert record["occupations"][0] == near([1, 2 / 3, 2 / 3, 2 / 3, 0])
+    assert len(record["band_structure"]["levels"][0]) == 5
 
 
 @pytest.mark.slow
@@ -348,19 +459,18 @@ def test_a_checkpoint_with_another_count_does_not_stand_in_for_nbnd(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("degauss", "expected"), [(0.04, -7.8890577), (0.005, -7.8906889)])
-def test_cold_smearing_takes_pw_xs_fermi_level_at_the_edge_or_in_the_gap(degauss, expected):
-    system = {"occupations": "'smearing'", "smearing": "'cold'", "degauss": degauss, "nbnd": 8}
+def test_cold_smearing_puts_the_fermi_level_in_the_gap():
+    system = {"occupations": "'smearing'", "smearing": "'cold'", "degauss": 0.02, "nbnd": 8}
     result = edft.minimize(set_up(edited(SILICON, system=system) + SHIFTED))
-    assert result.free_energy == near(expected, abs=1e-6)  # From pw.x 6.7.
+    assert 2 * result.free_energy == near(COLD_ENERGY, abs=2e-6)
 
 
 def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(SILICON.encode("utf-16"))))
     assert main(["pw", "-npool", "4", "--no-forces", "-nd", "1", "-pd", ".true."]) == 0
     out, err = capsys.readouterr()
-    (line,) = (line for line in out.splitlines() if line.startswith("!"))
-    assert float(line.split()[-2]) == near(-14.51331891, abs=2e-5)  # From pw.x 6.7.
+    assert total_energy(out) == near(SILICON_ENERGY, abs=2e-5)
+    assert "unlike pw.x" not in out
     assert "unneeded here: outdir, mixing_beta, -npool, -nd, -pd" in err
     assert not list(Path().iterdir())
     surplus = "Si 0.5 0 0\nK_POINTS\n1\n0 0 0 1\n0 0 0.5 1\n"

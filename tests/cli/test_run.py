@@ -17,7 +17,7 @@ from edft_jax.cli import run, spectrum
 from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_atomic_units
 from tests.systems.crystal.cases import SMALL, pair
 
-SETTINGS = "--cutoff 8Ry --xc lda --temperature 0.02Ha --bands 8"
+SETTINGS = "--cutoff 8Ry --kpts 1 1 1 --xc lda --temperature 0.02Ha --bands 8"
 
 
 @pytest.fixture

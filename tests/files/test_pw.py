@@ -102,9 +102,7 @@ def test_every_setting_that_is_not_used_is_named(read):
     cards = f"{PAIR}\nK_POINTS gamma\nHUBBARD atomic\nU Fe1-3d 4"
     with pytest.warns(UserWarning, match="not used") as caught:
         read(system, cards, control="tefield=.true., calculation='relax', prefix='a'")
-    named = (
-        "tefield, ecutwfc, hubbard_u(2), vdw_corr, nspin, calculation = 'relax', K_POINTS, HUBBARD"
-    )
+    named = "tefield, ecutwfc, hubbard_u(2), vdw_corr, calculation = 'relax', K_POINTS, HUBBARD"
     assert str(caught[0].message).endswith(f"not used: {named}")
 
 

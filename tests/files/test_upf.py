@@ -101,8 +101,8 @@ def test_a_lost_or_repeated_line_is_refused_or_harmless(version, data):
 @pytest.mark.parametrize(
     ("version", "pattern", "replacement", "message"),
     [
-        (2, 'has_so="F"', 'has_so="T"', "fully relativistic"),
-        (1, "$", "<PP_ADDINFO>\n3S 1 0 0.50 2.00\n</PP_ADDINFO>", "fully relativistic"),
+        (2, 'has_so="F"', 'has_so="T"', "3 of PP_RELBETA"),
+        (1, "$", "<PP_ADDINFO>\n3S 1 0 0.50 2.00\n</PP_ADDINFO>", "does not give j"),
         (2, '"NC"', '"USPP"', "no PP_AUGMENTATION"),
         (1, "NC Norm", "US Norm", "no PP_QIJ"),
         (1, "(?s)NC Norm(.*)", r"US Norm\1<PP_QIJ_WITH_L>", "upfconv.x"),

@@ -48,7 +48,7 @@ def test_single_precision_products_ask_for_every_digit(system):
         H = np.diag(np.arange(6, dtype="float32"))
         problem = edft.Problem(lambda X, f: (X * (H @ X)).sum(0) @ f, H[:, 1:4], electrons=2)
     else:
-        problem = edft.crystal(bulk("Al", "sc", a=2.5) * (1, 1, 3), 3.0, xc="lda")
+        problem = edft.crystal(bulk("Al", "sc", a=2.5) * (1, 1, 3), 3.0, xc="lda", kpts=(1, 1, 1))
     products = re.findall(r"stablehlo\.dot_general.*f32.*", exported(problem))
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

@@ -59,7 +59,7 @@ def test_a_force_constant_of_aluminium_breaks_its_symmetry():
 @slow
 def test_a_crystals_functional():
     def solve(alpha):
-        problem = edft.crystal(bulk("Si"), 5.0, xc=x_alpha(alpha), bands=4)
+        problem = edft.crystal(bulk("Si"), 5.0, xc=x_alpha(alpha), bands=4, kpts=(1, 1, 1))
         return observables(problem, levels=4)
 
     assert_matches_differences(solve, jnp.array(0.7), 1.0)

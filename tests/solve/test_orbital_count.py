@@ -14,11 +14,16 @@ from edft_jax.solve.placement import Placement
 from tests.models import near
 
 pytestmark = pytest.mark.filterwarnings("error::edft_jax.TooFewOrbitalsWarning")
-CORNER = {"kshift": (0.5, 0.5, 0.5), "xc": "lda", "pseudopotential": "gth-pade-q1"}
+CORNER = {
+    "kpts": (1, 1, 1),
+    "kshift": (0.5, 0.5, 0.5),
+    "xc": "lda",
+    "pseudopotential": "gth-pade-q1",
+}
 
 
 def sodium():
-    return Atoms("Na", cell=[3.4, 3.45, 3.5], pbc=True)
+    return Atoms("Na", cell=[3.4, 3.45, 3.5], pbc=True, magmoms=[0])
 
 
 def crystal(**keywords):

@@ -16,7 +16,7 @@ from tests.systems.crystal.test_augmentation import SETTINGS, methylidyne
 from tests.systems.crystal.upf_files import needs_debian
 
 CRYSTALS = {
-    "metal": lambda: edft.crystal(pair(), **SMALL, kpts=(3, 1, 1), smearing="cold"),
+    "metal": lambda: edft.crystal(pair(), **SMALL | {"kpts": (3, 1, 1)}, smearing="cold"),
     "augmented": lambda: edft.crystal(methylidyne(), 6.0, **SETTINGS, magnetization=1),
 }
 

@@ -144,7 +144,7 @@ def estimate(monkeypatch):
 def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch):
     for name in "GRIDS", "GRIDS_PER_SPIN", "FACTOR_COPIES":  # These are real in both.
         monkeypatch.setattr(sizes, name, 0)
-    settings = {"cutoff": 8.0, "bands": 200, "xc": "lda", "symmetry": False}
+    settings = {"cutoff": 8.0, "kpts": (1, 1, 1), "bands": 200, "xc": "lda", "symmetry": False}
     atoms = bulk("Al", cubic=True) * 2
     gamma, shifted = (estimate(atoms, kshift=(k, 0, 0), **settings)[1] for k in (0, 0.5))
     assert shifted == pytest.approx(gamma, rel=0.02)
@@ -161,7 +161,7 @@ def test_a_solve_holds_at_most_12_copies_of_the_orbitals_as_the_guards_expect(es
 @pytest.mark.slow
 @needs_debian
 def test_the_guard_counts_the_augmentation_charges_of_a_large_grid(estimate):
-    atoms = Atoms("CuO", [[0, 0, 0], [0, 0, 1.7]], cell=[8, 8, 9])
+    atoms = Atoms("CuO", [[0, 0, 0], [0, 0, 1.7]], cell=[8, 8, 9], pbc=True)
     files = {symbol: DEBIAN / f"{symbol}.pbe-kjpaw.UPF" for symbol in atoms.symbols}
     settings = {"cutoff": 15.0, "density_cutoff": 150.0, "temperature": 0.01}
     problem, expected = estimate(atoms, pseudopotential=files, **settings)

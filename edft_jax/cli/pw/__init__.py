@@ -1,8 +1,8 @@
 """Run an input of Quantum ESPRESSO's pw.x as it is."""
 
 import argparse
+import dataclasses
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,17 @@ import numpy as np
 from edft_jax.cli import output, solving, spectrum
 from edft_jax.cli.pw import extra_bands
 from edft_jax.cli.pw.keywords import calculation, unneeded_keywords
-from edft_jax.cli.pw.settings import translate
+from edft_jax.cli.pw.levels import band_lines, band_record
+from edft_jax.cli.pw.settings import tolerance, translate
 from edft_jax.cli.pw.surroundings import isolation, makov_payne
 from edft_jax.files.pw.structure import counted_rows, surplus_lines
 from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
 from edft_jax.files.text import decode
 from edft_jax.files.upf import RYDBERG
+from edft_jax.solve.interrupt import time_limit
+from edft_jax.status import Status
 from edft_jax.support.extras import require
+from edft_jax.support.pytree import replace
 
 # pw.x's options for sharing its work among MPI ranks. Each takes a value.
 PARALLEL_FLAGS = (
@@ -59,36 +63,42 @@ def run(arguments: argparse.Namespace) -> int:
     if unneeded:
         print(f"edft-jax: unneeded here: {', '.join(unneeded)}", file=sys.stderr)
 
-    added: dict[str, Any] = {"unneeded": unneeded, "left_out": surplus_lines(pw)}
-    if calculation(pw) == "scf":
-        problem, result = extra_bands.solve(atoms, keywords, solver)
-    else:
-        from edft_jax.cli.pw.relax import relax  # ASE's optimisers are slow to import.
+    potentials = keywords["pseudopotential"]
+    electrons = sum(own.charge * len(label.atoms) for label, own in potentials.items())
+    if solver["tolerance"] is None:
+        solver["tolerance"] = tolerance(pw, electrons)
+    cut = sorted({label.element for label, own in potentials.items() if own.has_cut_tail})
+    added: dict[str, Any] = {"unneeded": unneeded, "left_out": surplus_lines(pw), "cut_tails": cut}
+    with time_limit(pw.number("max_seconds", 1e7, "control")) as is_time_up:
+        if calculation(pw) == "scf":
+            problem, result = extra_bands.solve(atoms, keywords, solver)
+        else:
+            from edft_jax.cli.pw.relax import relax  # ASE's optimisers are slow to import.
 
-        steps, converged = relax(pw, atoms, keywords, solver)
-        problem, result = atoms.calc.problem, atoms.calc.result
-        request = spectrum.in_relaxed_cell(request, atoms.cell)
-        added |= {"ionic_steps": steps, "converged": converged, **_geometry(pw, atoms)}
-        if result.converged and not converged:
-            added["status"] = f"the structure has not relaxed within nstep = {steps}"
+            steps, converged = relax(pw, atoms, keywords, solver)
+            problem, result = atoms.calc.problem, atoms.calc.result
+            request = spectrum.in_relaxed_cell(request, atoms.cell)
+            added |= {"ionic_steps": steps, "converged": converged, **_geometry(pw, atoms)}
+            if result.converged and not converged:
+                added["status"] = f"the structure has not relaxed within nstep = {steps}"
+    if is_time_up() and result.status == Status.INTERRUPTED:
+        result = replace(result, status=Status.MAX_STEPS)
+        added["status"] = (
+            "max_seconds was reached; with --checkpoint, another run goes on from here"
+        )
     record = output.make_record(atoms, problem, result, not arguments.no_forces) | added
     nbnd = max(int(keywords["bands"]), extra_bands.occupied_bands(problem, result))
-    if record["bands"] > nbnd:
-        record = extra_bands.trimmed(record, nbnd)
-        request = replace(request, count=request.count or nbnd)
-    _as_pw_reports(record)
+    if record["converged"]:
+        nbnd = max(nbnd, int(pw.number("nbnd", 0)))
+        record |= band_record(problem, result, nbnd, with_all=arguments.json)
+    if nbnd != result.occupations.shape[-1]:
+        request = dataclasses.replace(request, count=request.count or nbnd)
+    # pw.x's total energy is the free energy.
+    record["total_energy_ry"] = record["free_energy"] and record["free_energy"] / RYDBERG
     if isolation(pw) == "makov-payne":
         density = np.asarray(problem.density(result.orbitals, result.occupations))
-        record["makov_payne"] = makov_payne(pw, problem.energy, density)
+        record["makov_payne"] = makov_payne(atoms, problem.energy, density)
     return solving.finish(arguments, request, atoms, problem, result, record, _report)
-
-
-def _as_pw_reports(record: dict[str, Any]) -> None:
-    """pw.x's total energy is the free energy, and its forces sum to zero."""
-    energy = record["free_energy"]
-    record["total_energy_ry"] = energy and energy / RYDBERG
-    if "forces" in record and np.isfinite(forces := np.array(record["forces"], float)).all():
-        record["forces"] = (forces - forces.mean(0)).tolist()
 
 
 def _geometry(pw: PwInput, atoms: Any) -> dict[str, Any]:
@@ -114,6 +124,12 @@ def _report(record: dict[str, Any]) -> str:
     """Scripts look for pw.x's lines, which only a converged solve has."""
     lines, energy = [output.report(record)], np.array(record["total_energy_ry"], float)
     lines += [f"left out, being past its card's count: {line}" for line in record["left_out"]]
+    if record["cut_tails"]:
+        lines.append(
+            f"unlike pw.x, this leaves out the noise past 6 bohr in the local potential of "
+            f"{', '.join(record['cut_tails'])}"
+        )
+    lines += band_lines(record)
     mark = "!" if record["converged"] else " "
     lines.append(f"{mark}    total energy              = {energy:17.8f} Ry")
     if "makov_payne" in record:

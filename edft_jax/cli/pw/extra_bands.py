@@ -51,23 +51,15 @@ def occupied_bands(problem: Problem, result: Result) -> int:
     return int(np.sum(from_the_top >= NEGLIGIBLE_CHARGE))
 
 
-def trimmed(record: dict[str, Any], nbnd: int) -> dict[str, Any]:
-    """Leave the further bands out of a converged solve's record."""
-    if not record["converged"]:
-        return record
-    lowest = {key: np.array(record[key])[..., :nbnd].tolist() for key in ("levels", "occupations")}
-    return record | lowest | {"bands": nbnd}
-
-
 def _with_default_bands(atoms: Any, keywords: dict[str, Any]) -> Problem | None:
     """Return None if there is not the memory for them, or not the plane waves."""
     without_bands: dict[str, Any] = keywords | {"bands": None}
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(MemoryError, ValueError):
-        return assemble(atoms, **without_bands, advise=False)
+        return assemble(atoms, **without_bands)
     return None
 
 
 def _lowest_bands(result: Result, count: int) -> Result:
     names = "orbitals", "occupations", "levels"
-    lowest = {name: np.asarray(getattr(result, name))[..., :count] for name in names}
-    return replace(result, **lowest, status=Status.INTERRUPTED)
+    lowest = {name: np.asarray(vars(result)[name])[..., :count] for name in names}
+    return replace(result, **lowest, status=Status.INTERRUPTED, exact_levels=None)

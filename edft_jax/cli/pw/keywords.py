@@ -11,23 +11,25 @@ CALCULATIONS = "scf", "relax", "vc-relax"
 # By namelist, patterns for the names without their indices.
 FOLLOWED = {
     "control": "calculation pseudo_dir nstep etot_conv_thr forc_conv_thr tprnfor tstress "
-    "tefield dipfield",
+    "tefield dipfield max_seconds",
     "system": "ibrav celldm [abc] cos(ab|ac|bc) nat ntyp nbnd ecutwfc ecutrho nr[123]s? nosym "
     "nosym_evc force_symmorphic use_all_frac occupations smearing degauss nspin input_dft "
     "starting_magnetization tot_charge tot_magnetization lda_plus_u hubbard_u u_projection_type "
     "lda_plus_u_kind assume_isolated edir emaxpos eopreg eamp one_atom_occupations "
-    "starting_ns_eigenvalue",
+    "starting_ns_eigenvalue hubbard_occ",
+    "electrons": "conv_thr diago_full_acc",
     "cell": "press press_conv_thr cell_dofree",
 }
 # These steer pw.x's start, iterations, files or printing, or belong to a switch that is refused.
 UNNEEDED = {
-    "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix max_seconds "
-    "disk_io wf_collect lkpoint_dir memory gdir nppstr nberrycyc point_label_type vdw_table_name",
+    "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix disk_io "
+    "wf_collect lkpoint_dir memory gdir nppstr nberrycyc point_label_type vdw_table_name "
+    "symmetry_with_labels use_spinflip max_xml_steps",
     "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f lambda nqx[123] "
     r"ecutfock ace exxdiv_treatment x_gamma_extrapolation (london|dftd3|ts_vdw|xdm|block)_\w+ "
     "esm_(w|efield|nfit) zgate q2sigma uniqueb origin_choice rhombohedral",
-    "electrons": r"mixing_\w+ diago\w+ (electron|exx)_maxstep scf_must_converge conv_thr\w* "
-    "adaptive_thr startingpot startingwfc efield_phase",
+    "electrons": r"mixing_\w+ diago(?!_full_acc)\w+ (electron|exx)_maxstep scf_must_converge "
+    r"conv_thr\w+ adaptive_thr startingpot startingwfc efield_phase",
     "ions": r"ion_dynamics (pot|wfc)_extrapolation upscale bfgs_ndim trust_radius_\w+ w_[12] "
     r"fire_\w+ refold_pos ion_positions tempw tolp delta_t nraise",
     "cell": "cell_dynamics wmass cell_factor treinit_gvecs",
@@ -39,7 +41,7 @@ SWITCHES = {
     r"(constrained|fixed)_magnetization hubbard_(j0?|v|alpha|beta|parameters|\w+_back) dmft "
     "hub_pot_fix backall reserv(_back)? vdw_corr london ts_vdw mbd_vdw xdm ecfixed qcutz esm_bc "
     "relaxz block sic(_gamma|_energy)? sci_[cv]b pol_type force_pairing ensemble_energies lgcscf "
-    "exx_fraction screening_parameter ecutvcut localization_thr",
+    "nextffield exx_fraction screening_parameter ecutvcut localization_thr",
     "electrons": "tqr real_space t(q|beta)_smoothing efield(_cart)?",
     "ions": "ion_(temperature|velocities) remove_rigid_rot",
 }

@@ -10,16 +10,10 @@ from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import ColdByBisection
+from edft_jax.problem.smearing import SYNONYMS, TAILS
 from edft_jax.support import checks
 from edft_jax.systems.crystal.sizes import AtLeast
 
-SMEARINGS = {
-    "gaussian": ("gaussian", "gauss"),
-    "methfessel-paxton": ("methfessel-paxton", "m-p", "mp"),
-    "cold": ("marzari-vanderbilt", "cold", "m-v", "mv"),
-    "fermi-dirac": ("fermi-dirac", "f-d", "fd"),
-}
 # A metal gets this many times its full bands, or this many more.
 BAND_FACTOR, MORE_BANDS = 1.2, 4
 # tot_magnetization at or below this is pw.x's way of leaving it free.
@@ -62,13 +56,13 @@ def _moment(pw: PwInput) -> float | None:
 
 def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
     word, majority = pw.word("smearing", "gaussian"), (electrons + abs(moment or 0)) / 2
-    if not (names := [name for name, spellings in SMEARINGS.items() if word in spellings]):
-        raise ValueError(f"smearing = {word!r} is unknown; write one of {', '.join(SMEARINGS)}")
+    if (name := SYNONYMS.get(word, word)) not in TAILS:
+        raise ValueError(f"smearing = {word!r} is unknown; write one of {', '.join(TAILS)}")
     if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
         majority = math.ceil(majority)
     nbnd = pw.number("nbnd", 0)
     return {
-        "smearing": ColdByBisection() if names == ["cold"] else names[0],
+        "smearing": name,
         "temperature": RYDBERG * checks.positive("degauss", pw.number("degauss")),
         "bands": checks.whole_number("nbnd", nbnd) if nbnd else AtLeast(metal_bands(majority)),
     }

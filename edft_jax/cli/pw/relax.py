@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import ase.io
 import numpy as np
 from ase.calculators.calculator import SCFError
-from ase.constraints import FixCartesian, FixConstraint
-from ase.filters import FrechetCellFilter
+from ase.constraints import FixCartesian
 from ase.optimize import BFGS
 from ase.units import Bohr, GPa, Hartree, Rydberg
 
-from edft_jax.ase import ENERGY_KEYWORDS, EnsembleDFT
+from edft_jax.ase import EnsembleDFT
+from edft_jax.ase.keywords import ENERGY_KEYWORDS
+from edft_jax.cli.pw.cell_freedom import with_cell
 from edft_jax.cli.pw.keywords import calculation
-from edft_jax.cli.pw.surroundings import ON_AXIS, isolation
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.result_file import replacing
@@ -23,15 +23,6 @@ from edft_jax.status import Status
 
 KILOBAR = GPa / 10
 CUBIC = 1, 2, 3, -3
-# The strains xx, yy, zz, yz, xz and xy that each cell_dofree allows.
-STRAINS = {
-    **dict.fromkeys(("all", "default", "shape", "volume"), (1,) * 6),
-    **{
-        axes: (*(axis in axes for axis in "xyz"), 0, 0, 0)
-        for axes in ["x", "y", "z", "xy", "xz", "yz", "xyz"]
-    },
-    "2dxy": (1, 1, 0, 0, 0, 1),
-}
 
 
 class Outcome(NamedTuple):
@@ -41,20 +32,11 @@ class Outcome(NamedTuple):
     converged: bool
 
 
-class NoNetForce(FixConstraint):
-    """Take out the small net force that the grid causes, as pw.x does."""
-
-    def adjust_positions(self, atoms: Any, new: np.ndarray) -> None:
-        pass
-
-    def adjust_forces(self, atoms: Any, forces: np.ndarray) -> None:
-        forces -= forces.mean(0)
-
-
 def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> Outcome:
     """Move the atoms, and the cell too for vc-relax. `keywords` and `solver` are in hartree."""
-    fixed, freedom = _fixed_coordinates(pw), _cell_freedom(pw)
-    checkpoint, identity = solver["checkpoint"], _identity(atoms, fixed, freedom)
+    fixed, pressure = _fixed_coordinates(pw), pw.number("press", 0, "cell") * KILOBAR
+    freedom = pw.word("cell_dofree", "all", "cell") if calculation(pw) == "vc-relax" else None
+    checkpoint, identity = solver["checkpoint"], _identity(pw, atoms, fixed, freedom)
     most_steps = pw.number("nstep", 50, "control")
     least_change = pw.number("etot_conv_thr", 1e-4, "control") * Rydberg
     least_force = pw.number("forc_conv_thr", 1e-3, "control") * Rydberg / Bohr
@@ -62,9 +44,9 @@ def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, A
     if checkpoint is not None and checkpoint.exists():
         _resume(atoms, checkpoint, identity)
         print(f"edft-jax: resuming from the structure in {checkpoint}", file=sys.stderr)
-    atoms.set_constraint([NoNetForce(), *fixed])
+    atoms.set_constraint(fixed)
     atoms.calc = _calculator(keywords | solver)
-    moving = atoms if freedom is None else _with_cell(pw, atoms, freedom)
+    moving = atoms if freedom is None else with_cell(pw, atoms, freedom, pressure)
     optimiser, last, steps = BFGS(moving, logfile=None), None, 0
     try:
         while True:
@@ -116,42 +98,10 @@ def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
     return fixed
 
 
-def _cell_freedom(pw: PwInput) -> str | None:
-    """Read cell_dofree, unless the cell is fixed."""
-    if calculation(pw) != "vc-relax":
-        return None
-    freedom = pw.word("cell_dofree", "all", "cell")
-    if freedom == "ibrav" and pw.number("ibrav") in CUBIC:
-        freedom = "volume"
-    if freedom not in STRAINS:
-        offered = f"{', '.join(STRAINS)}, and ibrav for a cubic lattice"
-        raise ValueError(f"cell_dofree = {freedom!r} is not offered; {offered}, are")
-    if isolation(pw) == "2d" and any(STRAINS[freedom][2:5]):
-        raise ValueError(
-            f"cell_dofree = {freedom!r} would move the vacuum of assume_isolated = '2D'; use '2Dxy'"
-        )
-    return freedom
-
-
-def _with_cell(pw: PwInput, atoms: Any, freedom: str) -> FrechetCellFilter:
-    # pw.x frees components of the cell vectors, which are strains only if no other entry follows.
-    xx, yy, zz, yz, xz, xy = STRAINS[freedom]
-    free = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], float)
-    if ((abs(atoms.cell.array) @ free)[free == 0] > ON_AXIS).any():
-        raise ValueError(
-            f"cell_dofree = {freedom!r} is offered only for cell vectors along the axes"
-        )
-    return FrechetCellFilter(
-        atoms,
-        mask=STRAINS[freedom],
-        hydrostatic_strain=freedom == "volume",
-        constant_volume=freedom == "shape",
-        scalar_pressure=pw.number("press", 0, "cell") * KILOBAR,
-    )
-
-
-def _identity(atoms: Any, fixed: list[FixCartesian], freedom: str | None) -> str:
+def _identity(pw: PwInput, atoms: Any, fixed: list[FixCartesian], freedom: str | None) -> str:
     """Name the input's structure and what it holds fixed, which another run may have moved."""
+    if freedom == "ibrav" and pw.number("ibrav", 0) in CUBIC:
+        freedom = "volume"  # The same thing, and its name in stored checkpoints.
     arrays = atoms.numbers, atoms.positions.round(6), atoms.cell.array.round(6)
     held = [(one.index.tolist(), one.mask.tolist()) for one in fixed]
     text = repr([[array.tolist() for array in arrays], held, freedom])

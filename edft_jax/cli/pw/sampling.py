@@ -48,13 +48,13 @@ def kpoint_keywords(pw: PwInput) -> dict[str, Any]:
     is_as_given = _has_nosym(pw) and not pw.flag("nosym_evc")
     rotations = np.eye(3)[None] if is_as_given else lattice_rotations(cell)
     if card.option == "gamma":
-        return {}
+        return {"kpts": (1, 1, 1)}
     if card.option == "automatic":
         mesh = _mesh(card)
         memory.require(math.prod(mesh.sizes) * UNFOLDING_BYTES, "Take fewer K_POINTS")
-        if all(mesh.first_equivalent(rotations)[1]):
+        if mesh.is_kept_by(rotations):
             return {"kpts": mesh.sizes, "kshift": mesh.shift}
-        return {"kpts": unfolded(mesh.points(), mesh.weights(), rotations)}
+        return {"kpts": mesh.completed(rotations)}
     if card.option not in ("tpiba", "crystal", ""):
         raise ValueError(f"K_POINTS {card.option} is not offered: a ground state needs weights")
     points, weights = _listed(card)

@@ -1,6 +1,6 @@
 """From a pw.x input to atoms and the keywords of `crystal`, with pw.x's defaults."""
 
-import warnings
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +8,27 @@ from edft_jax.cli.pw import sampling
 from edft_jax.cli.pw.keywords import calculation, warn_of_restart
 from edft_jax.cli.pw.occupations import occupation_keywords
 from edft_jax.cli.pw.species import functional, read_species, species_keywords
-from edft_jax.cli.pw.surroundings import surroundings
+from edft_jax.cli.pw.surroundings import periodic_axes, surroundings
 from edft_jax.files.pw.structure import atoms_of, warn_of_surplus
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.support import checks
 from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF
+from edft_jax.systems.crystal.blueprint import default_tolerance
 from edft_jax.systems.crystal.structure import from_atoms, with_labels
 from edft_jax.systems.crystal.surroundings import SURROUNDINGS
+
+# In hartree. The energy is off by less than the squared residual over this.
+LEAST_CURVATURE = 0.1
+# In hartree. A solve can reach this residual, and its energy is then exact to rounding.
+LEAST_RESIDUAL = 1e-9
+
+
+def tolerance(pw: PwInput, electrons: float) -> float | None:
+    """Return the residual that meets conv_thr, unless the default one does."""
+    error = RYDBERG * checks.positive("conv_thr", pw.number("conv_thr", 1e-6, "electrons"))
+    residual = max(math.sqrt(LEAST_CURVATURE * error), LEAST_RESIDUAL)
+    return residual if residual < default_tolerance(electrons) else None
 
 
 def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
@@ -27,7 +40,7 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
     density_cutoff = RYDBERG * pw.number("ecutrho", 0) or PRODUCT_CUTOFF * cutoff
     if density_cutoff < PRODUCT_CUTOFF * cutoff:
         raise ValueError(f"ecutrho below {PRODUCT_CUTOFF} times ecutwfc is not offered")
-    atoms.info[SURROUNDINGS] = surroundings(pw, atoms)
+    atoms.pbc, atoms.info[SURROUNDINGS] = periodic_axes(pw, atoms), surroundings(pw, atoms)
     valence = sum(species[tag - 1].data.charge for tag in atoms.get_tags())
     keywords = {
         "cutoff": cutoff,
@@ -37,11 +50,6 @@ def translate(pw: PwInput, input_folder: Path) -> tuple[Any, dict[str, Any]]:
         **species_keywords(pw, species, atoms),
         **occupation_keywords(pw, valence),
     }
-    is_unpolarised = (
-        keywords["magnetization"] is None and not atoms.get_initial_magnetic_moments().any()
-    )
-    if pw.number("nspin", 1) == 2 and is_unpolarised:
-        warnings.warn("nspin = 2, but no moment forms without starting_magnetization", stacklevel=1)
     structure = with_labels(from_atoms(atoms), keywords["pseudopotential"])
     # A cell that changes takes the grid that it needs at each step.
     if calculation(pw) != "vc-relax" or pw.has("nr1"):

@@ -24,6 +24,11 @@ from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 LETTERS = "spdf"
 # The shell that Hubbard_U means, by ranges of atomic numbers. Any other element's is d.
 OLD_SHELLS = {"s": [(1, 1)], "p": [(6, 8), (33, 33)], "f": [(58, 71), (90, 103)]}
+SHELL = r"(?P<name>\S+)-(?P<shell>\d[spdf])"
+U_LINE = re.compile(rf"u {SHELL} \S+")
+ON_SITE_LINE = re.compile(rf"v {SHELL} (?P=name)-(?P=shell) (?P<atom>\d+) (?P=atom) \S+")
+# These are taken if their value is zero.
+OTHER_LINE = re.compile(r"(j0?|b|e[23]|alpha|beta|v) .+")
 
 
 class Species(NamedTuple):
@@ -52,19 +57,13 @@ def read_species(pw: PwInput, input_folder: Path) -> list[Species]:
         try:
             if not SIGNATURE.search(decode(content := path.read_bytes())):
                 raise ValueError("it is not a UPF file; convert it with upfconv.x -u")
-            data = (potential := from_upf(content, keeps_tail=True)).data
+            data = (potential := from_upf(content)).data
             if not require("ase.data").atomic_numbers.get(data.element):
                 raise ValueError(f"its element, {data.element!r}, is unknown")
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if not name.lower().startswith(data.element.lower()):
             warnings.warn(f"species {name} is {data.element}, as {path.name} says", stacklevel=1)
-        if potential.has_noisy_tail:
-            warnings.warn(
-                f"as in pw.x, {path.name}'s local potential is integrated past 6 bohr, where it "
-                "holds noise; `edft-jax run` leaves that out",
-                stacklevel=1,
-            )
         species.append(Species(name, path, potential))
     return species
 
@@ -81,7 +80,7 @@ def functional(pw: PwInput, species: Sequence[Species]) -> str:
     if name not in FUNCTIONALS:
         raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/pw.md are")
     if name == "sogga":
-        message = "pw.x 6.7 has an error in SOGGA; this is libxc's, so the energies differ"
+        message = "pw.x has an error in SOGGA; this is libxc's, so the energies differ"
         warnings.warn(message, stacklevel=1)
     return name
 
@@ -103,23 +102,24 @@ def species_keywords(pw: PwInput, species: Sequence[Species], atoms: Any) -> dic
     for kind, own in enumerate(species):
         if members := tuple(np.flatnonzero(atoms.get_tags() == kind + 1).tolist()):
             shell = _find_shell(own, shells[kind][0]) if kind in shells else None
-            starting = _starting_eigenvalues(pw, kind, shell[0]) if shell else ()
-            label = Label(own.name, own.data.element, members, shell, starting)
+            start = _starting_shell(pw, kind, shell[0]) if shell else ()
+            label = Label(own.name, own.data.element, members, shell, *start)
             potentials[label] = own.potential
             hubbard |= {label: shells[kind][1] * EV} if kind in shells else {}
     projectors = projectors if shells else PROJECTORS[0]
     return {"pseudopotential": potentials, "hubbard": hubbard, "hubbard_projectors": projectors}
 
 
+# The projectors, and by species the shell and U in eV.
 _Hubbard = tuple[str, dict[int, tuple[str, float]]]
 
 
 def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
-    """Return the projectors, and by species the shell and U in eV, as up to pw.x 7.0."""
+    """Read the keywords that older inputs have in place of the HUBBARD card."""
     # With no J, which is refused, Liechtenstein's form (1) is Dudarev's (0).
     if (form := pw.number("lda_plus_u_kind", 0)) not in (0, 1):
         raise ValueError(f"lda_plus_u_kind = {form} is not offered; 0 and 1 are")
-    shells = {}
+    shells: dict[int, tuple[str, float]] = {}
     for kind, own in enumerate(species):
         if U := pw.number(f"hubbard_u({kind + 1})", 0):
             Z = require("ase.data").atomic_numbers[own.data.element]
@@ -132,26 +132,29 @@ def _namelist_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
 
 
 def _card_u(pw: PwInput, species: Sequence[Species]) -> _Hubbard:
-    """Do the same for the HUBBARD card, whose lines read like `U Fe1-3d 4.3`."""
+    """Read lines like `U Fe1-3d 4.3`. As in pw.x, an on-site V is the U of its whole species."""
     for name in pw.namelists["system"]:
         if name.startswith(("hubbard_u", "u_projection_type")) or pw.flag("lda_plus_u"):
             old = "lda_plus_u" if pw.flag("lda_plus_u") else name
             raise ValueError(f"it has both {old} and HUBBARD; keep one")
-    names, shells = [own.name.lower() for own in species], {}
+    names = [own.name.lower() for own in species]
+    shells: dict[int, tuple[str, float]] = {}
     for row in pw.card("hubbard").rows:
         line = " ".join(row)
-        if not (found := re.fullmatch(r"u (\S+)-(\d[spdf]) (\S+)", line.lower())):
-            raise ValueError(f"HUBBARD's line {line!r} is not offered; U on one shell is")
-        if found[1] not in names or (kind := names.index(found[1])) in shells:
-            raise ValueError(f"HUBBARD's line {line!r} names no species, or one that has its U")
-        shells[kind] = found[2], number(found[3])
+        if not (found := U_LINE.fullmatch(line.lower()) or ON_SITE_LINE.fullmatch(line.lower())):
+            if OTHER_LINE.fullmatch(line.lower()) and not number(row[-1]):
+                continue
+            raise ValueError(f"HUBBARD's line {line!r} is not offered; U and an on-site V are")
+        if found["name"] not in names:
+            raise ValueError(f"HUBBARD's line {line!r} names no species")
+        asked = found["shell"], number(row[-1])
+        if shells.setdefault(names.index(found["name"]), asked) != asked:
+            raise ValueError(f"HUBBARD's line {line!r} gives a species a second U")
     return pw.card("hubbard").option, shells
 
 
-def _starting_eigenvalues(
-    pw: PwInput, kind: int, momentum: int
-) -> tuple[tuple[int, int, float], ...]:
-    """Return a species' `Label.starting_eigenvalues`. A negative one is not set, as in pw.x."""
+def _starting_shell(pw: PwInput, kind: int, momentum: int) -> tuple[Any, ...]:
+    """Return a `Label`'s starting eigenvalues and electrons. As in pw.x, below 0 is not set."""
     given, size, spins = [], 2 * momentum + 1, pw.number("nspin", 1)
     for name in pw.namelists["system"]:
         if name.startswith("starting_ns_eigenvalue") and (value := pw.number(name)) >= 0:
@@ -161,24 +164,21 @@ def _starting_eigenvalues(
             if species == kind and not (0 <= rank < size and 0 <= spin < spins):
                 raise ValueError(f"{name}: the shell has {size} orbitals and {spins} spin(s)")
             given += [(spin, rank, value)] * (species == kind)
-    return tuple(given)
+    if (electrons := pw.number(f"hubbard_occ({kind + 1},1)", -1)) > 2 * size:
+        raise ValueError(f"Hubbard_occ = {electrons:g} is more than its shell holds")
+    return tuple(given), electrons
 
 
 def _find_shell(species: Species, shell: str) -> tuple[int, int]:
-    """Return `Label.shell` for a name such as "3d", or for "d", which means the first."""
+    """Return `Label.shell` for a name such as "3d", or for "d", which means the valence one."""
     momentum, data, file = LETTERS.index(shell[-1]), species.data, species.path.name
     pairs = zip(data.orbital_labels, data.orbitals, strict=True)
-    labels = [label for label, own in pairs if own.momentum == momentum and own.occupation > 0]
-    if shell in labels:
+    bound = [(label, own.occupation) for label, own in pairs if own.momentum == momentum]
+    bound = [(label, held) for label, held in bound if held >= 0]
+    if shell in (labels := [label for label, _ in bound]):
         return momentum, labels.index(shell)
-    if labels and shell in LETTERS:
-        if len(labels) > 1:
-            warnings.warn(
-                f"{file} has several {shell} shells. As in pw.x 6.7, U is on the first; "
-                "HUBBARD can name another",
-                stacklevel=1,
-            )
-        return momentum, 0
-    if labels == [""]:  # atompaw labels none.
-        return momentum, 0
+    occupied = [place for place, (_, held) in enumerate(bound) if held]
+    # atompaw labels none.
+    if occupied and (shell in LETTERS or [labels[place] for place in occupied] == [""]):
+        return momentum, occupied[-1]
     raise ValueError(f"U is put on {species.name}, but {file} has no occupied {shell}")

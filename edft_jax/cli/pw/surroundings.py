@@ -11,9 +11,8 @@ from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
-from edft_jax.support.extras import require
-from edft_jax.systems.crystal.structure import widest_gaps
 from edft_jax.systems.crystal.surroundings import Sawtooth, Surroundings
+from edft_jax.systems.crystal.vacuum import extent
 
 ISOLATIONS = {
     "none": ("none",),
@@ -21,72 +20,59 @@ ISOLATIONS = {
     "makov-payne": ("makov-payne", "m-p", "mp"),
     "2d": ("2d",),
 }
-# By ibrav, for the cube's edge: simple, face-centred and body-centred.
-MADELUNG = {1: 2.837297, 2: 4.584862, 3: 3.639233}
+# By ASE's name for each cubic lattice: its constant for the cube's edge, and the cells in a cube.
+MADELUNG = {"CUB": (2.837297, 1), "FCC": (4.584862, 4), "BCC": (3.639233, 2)}
 # In Ry/bohr. Forces that sum to more would push the whole cell along for ever.
 NET_FORCE = 1e-6
 # In Å: a smaller component of a cell vector is a converter's rounding.
 ON_AXIS = 1e-8
-# In bohr. Any atom's electrons reach at least this far.
-CLOUD_RADIUS = 1.5
 
 
 def isolation(pw: PwInput) -> str:
     word = pw.word("assume_isolated", "none")
     if not (names := [name for name, spellings in ISOLATIONS.items() if word in spellings]):
         raise ValueError(f"assume_isolated = {word!r} is not offered; {', '.join(ISOLATIONS)} are")
-    if names == ["makov-payne"] and pw.number("ibrav") not in MADELUNG:
-        raise ValueError("assume_isolated = 'makov-payne' needs a cubic lattice: ibrav 1, 2 or 3")
     return names[0]
+
+
+def periodic_axes(pw: PwInput, atoms: Any) -> tuple[bool, bool, bool]:
+    kind = isolation(pw)
+    if kind == "2d" and abs(np.append(atoms.cell[:2, 2], atoms.cell[2, :2])).max() > ON_AXIS:
+        raise ValueError(
+            "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
+        )
+    is_molecule = kind == "martyna-tuckerman"
+    return not is_molecule, not is_molecule, not is_molecule and kind != "2d"
 
 
 def surroundings(pw: PwInput, atoms: Any) -> Surroundings:
     kind = isolation(pw)
-    axes = {"martyna-tuckerman": 0, "2d": 2}.get(kind, 3)
-    if axes == 2 and abs(np.append(atoms.cell[:2, 2], atoms.cell[2, :2])).max() > ON_AXIS:
-        raise ValueError(
-            "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
-        )
-    _warn_of_little_vacuum(atoms, range(axes, 3))
-    found = Surroundings(axes, _sawtooth(pw, atoms), _forces(pw))
+    found = Surroundings((), kind == "2d", _sawtooth(pw, atoms), _forces(pw))
     is_molecule = kind not in ("none", "2d")
     if calculation(pw) == "vc-relax" and (found.sawtooth or found.forces or is_molecule):
         raise ValueError(
             "vc-relax is not offered with tefield, ATOMIC_FORCES or a molecule's assume_isolated, "
             "under which the stress depends on the vacuum"
         )
-    if kind == "makov-payne" and pw.number("ibrav") != 1:
-        message = "pw.x's Makov-Payne term takes no account of a centred cell, so this one differs"
-        warnings.warn(message, stacklevel=1)
+    if kind == "makov-payne" and atoms.cell.get_bravais_lattice().name not in MADELUNG:
+        raise ValueError("assume_isolated = 'makov-payne' needs a cubic lattice")
     return found
 
 
-def makov_payne(pw: PwInput, energy: Any, density: np.ndarray) -> float:
+def makov_payne(atoms: Any, energy: Any, density: np.ndarray) -> float:
     """Return what to add for a molecule's images, after Phys. Rev. B 51, 4014."""
     cell, grid = np.asarray(energy.cell), density.shape[-3:]
-    charges = energy.model.term("ewald").charges
-    volume, centre = abs(np.linalg.det(cell)), charges @ energy.positions / charges.sum()
+    charges, volume = energy.model.term("ewald").charges, abs(np.linalg.det(cell))
+    positions = extent(cell, energy.positions, energy.model.radii).scaled @ cell
+    centre = charges @ positions / charges.sum()
     points = np.indices(grid).reshape(3, -1).T / grid - centre @ np.linalg.inv(cell)
-    r = np.concatenate([(points - points.round()) @ cell, energy.positions - centre])
+    r = np.concatenate([(points - points.round()) @ cell, positions - centre])
     electrons = density.reshape(-1, len(points)).sum(0) * volume / len(points)
     q = np.concatenate([-electrons, charges])
-    edge = (volume * {1: 1, 2: 4, 3: 2}[ibrav := int(pw.number("ibrav"))]) ** (1 / 3)
+    madelung, cells = MADELUNG[atoms.cell.get_bravais_lattice().name]
+    edge = (volume * cells) ** (1 / 3)
     moments = q.sum() * (q @ np.sum(r**2, 1)) - np.sum((q @ r) ** 2)
-    return MADELUNG[ibrav] * q.sum() ** 2 / (2 * edge) - 2 * math.pi / 3 * moments / volume
-
-
-def _warn_of_little_vacuum(atoms: Any, axes: range) -> None:
-    bohr = require("ase.units").Bohr
-    heights, gaps = 1 / atoms.cell.reciprocal().lengths() / bohr, widest_gaps(atoms) / bohr
-    for axis in axes:
-        height = heights[axis]
-        span = height - gaps[axis] + 2 * CLOUD_RADIUS
-        if span > height / 2:
-            warnings.warn(
-                "assume_isolated holds only if the charge spans under half the cell, but along "
-                f"vector {axis + 1} it spans at least {span:.3g} of {height:.3g} bohr; add vacuum",
-                stacklevel=1,
-            )
+    return madelung * q.sum() ** 2 / (2 * edge) - 2 * math.pi / 3 * moments / volume
 
 
 def _sawtooth(pw: PwInput, atoms: Any) -> Sawtooth | None:

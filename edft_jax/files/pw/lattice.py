@@ -1,4 +1,4 @@
-"""A pw.x input's cell: from CELL_PARAMETERS, or from `ibrav` with the axes of pw.x 6.7."""
+"""A pw.x input's cell: from CELL_PARAMETERS, or from `ibrav` with pw.x's axes."""
 
 import math
 import re
@@ -54,12 +54,22 @@ def lattice(pw: PwInput) -> tuple[np.ndarray, float | None]:
         raise ValueError(f"pw.x has no ibrav = {ibrav}")
     if "cell_parameters" in pw.cards:
         raise ValueError(f"it gives both ibrav = {ibrav} and CELL_PARAMETERS; keep one")
-    needed, halves = LATTICES[int(ibrav)]
-    shape = {name: _parameter(pw, name, ibrav) for name in needed.split()}
+    shape = {name: _parameter(pw, name, ibrav) for name in LATTICES[int(ibrav)][0].split()}
+    return alat * _vectors(int(ibrav), shape), alat
+
+
+def cells_of_its_kind(ibrav: int) -> np.ndarray:
+    """Return cells that span those of an `ibrav`, which form a linear space."""
+    names, rng = LATTICES[ibrav][0].split(), np.random.default_rng(0)
+    shapes = rng.uniform(0.1, 0.4, (len(names) + 1, len(names)))
+    return np.array([_vectors(ibrav, dict(zip(names, own, strict=True))) for own in shapes])
+
+
+def _vectors(ibrav: int, shape: dict[str, float]) -> np.ndarray:
     if abs(ibrav) == 5:
-        return alat * _rhombohedral(shape["cosab"], along_z=ibrav > 0), alat
+        return _rhombohedral(shape["cosab"], along_z=ibrav > 0)
     conventional = _conventional(**shape | ({"cosab": -0.5} if ibrav == 4 else {}))
-    return alat * np.divide(halves, 2) @ conventional, alat
+    return np.divide(LATTICES[ibrav][1], 2) @ conventional
 
 
 def length_units() -> dict[str, float]:

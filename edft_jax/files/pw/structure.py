@@ -33,7 +33,7 @@ def frames(text: str, path: str) -> list[Any]:
     warn_of_surplus(pw)
     if charge := pw.number("tot_charge", 0):
         atoms.info[CHARGE] = charge
-    atoms.info[UNUSED] = list(_settings(pw, atoms.get_initial_magnetic_moments().any()))
+    atoms.info[UNUSED] = list(_settings(pw))
     return [atoms]
 
 
@@ -69,7 +69,7 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
         numbers[kinds],
         positions @ _axes(pw.card("atomic_positions").option, cell, alat) * bohr,
         tags=kinds + 1,
-        magmoms=_moments(pw, valence)[kinds],
+        magmoms=None if (moments := _moments(pw, valence)) is None else moments[kinds],
         cell=cell * bohr,
         pbc=True,
     )
@@ -127,13 +127,15 @@ def _element(label: str, file: str) -> int:
     return require("ase.data").atomic_numbers[by_file if by_file in elements else by_label[0]]
 
 
-def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray:
-    """Return each species' moment in Bohr magnetons."""
+def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray | None:
+    """Return each species' moment in Bohr magnetons, or None if the spin is left to the solve."""
     if (nspin := pw.number("nspin", 1)) not in (1, 2):
         raise ValueError(f"nspin = {nspin}; write 1 or 2")
     given = np.array(
         [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(valence))]
     )
+    if nspin == 2 and not given.any():
+        return None
     # They are shares of the valence charge, unless one reaches 1. Then all are moments.
     return (nspin - 1.0) * given * (valence if abs(given).max() < 1 else 1)
 
@@ -146,7 +148,7 @@ def _valence(numbers: np.ndarray) -> np.ndarray:
     return outer - 10 * (outer > 12) * ((core < 54) | (numbers - core > 16))
 
 
-def _settings(pw: PwInput, magnetic: bool) -> Iterator[str]:
+def _settings(pw: PwInput) -> Iterator[str]:
     for group, keywords in pw.namelists.items():
         for name, value in keywords.items():
             taken = STRUCTURE.fullmatch(name) or lattice.KEYWORDS.fullmatch(name)
@@ -154,8 +156,6 @@ def _settings(pw: PwInput, magnetic: bool) -> Iterator[str]:
             # Other zeros can ask for something, as tot_magnetization = 0 does.
             if matters and value is not False and name != "tot_charge":
                 yield name
-    if pw.number("nspin", 1) == 2 and not magnetic:
-        yield "nspin"
     if (calculation := pw.word("calculation", "scf", "control")) != "scf":
         yield f"calculation = {calculation!r}"
     structural = "atomic_species", "atomic_positions", "cell_parameters"

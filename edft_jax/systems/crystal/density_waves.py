@@ -69,6 +69,13 @@ def structure_factor(amplitudes: Array, cell: Array, positions: Array, grid: Sha
     return jnp.einsum("saij,ak->sijk", planes, z)
 
 
+def shift_phases(offset: Any, grid: Shape) -> Array:
+    """Return the factors that turn the waves of n(r) into those of n(r + offset), scaled."""
+    x, y, z = np.ix_(*frequencies(grid))
+    a, b, c = (jnp.exp(2j * np.pi * offset[axis] * n) for axis, n in enumerate((x, y, z)))
+    return a * b * c * (multiplicities(grid) > 0)
+
+
 def to_grid(coefficients: Array, grid: Shape) -> Array:
     """Return Σ c(G) exp(i G·r) over all waves, given `(..., waves...)`."""
     return _each_field(

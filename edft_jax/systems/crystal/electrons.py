@@ -1,6 +1,5 @@
 """How many electrons a cell has, given its charge, and how many of each spin."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -57,16 +56,11 @@ def polarised(mean: np.ndarray, atom: np.ndarray, moments: np.ndarray) -> np.nda
     return mean + np.outer([1, -1], share[atom] * room)
 
 
-def warn_of_initial_charges(atoms: Any, charge: Any) -> None:
-    """ASE's initial charges do not set the cell's, though they may seem to."""
-    given, charge = atoms.get_initial_charges().sum(), known_value(charge)
-    if charge is not None and min(abs(given), abs(given - charge)) > FILE_PRECISION:
-        taken = f"to have the charge {charge:g}" if charge else "as neutral"
-        warnings.warn(
-            f"the initial charges sum to {given:g}, but the cell is taken {taken}; "
-            f"pass charge={given:g} (or --charge) to follow them",
-            stacklevel=4,
-        )
+def initial_charge(atoms: Any) -> float:
+    """Add up ASE's initial charges. Partial ones miss a whole number by their rounding."""
+    charges = checks.real_array("the initial charges", atoms.get_initial_charges())
+    total, rounding = float(charges.sum()), FILE_PRECISION * np.count_nonzero(charges) ** 0.5
+    return round(total) if abs(total - round(total)) < rounding else total
 
 
 def known_value(number: Any) -> float | None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,20 @@ from edft_jax.support import shapes
 from edft_jax.support.arrays import numpy_for, with_room
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace
 from edft_jax.support.rounding import single_precision
+from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis import PADDING_LEVEL, volume
 from edft_jax.systems.crystal.capacity import reserve_for_all
+from edft_jax.systems.crystal.empty_levels import converged_levels
+from edft_jax.systems.crystal.faces import crowded_faces
 from edft_jax.systems.crystal.model import Model
 from edft_jax.systems.crystal.more_bands import with_more_bands
 from edft_jax.systems.crystal.nearest import integrals_by_atom
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
+from edft_jax.systems.crystal.reuse.transfer import find_transfer
 from edft_jax.systems.crystal.sites import averaged
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
+from edft_jax.systems.crystal.stoner import CLEARED_MARGIN, MOST_CLEARED, THRESHOLD
+from edft_jax.systems.crystal.terms.term import Density, Geometry, Observables, Term, total
 from edft_jax.systems.crystal.transforms.density import band_density
 
 T = TypeVar("T")
@@ -46,20 +51,15 @@ ROOT_SHARE = 0.6
 LARGE_DENSITY = 2**17
 
 
-class Observables(NamedTuple):
-    """All that the terms see of the electrons. It is linear in X diag(f) X†."""
-
-    density: Array  # Electrons per bohr³, `(spins, grid...)`.
-    expectations: tuple[Any, ...]  # One for each term.
-    occupancies: Sequence[Array] = ()  # One for each ultrasoft or PAW species.
-
-
 @pytree
 class CrystalEnergy(SystemEnergy):
     """E(X, f), for X shaped `(k, m, n)`, or `(2, k, m, n)` with spin."""
 
     traits: ClassVar = Traits(
-        density_matrix_only=True, takes_single_precision=True, needs_a_device_per_core=True
+        density_matrix_only=True,
+        takes_single_precision=True,
+        needs_a_device_per_core=True,
+        converges_levels=True,
     )
 
     model: Model
@@ -69,18 +69,41 @@ class CrystalEnergy(SystemEnergy):
     augmentation: charge.Table | None = None
 
     def __call__(self, X: Array, f: Array) -> Array:
-        return total(_energies(self, X, f))
+        return total(_energies(self.for_blocks(X.shape[:-2]), X, f))
 
     def at(self, cell: Any, positions: Any) -> "CrystalEnergy":
         """Return the energy for another geometry, in bohr, which must have the model's symmetry."""
         return CrystalEnergy(self.model, cell, positions)
+
+    def for_blocks(self, blocks: Shape) -> "CrystalEnergy":
+        """Return the energy that has these spins and k-points; see `relatives.py`."""
+        if blocks == self.model.rows[:-1] or self.model.relatives is None:
+            return self
+        return self.model.relatives.energy_for(self, blocks)
+
+    @property
+    def kpts(self) -> Shape:
+        """The size of the k-mesh."""
+        return tuple(np.asarray(self.model.mesh.sizes).tolist())
+
+    @property
+    def xc(self) -> str | None:
+        """The functional's name, unless it is a user's own."""
+        return self.model.term("xc").functional.name
+
+    def net_charge(self, electrons: Any) -> float:
+        """Return the cell's charge, if it has these electrons."""
+        return round(float(np.sum(self.model.term("ewald").charges) - np.sum(electrons)), 12)
 
     def terms(self, X: Array, f: Array) -> dict[str, Array]:
         """Return the energy of each term, by its name. They sum to the energy."""
         return self.run(_terms, X, f)
 
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
-        """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too."""
+        """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too.
+
+        The small net force, with which the grid pins the atoms, is taken out.
+        """
         return self.terms_forces_and_stress(X, f)[1:]
 
     def terms_forces_and_stress(self, X: Array, f: Array) -> tuple[dict[str, Array], Array, Array]:
@@ -91,15 +114,17 @@ class CrystalEnergy(SystemEnergy):
         """Return electrons per bohr³ on the grid over `cell`; with spin, `(2, grid...)`."""
         return self.run(_density, X, f)
 
-    def magnetization(self, f: Array) -> Array:
+    def magnetization(self, f: Any) -> Array:
         """Return the spin-up minus the spin-down electrons."""
-        occupations = self.model.weights[:, None] * numpy_for(f).asarray(f)
-        counts = occupations.reshape(self.model.spins, -1).sum(1)
-        return counts[0] - counts[-1]
+        f = numpy_for(f).asarray(f)
+        if f.ndim < 3:
+            return 0 * f.sum()
+        energy = self.for_blocks(f.shape[:-1])
+        return (energy.model.weights[:, None] * (f[0] - f[1])).sum()
 
     def magnetic_moments(self, X: Array, f: Array) -> Array:
         """Return the magnetization of the space nearest to each atom. They sum to the cell's."""
-        if self.model.spins == 1:
+        if X.ndim == 3:
             return jax.device_put(np.zeros(len(self.positions)))
         geometry = self.cell, self.model.term("ewald").reduction, self.positions
         return run_on_mesh_of(f, _magnetic_moments, self.density(X, f), *geometry)
@@ -184,6 +209,48 @@ class CrystalEnergy(SystemEnergy):
         basis, cell, X = jax.device_get((self.model.basis, self.cell, X))
         return with_more_bands(basis, cell, X, count)
 
+    def problem_for(self, problem: Problem, blocks: Shape) -> Problem:
+        if blocks == self.model.rows[:-1] or self.model.relatives is None:
+            return problem
+        return self.model.relatives.problem_for(problem, blocks)
+
+    def carried_over(self, other: Any, X: Any, f: Any) -> tuple[Any, Any] | None:
+        if other.model.spins != self.model.spins:
+            return None
+        if (transfer := find_transfer(other, self, np.eye(3))) is None:
+            return None
+        return transfer.orbitals(X), transfer.by_band(np.asarray(f))
+
+    def may_polarise(self, problem: Problem, result: Any) -> Any:
+        if (stoner := self.model.stoner) is None:
+            return False
+        cleared = 0 if self.model.relatives is None else self.model.relatives.cleared
+        return stoner.products(self, problem.temperature, result).largest() > max(
+            THRESHOLD, cleared
+        )
+
+    def polarised_trials(self, problem: Problem, result: Any) -> Iterator[Problem]:
+        stoner, relatives = self.model.stoner, self.model.relatives
+        assert stoner is not None
+        assert relatives is not None
+        for order in stoner.products(self, problem.temperature, result).orders():
+            yield relatives.polarised(problem, order * stoner.trial_moments)
+
+    def stays_unpolarised(self, problem: Problem, result: Any) -> None:
+        assert self.model.stoner is not None
+        assert self.model.relatives is not None
+        product = self.model.stoner.products(self, problem.temperature, result).largest()
+        self.model.relatives.cleared = min(CLEARED_MARGIN * product, MOST_CLEARED)
+
+    def converged_levels(self, X: Any, f: Any, levels: Any, count: int | None = None) -> Any:
+        """Return that many levels, or as many as X has."""
+        own = self.for_blocks(X.shape[:-2])
+        return converged_levels(own, X, f, levels, count or X.shape[-1])
+
+    def doubts(self, X: Any, f: Any) -> Iterator[Warning]:
+        if any(term.name == "images" for term in self.model.terms):
+            yield from crowded_faces(self, X, f)
+
     def with_negative_occupations(self) -> "CrystalEnergy":
         return self if self.model.signed else replace(self, model=replace(self.model, signed=True))
 
@@ -243,7 +310,7 @@ class CrystalEnergy(SystemEnergy):
 
     def run(self, program: Callable[["CrystalEnergy", State], T], X: Any, f: Any) -> T:
         """Run a program on the devices that hold a result, or else on the default ones."""
-        energy, state = self._at_capacity(X, f)
+        energy, state = self.for_blocks(X.shape[:-2])._at_capacity(X, f)
         if is_sharded(f):
             return run_on_mesh_of(f, program, energy, state)
         return run_on_cores(state.orbitals.shape, program, energy, state)
@@ -268,11 +335,6 @@ class CrystalEnergy(SystemEnergy):
             raise ValueError(
                 f"X has shape {X.shape}, but this crystal needs {self.model.rows} + (bands,)"
             )
-
-
-def total(energies: dict[str, Array]) -> Array:
-    """Add the terms up."""
-    return functools.reduce(jnp.add, energies.values())
 
 
 def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
@@ -319,7 +381,7 @@ def _terms_forces_and_stress(
 
     gradient = jax.grad(deformed, (0, 1), has_aux=True)
     (by_positions, by_strain), terms = gradient(energy.positions, jnp.zeros((3, 3)))
-    forces, stress = -by_positions, by_strain / volume(energy.cell)
+    forces, stress = by_positions.mean(0) - by_positions, by_strain / volume(energy.cell)
     if (symmetry := energy.model.symmetry) is None:
         return terms, forces, stress
     return terms, symmetry.vectors(forces), symmetry.tensor(stress)

@@ -1,18 +1,23 @@
 """The Kohn-Sham Hamiltonian at a fixed density: the energy, linearised about that density."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.energy import CrystalEnergy, Observables, total
+from edft_jax.systems.crystal.terms.term import Observables, total
+
+if TYPE_CHECKING:  # The energy converges its levels with this Hamiltonian.
+    from edft_jax.systems.crystal.energy import CrystalEnergy
 
 
 @pytree
 class Hamiltonian:
     """H, with Σ ⟨ψ|H|ψ⟩ = potentials · observables(ψ)."""
 
-    energy: CrystalEnergy
+    energy: "CrystalEnergy"
     # The energy's derivative by each of `observe_bands`: for the density, V times a point's volume.
     potentials: Observables
 
@@ -27,7 +32,7 @@ class Hamiltonian:
 
 
 def hamiltonian_at(
-    energy: CrystalEnergy, observed: Observables, xc_density: Array | None = None
+    energy: "CrystalEnergy", observed: Observables, xc_density: Array | None = None
 ) -> Hamiltonian:
     """Return the Hamiltonian that these observables make, such as `energy.observe(X, f)`.
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import SMEARINGS, TAILS, Smearing
+from edft_jax.problem.smearing import SMEARINGS, SYNONYMS, TAILS
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import is_traced
@@ -30,6 +30,10 @@ from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 from edft_jax.systems.xc.functional import find_functional
 
 OPTIONAL = (
+    "kpts",
+    "kspacing",
+    "xc",
+    "charge",
     "density_cutoff",
     "smearing",
     "bands",
@@ -51,7 +55,7 @@ def check_keyword(name: str, value: Any) -> None:
     match name:
         case "cutoff":
             checked_cutoff(value)
-        case "density_cutoff":
+        case "density_cutoff" | "kspacing":
             checks.positive(name, value)
         case "charge" | "magnetization":
             checks.scalar(name, value)
@@ -160,12 +164,12 @@ def checked_shift(kshift: Any) -> np.ndarray:
 
 
 def checked_smearing(smearing: Any, temperature: Any) -> Any:
-    if isinstance(smearing, Pinned | Smearing):
+    if isinstance(smearing, Pinned):
         return smearing
     if smearing is None and not is_traced(temperature) and temperature == 0:
         return "fermi-dirac"
     name = str(smearing).lower().replace("_", "-")
-    if name not in TAILS:
+    if (name := SYNONYMS.get(name, name)) not in TAILS:
         raise ValueError(
             f"smearing={smearing!r} is not offered; choose from {', '.join(TAILS)}, "
             "or pass temperature=0 for none"

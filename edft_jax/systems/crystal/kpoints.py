@@ -1,6 +1,6 @@
 """The k-points that were asked for, as a mesh or as a list, and which of them are equivalent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class KMesh:
     weights: Any
     blocks: Any  # For each point, the block of X that stands for it.
     change: Any  # As in `Sampling`.
+    # Of the mesh that was asked for, whose points come before any images of them. 0 for a list.
+    sizes: Any
 
     def irreducible(self, change: Any) -> np.ndarray:
         """Return one point a block, scaled by the cell `change @ cell`, near the origin."""
@@ -61,6 +63,22 @@ class Sampling:
             useful.append(bool(whole))
         return first, useful
 
+    def is_kept_by(self, rotations: np.ndarray) -> bool:
+        """Tell whether all the rotations keep the mesh. One point and its neighbours decide."""
+        points = (np.eye(4, 3) + self.shift) / self.sizes @ self.change.T
+        images = points @ rotations @ (np.linalg.inv(self.change).T * self.sizes)
+        kept = [is_whole(sign * images - self.shift, EXACT, (1, 2)) for sign in (1, -1)]
+        return bool(np.any(kept, 0).all())
+
+    def completed(self, rotations: np.ndarray) -> "KPoints":
+        """Add the images of the points under any rotations that do not keep the mesh."""
+        if self.is_kept_by(rotations):
+            return self
+        on_mesh = self.change.T @ rotations @ np.linalg.inv(self.change).T
+        identity_first = on_mesh[np.argsort(abs(on_mesh - np.eye(3)).sum((1, 2)))]
+        whole = unfolded(self.points(), self.weights(), identity_first.round())
+        return replace(whole, change=self.change, sizes=self.sizes)
+
 
 @dataclass(frozen=True, eq=False)
 class KList:
@@ -69,6 +87,7 @@ class KList:
     listed: np.ndarray
     shares: np.ndarray
     change: np.ndarray
+    sizes: Shape = (0, 0, 0)
 
     def points(self) -> np.ndarray:
         return self.listed
@@ -104,15 +123,15 @@ def unfolded(points: np.ndarray, weights: np.ndarray, rotations: np.ndarray) -> 
 
 def merged(sampling: KPoints, first: np.ndarray) -> KMesh:
     """Give one block to all the points that have the same first equivalent."""
-    blocks = np.unique(first, return_inverse=True)[1]
-    return KMesh(sampling.points(), sampling.weights(), blocks, sampling.change)
+    blocks, sizes = np.unique(first, return_inverse=True)[1], np.array(sampling.sizes)
+    return KMesh(sampling.points(), sampling.weights(), blocks, sampling.change, sizes)
 
 
-def mesh_for_spacing(cell: np.ndarray, spacing: float, periodic: Any = True) -> Shape:
+def mesh_for_spacing(cell: np.ndarray, spacing: float) -> Shape:
     """Return the coarsest mesh with no longer steps. The reciprocal vectors include 2π."""
     spacing = max(spacing, TIE_BREAK)  # Such a mesh is refused for its size, but can be counted.
     sizes = np.ceil(np.linalg.norm(reciprocal(cell), axis=1) / spacing * (1 - TIE_BREAK))
-    return tuple(map(int, np.where(periodic, sizes, 1)))
+    return tuple(map(int, sizes.clip(1)))
 
 
 def near_origin(kpoints: np.ndarray) -> np.ndarray:

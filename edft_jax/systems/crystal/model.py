@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from edft_jax.support.pytree import pytree, replace, static
+from edft_jax.support.pytree import aside, pytree, replace, static
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.augmentation.charge import AugmentedAtoms
 from edft_jax.systems.crystal.basis import Basis
 from edft_jax.systems.crystal.capacity import Capacity, reserve
 from edft_jax.systems.crystal.kpoints import KMesh
+from edft_jax.systems.crystal.relatives import Relatives
+from edft_jax.systems.crystal.stoner import Stoner
 from edft_jax.systems.crystal.symmetry import Symmetry
 from edft_jax.systems.crystal.terms.term import Term
 
@@ -26,6 +28,7 @@ class Model:
     cell: Any  # That in which the cutoff chooses the plane waves.
     basis: Basis
     mesh: KMesh
+    radii: Any  # Each atom's, which say where a vacuum begins.
     symmetry: Symmetry | None
     # The needed `Capacity` and an ample one, as an array, so that new values do not recompile.
     capacities: Any
@@ -33,6 +36,8 @@ class Model:
     spins: int = static()
     composition: Shape = static()  # How many species, and how many atoms.
     signed: bool = static(default=False)  # Whether occupations may be negative.
+    stoner: Stoner | None = None  # If the user left the spin open.
+    relatives: Relatives | None = aside(default=None)
 
     @property
     def weights(self) -> Any:
@@ -79,4 +84,5 @@ class Model:
             capacity.rows, capacity.box, spare
         )
         augmented = self.augmented and self.augmented.padded(capacity.charge_chunks)
-        return replace(self, terms=terms, augmented=augmented, basis=basis, mesh=None)
+        unread = {"mesh": None, "radii": None, "stoner": None, "relatives": None}
+        return replace(self, terms=terms, augmented=augmented, basis=basis, **unread)

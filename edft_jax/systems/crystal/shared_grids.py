@@ -9,10 +9,9 @@ import numpy as np
 
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.build import potentials_and_cutoffs
-from edft_jax.systems.crystal.keywords import checked_cutoff, checked_grid
+from edft_jax.systems.crystal.keywords import checked_grid
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.structure import from_atoms, unskewing
-from edft_jax.systems.xc.functional import find_functional
 
 Key = TypeVar("Key")
 
@@ -24,10 +23,9 @@ def potentials_and_grid(
     atoms: Any, keywords: Mapping[str, Any]
 ) -> tuple[Sequence[Pseudopotential], Shape | None]:
     """Return what `crystal` would choose. The grid is None if it may not be exchanged."""
-    structure, cutoff = from_atoms(atoms), checked_cutoff(keywords["cutoff"])
-    choices = find_functional(keywords["xc"]), keywords["pseudopotential"], cutoff
-    potentials, _, highest = potentials_and_cutoffs(structure, *choices, keywords["density_cutoff"])
-    # A given grid would keep `crystal` from unskewing the cell, or fitting the grid to its group.
+    structure, names = from_atoms(atoms), ("xc", "pseudopotential", "cutoff", "density_cutoff")
+    potentials, *_, highest = potentials_and_cutoffs(structure, *(keywords[key] for key in names))
+    # A given grid would keep `crystal` from unskewing the cell, or using a tolerance fully.
     is_free = keywords["fft_grid"] is None and isinstance(keywords["symmetry"], bool)
     is_free &= bool((unskewing(structure.cell) == np.eye(3)).all())
     return potentials, checked_grid(None, structure.cell, highest) if is_free else None

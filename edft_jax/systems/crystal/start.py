@@ -3,7 +3,6 @@
 One Rayleigh-Ritz step is enough, since the error of that potential outweighs what more would gain.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -32,12 +31,13 @@ from edft_jax.systems.crystal.density_waves import (
     to_grid,
 )
 from edft_jax.systems.crystal.electrons import Counts, polarised
-from edft_jax.systems.crystal.energy import CrystalEnergy, Observables
+from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
-from edft_jax.systems.crystal.pseudopotentials.radial import transforms
+from edft_jax.systems.crystal.pseudopotentials.trial_orbitals import WAVE_NUMBERS, trial_orbitals
 from edft_jax.systems.crystal.structure import Structure
+from edft_jax.systems.crystal.terms.term import Observables
 
 # Noise lets the solver find states of a symmetry that no trial function has.
 NOISE = 0.02
@@ -51,8 +51,6 @@ SINGLE_RIDGE = 1e-7
 # Occupations this near to 0 or 1 are rounded. A hole in the semicore would make the first slope
 # promise thousands of hartree.
 NEARLY_WHOLE = 0.1
-# The atoms' transforms are tabulated at these wave numbers, and are negligible beyond.
-WAVE_NUMBERS = np.linspace(0.001**0.5, 30**0.5, 160) ** 2
 
 
 @pytree
@@ -118,8 +116,8 @@ def make_guess(
     fills_as_atoms: bool,
 ) -> Guess:
     """Take each element's atom, polarised by each site's moment and scaled to the electrons."""
-    densities, momenta, held, orbitals = zip(
-        *(_transformed(potential, cutoff) for potential in potentials), strict=True
+    densities, momenta, held, orbitals, _ = zip(
+        *(trial_orbitals(potential, cutoff) for potential in potentials), strict=True
     )
     valence = np.array([potential.charge for potential in potentials])[structure.species]
     zeta = structure.moments / valence
@@ -148,20 +146,6 @@ def make_guess(
         envelope,
         polarised(mean, columns.atom, zeta * valence) if fills_as_atoms else None,
     )
-
-
-@functools.lru_cache(maxsize=128)
-def _transformed(
-    potential: Pseudopotential, cutoff: float
-) -> tuple[np.ndarray, list[int], list[float], np.ndarray]:
-    """Return the transforms of the density, and of the trial orbitals with l and electrons."""
-    atom = potential.atom(None if potential.empty_shells else cutoff)
-    occupied = [orbital for orbital in atom.orbitals if orbital.occupation]
-    momenta, held, values = zip(*occupied, *potential.empty_shells, strict=True)
-    r = atom.mesh.r
-    functions = [atom.density / (4 * np.pi * np.where(r > 0, r, 1)), *values]
-    density, *orbitals = transforms(atom.mesh, [0, *momenta], functions, WAVE_NUMBERS).T
-    return density * (potential.charge / density[0]), list(momenta), list(held), np.array(orbitals)
 
 
 def _trials(atomic: int, bands: int) -> int:

@@ -11,6 +11,7 @@ from edft_jax.files.text import FILE_PRECISION
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.surroundings import SURROUNDINGS, Surroundings
+from edft_jax.systems.crystal.vacuum import Extent, atomic_radii, extent
 
 # In bohr. The shortest bond, in H₂, is 1.4.
 CLOSEST_APPROACH = 0.4
@@ -33,10 +34,11 @@ class Label:
     name: str
     element: str
     atoms: tuple[int, ...]
-    # The shell for U, if not the open one: its l, and its place among occupied shells of that l.
+    # The shell for U, if not the open one: its l, and its place among the bound shells of that l.
     shell: tuple[int, int] | None = None
     # Eigenvalues of that shell's occupation matrix to start from: (spin, rank from the lowest, n).
     starting_eigenvalues: tuple[tuple[int, int, float], ...] = ()
+    starting_electrons: float = -1  # In that shell. If negative, the free atom's.
 
     def __str__(self) -> str:
         return self.name
@@ -73,16 +75,19 @@ class Structure:
     def spins(self) -> int:
         return 2 if self.has_fixed_moment or self.moments.any() else 1
 
+    @property
+    def radii(self) -> np.ndarray:
+        """Each atom's van der Waals radius."""
+        return atomic_radii(self.elements)[self.species]
+
+    def extent(self, radii_factor: float = 1.0) -> Extent:
+        """Return where the atoms lie along each cell vector, and the vacuum that is left."""
+        return extent(self.cell, self.positions, radii_factor * self.radii)
+
     def spin_shares(self, polarisation: np.ndarray) -> np.ndarray:
         """Return each spin's share of some atoms' electrons, `(spins, atoms)`."""
         zeta = polarisation.clip(-1, 1)
         return np.array([1 + zeta, 1 - zeta][: self.spins]) / self.spins
-
-
-def widest_gaps(atoms: Any) -> np.ndarray:
-    """Return the thickest slice with no atom along each cell vector, in Å."""
-    scaled = np.sort(atoms.cell.scaled_positions(atoms.positions) % 1, 0)
-    return np.diff(scaled, axis=0, append=scaled[:1] + 1).max(0) / atoms.cell.reciprocal().lengths()
 
 
 def from_atoms(atoms: Any, positions: Any = None) -> Structure:
@@ -110,7 +115,10 @@ def from_atoms(atoms: Any, positions: Any = None) -> Structure:
     elements, species = np.unique(atoms.get_chemical_symbols(), return_inverse=True)
     structure = Structure(cell, positions, tuple(elements.tolist()), species, moments)
     _require_distance(structure)
-    return replace(structure, surroundings=atoms.info.get(SURROUNDINGS, PERIODIC))
+    open_axes = tuple(np.flatnonzero(~atoms.pbc).tolist())
+    _require_vacuum(structure, open_axes)
+    surroundings = replace(atoms.info.get(SURROUNDINGS, PERIODIC), open_axes=open_axes)
+    return replace(structure, surroundings=surroundings)
 
 
 def with_labels(structure: Structure, settings: Any) -> Structure:
@@ -153,6 +161,14 @@ def _require_whole_atoms(atoms: Any) -> None:
     shares = atoms.arrays.get("occupancy", 1)
     if not np.allclose(shares, 1, atol=FILE_PRECISION):
         raise ValueError("some sites are partly occupied; build an ordered supercell")
+
+
+def _require_vacuum(structure: Structure, open_axes: tuple[int, ...]) -> None:
+    if crowded := [str(axis + 1) for axis in open_axes if structure.extent().vacuum[axis] <= 0]:
+        raise ValueError(
+            f"the structure is not periodic along cell vector {' and '.join(crowded)}, but has no "
+            "vacuum there; add some, or make it periodic (atoms.pbc = True, or --pbc T T T)"
+        )
 
 
 def _require_distance(structure: Structure) -> None:

@@ -1,4 +1,4 @@
-"""What lies around the cell, if not just its periodic images. pw.x's inputs can ask for this."""
+"""What lies around the cell, if not just its periodic images."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,12 @@ import numpy as np
 
 from edft_jax.systems.crystal.kpoints import is_whole
 
-# The key in `atoms.info`.
+# The key in `atoms.info`, for all that `atoms.pbc` does not say.
 SURROUNDINGS = "edft_jax.surroundings"
 # An operation shifts the sawtooth if it moves it by more than this share of the cell.
 SAME_PLACE = 1e-5
+# Likewise for the atoms' centre and extent, which a tolerance on the symmetry blurs.
+SAME_PIECE = 0.03
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,24 @@ class Sawtooth:
 
 @dataclass(frozen=True)
 class Surroundings:
-    periodic_axes: int = 3  # With 2, the first two.
+    open_axes: tuple[int, ...] = ()  # Those that are not periodic.
+    # A charged sheet's energy has no natural zero. pw.x's inputs take that of pw.x.
+    allows_charged_sheet: bool = False
     sawtooth: Sawtooth | None = None
     forces: tuple[tuple[float, ...], ...] = ()  # On each atom, from outside.
 
-    def is_kept_by(self, W: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Mark the operations, from scaled x to W x + t, that leave all this as it is."""
+    def is_kept_by(self, W: np.ndarray, t: np.ndarray, scaled: np.ndarray) -> np.ndarray:
+        """Mark the operations, from scaled x to W x + t, that leave all this as it is.
+
+        `scaled` holds the atoms, in one piece along each open axis.
+        """
         kept = np.ones(len(W), bool)
-        if self.periodic_axes == 2:
-            kept &= ~W[:, 2, :2].any(1)
+        for axis in self.open_axes:
+            kept &= ~np.delete(W[:, axis], self.open_axes, 1).any(1)
+            # An operation must not exchange some of the atoms with their images.
+            images = W[:, axis] @ scaled.T + t[:, [axis]]
+            kept &= abs(np.ptp(images, axis=1) - np.ptp(scaled[:, axis])) < SAME_PIECE
+            kept &= is_whole(images.mean(1, keepdims=True) - scaled[:, axis].mean(), SAME_PIECE, 1)
         if self.sawtooth is not None:
             axis = self.sawtooth.axis
             kept &= (W[:, axis] == np.eye(3)[axis]).all(1) & is_whole(t[:, [axis]], SAME_PLACE, 1)

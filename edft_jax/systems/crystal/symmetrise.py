@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edft_jax.support.extras import require
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.kpoints import KPoints
+from edft_jax.systems.crystal.kpoints import KPoints, is_whole
 from edft_jax.systems.crystal.structure import Structure
 from edft_jax.systems.crystal.symmetry import (
     PRECISION,
     atoms_at,
     find_operations,
     fits_grid,
+    seen_from,
     split_operations,
+    standard_origin,
 )
 from edft_jax.systems.fft_sizes import quick_size
 
@@ -23,13 +26,19 @@ from edft_jax.systems.fft_sizes import quick_size
 MOST_REFINEMENT = 1.5
 # In bohr: a structure that is off by less than this is left as it is.
 EXACT = 1e-10
+# In bohr: enough for coordinates typed to four decimals, and less than a phonon's displacement.
+ROUNDING = 1e-3
+# Coordinates with this few decimals may be further off, by under half a unit of the last.
+FEW_DECIMALS, HALF_UNIT = (3, 4), 0.49
+# They have no more decimals if they are whole numbers of that unit to within this.
+TYPED = 1e-3
 
 
 class Fit(NamedTuple):
-    """A structure and a grid, with the k-points that they leave."""
+    """A grid and its `Symmetry.offset`, with the k-points that they leave."""
 
-    structure: Structure
     grid: Shape
+    offset: np.ndarray | None
     kpoints: int
 
     @property
@@ -58,11 +67,31 @@ def symmetrised(structure: Structure, tolerance: float) -> Structure:
     return replace(structure, cell=exact, positions=scaled @ exact)
 
 
+def unrounded(structure: Structure) -> Structure:
+    """Return the symmetric structure of which this one is a rounding, or else this one."""
+    scaled = structure.positions @ np.linalg.inv(structure.cell)
+    angstrom = np.eye(3) / require("ase.units").Bohr
+    for axes, decimals in itertools.product((structure.cell, angstrom), FEW_DECIMALS):
+        units = axes / 10**decimals
+        in_units = structure.cell @ np.linalg.inv(units)
+        tolerance = 2 * np.linalg.norm(units, axis=1).max()
+        if tolerance > ROUNDING and is_whole((scaled - scaled[0]) @ in_units, TYPED):
+            found = _if_more_symmetric(structure, tolerance)
+            moves = (found.positions @ np.linalg.inv(found.cell) - scaled) @ in_units
+            if abs(moves).max() < HALF_UNIT and abs(found.cell - structure.cell).max() < ROUNDING:
+                return found
+    return _if_more_symmetric(structure, ROUNDING)
+
+
+def _if_more_symmetric(structure: Structure, tolerance: float) -> Structure:
+    near, exact = (len(find_operations(structure, own)[0]) for own in (tolerance, PRECISION))
+    return symmetrised(structure, tolerance) if near > exact else structure
+
+
 def fit_grid(
-    structure: Structure, sampling: KPoints, grid: Shape, may_refine: bool, tolerance: float
+    structure: Structure, sampling: KPoints, grid: Shape, may_refine: bool, may_offset: bool
 ) -> Fit:
-    """Return the cheapest grid from this one up, with the atoms shifted to put their axes on it."""
-    structure = symmetrised(structure, tolerance)
+    """Return the grid, from this one up, that leaves the least work."""
     W, t = find_operations(structure, PRECISION)
     counts: dict[bytes, int] = {}
 
@@ -72,24 +101,20 @@ def fit_grid(
             counts[key] = len(np.unique(sampling.first_equivalent(distinct)[0]))
         return counts[key]
 
-    def fit(grid: Shape) -> Fit:
-        near = fits_grid(W, t, grid, structure.cell, tolerance)
-        # Shifting the atoms by s adds (1 − W) s to each t.
-        moved, wanted = np.eye(3) - W, np.rint(t * grid) / grid - t
-        shift = np.linalg.lstsq(moved[near].reshape(-1, 3), wanted[near].ravel())[0]
-        exact = fits_grid(W, t + moved @ shift, grid, structure.cell, PRECISION)
-        if not EXACT < np.linalg.norm(shift @ structure.cell) <= tolerance or (near > exact).any():
-            return Fit(
-                structure, grid, kpoints(W[fits_grid(W, t, grid, structure.cell, PRECISION)])
-            )
-        shifted = replace(structure, positions=structure.positions + shift @ structure.cell)
-        return Fit(shifted, grid, kpoints(W[exact]))
+    def fit(grid: Shape, offset: np.ndarray | None) -> Fit:
+        fits = fits_grid(W, seen_from(offset, W, t), grid, structure.cell)
+        return Fit(grid, offset, kpoints(W[fits]))
 
-    best, fewest = fit(grid), kpoints(W)
-    for finer in _finer_grids(grid) if may_refine else ():
+    best, fewest = fit(grid, None), kpoints(W)
+    if best.kpoints == fewest:
+        return best
+    # The first atom is where most people would have put the origin.
+    first_atom = structure.positions[0] @ np.linalg.inv(structure.cell)
+    offsets = [None, first_atom, standard_origin(structure)] if may_offset else [None]
+    for finer in _finer_grids(grid) if may_refine else [grid]:
         if fewest * math.prod(finer) >= best.cost:
             break
-        best = min(best, fit(finer), key=lambda found: found.cost)
+        best = min(best, *(fit(finer, own) for own in offsets), key=lambda found: found.cost)
     return best
 
 

@@ -1,13 +1,14 @@
 """Reduce a k-mesh by time reversal and the space group, and restore what that leaves out.
 
 Only operations that map both the k-mesh and the FFT grid onto themselves are used, so the
-reduction is exact. An operation takes the scaled position x to W x + t.
+reduction is exact. Where the origin is at no special point, that grid is an offset one, to which
+Fourier interpolation carries the density. An operation takes the scaled position x to W x + t.
 """
 
 import enum
+import functools
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,7 +19,8 @@ from jax import Array
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, Sampling, is_whole, merged
+from edft_jax.systems.crystal.density_waves import shift_phases, to_grid, to_waves
+from edft_jax.systems.crystal.kpoints import EXACT, KMesh, KPoints, is_whole, merged
 from edft_jax.systems.crystal.structure import Structure
 
 # In bohr: atoms are taken to be symmetric if they are this near to it.
@@ -41,15 +43,26 @@ class Symmetry:
     translates: Any  # (atoms, atoms): the average over pure translations.
     rotations: Any  # Cartesian, for row vectors.
     images: Any  # (rotations, atoms): where each atom goes.
+    offset: Any = None  # Scaled: where the grid of the orbits begins, if not at the origin.
 
     def scalar_field(self, field: Array) -> Array:
         """Average `(spins, grid...)`."""
+        if self.offset is None:
+            return self._over_orbits(field)
+        phases = shift_phases(self.offset, grid := field.shape[1:])
+        averaged = self._over_orbits(to_grid(to_waves(field) * phases, grid))
+        return to_grid(to_waves(averaged) * phases.conj(), grid)
 
+    def _over_orbits(self, field: Array) -> Array:
         def average(flat: Array) -> Array:
             sums = jax.ops.segment_sum(flat, self.orbits, len(self.orbit_sizes))
             return (sums / self.orbit_sizes)[self.orbits]
 
         return jnp.stack([average(own.ravel()) for own in field]).reshape(field.shape)
+
+    def scalars(self, values: Any) -> Any:
+        """Average one number an atom."""
+        return (self.translates @ values)[self.images].mean(0)
 
     def vectors(self, vectors: Any) -> Any:
         """Average one vector an atom."""
@@ -66,38 +79,38 @@ class Symmetry:
 
 
 def reduce_mesh(
-    structure: Structure, sampling: KPoints, grid: Shape, use_group: Any
+    structure: Structure, sampling: KPoints, grid: Shape, use_group: Any, offset: Any = None
 ) -> tuple[KMesh, Symmetry | None]:
     """Merge equivalent k-points."""
     first, symmetry = sampling.first_equivalent(np.eye(3)[None])[0], None
     is_imposed = use_group is Imposed.ALWAYS
     if use_group and (first.any() or is_imposed):
         W, t = find_operations(structure, PRECISION)
-        fits = fits_grid(W, t, grid, structure.cell, PRECISION)
+        fits = fits_grid(W, seen_from(offset, W, t), grid, structure.cell)
         W, t, pure = split_operations(W[fits], t[fits])
         fewer, useful = sampling.first_equivalent(W)
         if (fewer < first).any() or (is_imposed and sum(useful) > 1):
-            first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure)
+            first, symmetry = fewer, _tabulate(structure, grid, W[useful], t[useful], pure, offset)
     return merged(sampling, first), symmetry
 
 
-def warn_of_unsymmetric_shift(structure: Structure, sampling: KPoints) -> None:
-    """The usual half step does this to fcc and hexagonal cells. Other codes then symmetrise."""
-    if not isinstance(sampling, Sampling) or not sampling.shift.any():
-        return
-    W = np.unique(find_operations(structure, PRECISION)[0], axis=0)
-    meshes = sampling, replace(sampling, shift=np.zeros(3))
-    kept, centred = (sum(mesh.first_equivalent(W)[1]) for mesh in meshes)
-    if kept < centred:
-        warnings.warn(
-            f"with this kshift the mesh keeps {kept} of the crystal's rotations, and without it "
-            f"{centred}, so the forces and the stress will lack the rest of its symmetry",
-            stacklevel=4,
-        )
-
-
+@functools.lru_cache(maxsize=8)
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Return W and t of the operations that keep the elements, moments and surroundings."""
+    found = _ask_spglib("get_symmetry", structure, tolerance)
+    W, t, surroundings = found["rotations"], found["translations"], structure.surroundings
+    scaled = structure.extent().scaled if surroundings.open_axes else np.zeros((1, 3))
+    kept = surroundings.is_kept_by(W, t, scaled)
+    return W[kept], t[kept]
+
+
+def standard_origin(structure: Structure) -> np.ndarray:
+    """Return a point, scaled, about which all the translations are simple fractions."""
+    found = _ask_spglib("get_symmetry_dataset", structure, PRECISION)
+    return -np.linalg.solve(found.transformation_matrix, found.origin_shift)
+
+
+def _ask_spglib(function: str, structure: Structure, tolerance: float) -> Any:
     kinds = np.column_stack([structure.species, structure.moments])
     kinds = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     scaled = structure.positions @ np.linalg.inv(structure.cell)
@@ -105,19 +118,21 @@ def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray,
     # Older releases return None on failure, newer ones raise, and those between warn of the change.
     with warnings.catch_warnings(), suppress(getattr(spglib, "SpglibError", RuntimeError)):
         warnings.simplefilter("ignore", DeprecationWarning)
-        found = spglib.get_symmetry((structure.cell, scaled % 1, kinds), symprec=tolerance)
+        found = getattr(spglib, function)((structure.cell, scaled % 1, kinds), symprec=tolerance)
     if found is None:
         raise ValueError("spglib cannot find this structure's symmetry; pass symmetry=False")
-    kept = structure.surroundings.is_kept_by(found["rotations"], found["translations"])
-    return found["rotations"][kept], found["translations"][kept]
+    return found
 
 
-def fits_grid(
-    W: np.ndarray, t: np.ndarray, grid: Shape, cell: np.ndarray, tolerance: float
-) -> np.ndarray:
+def seen_from(origin: np.ndarray | None, W: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return t for coordinates that are measured from another origin."""
+    return t if origin is None else t + W @ origin - origin
+
+
+def fits_grid(W: np.ndarray, t: np.ndarray, grid: Shape, cell: np.ndarray) -> np.ndarray:
     """Mark the operations that map the grid onto itself."""
     sizes = np.array(grid)
-    slack = 2 * tolerance * sizes / np.linalg.norm(cell, axis=1)
+    slack = 2 * PRECISION * sizes / np.linalg.norm(cell, axis=1)
     return is_whole(W * sizes[:, None] / sizes, EXACT, (1, 2)) & is_whole(t * sizes, slack, 1)
 
 
@@ -134,7 +149,7 @@ def atoms_at(scaled: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _tabulate(
-    structure: Structure, grid: Shape, W: np.ndarray, t: np.ndarray, pure: np.ndarray
+    structure: Structure, grid: Shape, W: np.ndarray, t: np.ndarray, pure: np.ndarray, offset: Any
 ) -> Symmetry:
     cell, sizes = structure.cell, np.array(grid)
     scaled = structure.positions @ np.linalg.inv(cell)
@@ -146,7 +161,9 @@ def _tabulate(
         translated = np.minimum(translated, rolled)
         translates[np.arange(len(scaled)), atoms_at(scaled, scaled + step)] += 1 / len(pure)
     orbits, axes = translated, np.indices(grid, np.int32, sparse=True)
-    for matrix, step in zip(W * sizes[:, None] / sizes, t * sizes, strict=True):
+    for matrix, step in zip(
+        W * sizes[:, None] / sizes, seen_from(offset, W, t) * sizes, strict=True
+    ):
         moved = [
             (sum(round(w) * axis for w, axis in zip(row, axes, strict=True) if w) + round(s)) % size
             for row, s, size in zip(matrix, step, grid, strict=True)
@@ -161,4 +178,5 @@ def _tabulate(
         translates,
         np.linalg.inv(cell) @ W.mT @ cell,
         np.array([atoms_at(scaled, scaled @ w.T + step) for w, step in zip(W, t, strict=True)]),
+        offset,
     )

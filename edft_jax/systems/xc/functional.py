@@ -69,6 +69,7 @@ class Functional:
 
     pointwise: Pointwise
     uses_gradient: bool = static()
+    name: str | None = static(default=None)  # None for a user's own.
 
     def __call__(self, density: Array, gradient: Array | None = None) -> Array:
         """Return the energy per volume, `(points...)`.
@@ -101,7 +102,7 @@ def find_functional(xc: str | Pointwise) -> Functional:
                 f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
                 "or pass a JAX function xc(density, sigma)"
             )
-        return Functional(FUNCTIONALS[name], uses_gradient=name in GGAS)
+        return Functional(FUNCTIONALS[name], uses_gradient=name in GGAS, name=name)
     real = jax.dtypes.canonicalize_dtype(float)
     point = jax.ShapeDtypeStruct((2,), real), jax.ShapeDtypeStruct((3,), real)
     traced = jax.make_jaxpr(lambda density, sigma: xc(density, sigma))(*point)

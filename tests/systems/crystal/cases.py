@@ -39,7 +39,7 @@ TOLERANCES = {
 PW_TOLERANCES = {"free_energy": 2e-5, "forces": 5e-5, "stress": 5e-6, "magnetization": 1e-4}
 KEYWORDS = inspect.signature(edft.crystal).parameters.keys() - {"pseudopotential", "cell"}
 # Tests that solve `pair` with these settings share one compiled program.
-SMALL = {"cutoff": 4.0, "xc": "lda", "temperature": 0.02, "bands": 8}
+SMALL = {"cutoff": 4.0, "kpts": (1, 1, 1), "xc": "lda", "temperature": 0.02, "bands": 8}
 SMALL_IN_EV = SMALL | {"cutoff": 4.0 * Hartree, "temperature": 0.02 * Hartree}
 
 
@@ -83,7 +83,7 @@ def atoms_of(case):
         case["symbols"],
         scaled_positions=case["scaled_positions"],
         cell=np.array(case["cell"]) * Bohr,
-        magmoms=case.get("magmoms"),
+        magmoms=case.get("magmoms", [0] * len(case["symbols"])),
         pbc=True,
     )
 

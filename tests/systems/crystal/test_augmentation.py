@@ -21,7 +21,13 @@ RNG = np.random.default_rng(0)
 P = np.linalg.qr(RNG.normal(size=(2, 9, 4)) + 1j * RNG.normal(size=(2, 9, 4)))[0]
 P[..., 3] = P[..., 2]  # Projectors need not be independent.
 FILES = {"H": DEBIAN / "H.pbe-kjpaw.UPF", "C": DEBIAN / "C.pbe-van_bm.UPF"}
-SETTINGS = {"density_cutoff": 40.0, "pseudopotential": FILES, "temperature": 0.03, "bands": 7}
+SETTINGS = {
+    "kpts": (1, 1, 1),
+    "density_cutoff": 40.0,
+    "pseudopotential": FILES,
+    "temperature": 0.03,
+    "bands": 7,
+}
 
 
 PROJECTORS = SimpleNamespace(

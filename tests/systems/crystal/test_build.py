@@ -1,5 +1,4 @@
 import re
-import warnings
 
 import ase
 import jax
@@ -39,7 +38,7 @@ def changed(**attributes):
         (changed(info={"occupancy": {"0": {"Al": 0.5, "Si": 0.5}}}), "partly occupied"),
         (changed(info={"occupancy": {"0": {"Al": 0.9}}}), "partly occupied"),
         (changed(symbols="AlOg"), "no pseudopotential .* for Og"),
-        (ase.Atoms("Fe", cell=[3, 3, 3], magmoms=[[0, 0, 2]]), "non-collinear"),
+        (ase.Atoms("Fe", cell=[3, 3, 3], magmoms=[[0, 0, 2]], pbc=True), "non-collinear"),
     ],
 )
 def test_bad_structures_are_refused(atoms, message):
@@ -125,16 +124,6 @@ def test_default_bands_cover_open_shells_and_grow_with_temperature():
     assert 4 < bands(bulk("Si"), 0) < bands(bulk("Si"), 0.1) < bands(bulk("Si"), 1)
 
 
-def test_a_net_initial_charge_is_not_silently_ignored():
-    atoms = bulk("Al")
-    atoms.set_initial_charges([1])
-    keywords = edft.crystal.__kwdefaults__ | SMALL
-    with pytest.warns(UserWarning, match="neutral; pass charge=1"):
-        assemble(atoms, **keywords)
-    with warnings.catch_warnings(action="error"):
-        assert assemble(atoms, **keywords | {"charge": 1}).electrons == 2
-
-
 def test_a_u_in_electronvolts_draws_a_warning():
     with pytest.warns(UserWarning, match="6 hartree; was it meant in eV"):
         assemble(bulk("Ni"), 10.0, **edft.crystal.__kwdefaults__ | {"hubbard": {"Ni": 6}})
@@ -148,7 +137,7 @@ def test_a_wrapper_does_not_make_a_local_functional_semilocal(wrap):
 
 def test_an_empty_entry_of_pyscfs_table_is_named():
     with pytest.raises(ValueError, match="no pseudopotential 'gth-pbe-q3' for La"):
-        edft.crystal(bulk("La", "fcc", 5.3), 10, pseudopotential="gth-pbe-q3")
+        edft.crystal(bulk("La", "fcc", 5.3), 10, pseudopotential="gth-pbe-q3", kpts=(1, 1, 1))
 
 
 @pytest.mark.parametrize(("symbol", "momenta"), [("Ca", [2]), ("Si", []), ("Ti", [])])

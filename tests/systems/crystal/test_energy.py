@@ -98,7 +98,7 @@ def test_orbitals_of_another_basis_are_refused(problem):
 @pytest.mark.slow
 def test_real_orbitals_in_a_supercell_equal_complex_ones_on_a_mesh():
     atoms, settings = pair(), SMALL | {"xc": "pbe", "temperature": 0.005}
-    mesh = edft.crystal(atoms, kpts=(3, 1, 1), fft_grid=(12, 12, 16), **settings)
+    mesh = edft.crystal(atoms, fft_grid=(12, 12, 16), **settings | {"kpts": (3, 1, 1)})
     large = edft.crystal(atoms * (3, 1, 1), fft_grid=(36, 12, 16), **settings | {"bands": 24})
     assert (mesh.orbitals.dtype, large.orbitals.dtype) == (complex, float)
     expected = 3 * float(edft.minimize(mesh).free_energy)
@@ -108,8 +108,8 @@ def test_real_orbitals_in_a_supercell_equal_complex_ones_on_a_mesh():
 @pytest.mark.slow
 @pytest.mark.parametrize("functional", ["lda", "pbe"])
 def test_a_hydrogen_atom_polarises_fully_at_zero_temperature(functional):
-    atom = ase.Atoms("H", cell=[4.5] * 3, magmoms=[1])
-    problem = edft.crystal(atom, 15.0, xc=functional, bands=2)
+    atom = ase.Atoms("H", cell=[4.5] * 3, magmoms=[1], pbc=True)
+    problem = edft.crystal(atom, 15.0, xc=functional, bands=2, kpts=(1, 1, 1))
     result = edft.minimize(problem)
     assert result.converged
     assert problem.energy.magnetization(result.occupations) == pytest.approx(1)

@@ -94,11 +94,13 @@ def test_a_moment_that_collapsed_in_one_cell_returns_in_the_next():
 @slow
 def test_levels_that_cross_in_a_tight_span_are_found():
     # At Γ, the second band is a wave along the longest axis.
-    settings = {"cutoff": 100, "xc": "lda", "bands": 2, "fft_grid": (16, 16, 16)}
+    settings = {"kpts": (1, 1, 1), "cutoff": 100, "xc": "lda", "bands": 2, "fft_grid": (16, 16, 16)}
     calc = EnsembleDFT(pseudopotential="gth-pade-q2", **settings)
     for c in 4.6, 4.2, 3.8, 3.4:
         positions = [[0, 0, 0], [0.5, 0.5, 0.5]]
-        atoms = ase.Atoms("Mg2", scaled_positions=positions, cell=[4, 3, c], calculator=calc)
+        atoms = ase.Atoms(
+            "Mg2", scaled_positions=positions, cell=[4, 3, c], calculator=calc, pbc=True
+        )
         against_fresh(atoms, settings | {"pseudopotential": "gth-pade-q2"})
 
 
@@ -119,8 +121,8 @@ def test_dynamics_extrapolate_and_follow_the_same_path(kind):
 
 @slow
 def test_the_old_state_does_not_win_over_a_lower_one():
-    settings = {"cutoff": 100, "xc": "lda", "bands": 2}
-    atom = ase.Atoms("C", cell=[4, 4, 4.128], calculator=EnsembleDFT(**settings))
+    settings = {"kpts": (1, 1, 1), "cutoff": 100, "xc": "lda", "bands": 2}
+    atom = ase.Atoms("C", cell=[4, 4, 4.128], calculator=EnsembleDFT(**settings), pbc=True)
     atom.get_potential_energy()
     atom.set_cell([4, 4, 3.96288])
     against_fresh(atom, settings)
@@ -133,7 +135,7 @@ def hydrogen(length):
 
 @pytest.mark.parametrize("steps", [4, pytest.param(40, marks=slow)])
 def test_a_stretched_bond_leaves_the_unpolarised_saddle(steps):
-    settings = {"cutoff": 120, "xc": "lda", "bands": 3}
+    settings = {"kpts": (1, 1, 1), "cutoff": 120, "xc": "lda", "bands": 3}
     calculator = EnsembleDFT(**settings)
     for length in np.linspace(0.75, 2.7, steps):
         expected = EnsembleDFT(**settings).get_potential_energy(hydrogen(length))
@@ -147,7 +149,7 @@ def test_a_sweep_by_start_finds_the_magnet_again_and_resuming_is_free():
     def iron(temperature):
         atoms = bulk("Fe", a=2.9)
         atoms.set_initial_magnetic_moments([2])
-        settings = {"xc": "lda", "pseudopotential": "gth-pade-q8", "bands": 20}
+        settings = {"kpts": (1, 1, 1), "xc": "lda", "pseudopotential": "gth-pade-q8", "bands": 20}
         return edft.crystal(atoms, 20.0, kpts=(4, 4, 4), temperature=temperature, **settings)
 
     hot, cold = iron(0.08), iron(0.01)

@@ -22,7 +22,13 @@ from tests.systems.crystal.cases import SMALL, pair
 from tests.systems.crystal.upf_files import MESHES, columns, upf_text, write_folder
 
 slow = pytest.mark.slow
-TITANIUM = {"cutoff": 6.0, "xc": "lda", "bands": 12, "smearing": "methfessel-paxton"}
+TITANIUM = {
+    "cutoff": 6.0,
+    "kpts": (1, 1, 1),
+    "xc": "lda",
+    "bands": 12,
+    "smearing": "methfessel-paxton",
+}
 
 
 @pytest.fixture
@@ -43,7 +49,7 @@ def test_u_and_a_core_are_the_same_with_and_without_symmetry(folder):
         np.diag([3.1, 3.1, 6.6]),
         [[0, 0, 0], [0.5, 0.5, 0.2], [0, 0, 0.5], [0.5, 0.5, 0.7]],
     )
-    atoms, outcomes = ase.Atoms("Ti4", scaled_positions=places, cell=cell), []
+    atoms, outcomes = ase.Atoms("Ti4", scaled_positions=places, cell=cell, pbc=True), []
     settings = {"kpts": (3, 3, 1), "xc": "lda", "temperature": 0.03, "smearing": "gaussian"}
     settings |= {"hubbard": {"Ti": 0.05}, "hubbard_projectors": "ortho-atomic", "bands": 24}
     for symmetry in (True, False):
@@ -99,8 +105,9 @@ def test_the_calculator_and_the_command_take_the_same_settings(folder, capsys):
 
     titanium().write(path := str(folder / "POSCAR"))
     words = (
-        "--cutoff 6Ha --xc lda --bands 12 --smearing methfessel-paxton --temperature 0.04Ha "
-        "--charge 0.3 --magnetization 0.6 --hubbard ti=0.1Ry --hubbard-projectors ortho-atomic"
+        "--cutoff 6Ha --kpts 1 1 1 --xc lda --bands 12 --smearing methfessel-paxton "
+        "--temperature 0.04Ha --charge 0.3 --magnetization 0.6 --hubbard ti=0.1Ry "
+        "--hubbard-projectors ortho-atomic"
     )
     command = ["run", path, *words.split(), "--pseudopotential", str(folder), "--ch", f"{path}.npz"]
     assert main(command) == 0

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from ase import Atoms
@@ -9,10 +7,12 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
+from edft_jax.systems.crystal.basis import default_grid
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.crystal.symmetrise import symmetrised
 from edft_jax.systems.crystal.symmetry import find_operations
+from tests.models import near
 
 MAGNESIUM = bulk("Mg", "hcp", a=3.2, c=5.2)
 SELENIUM = from_space_group(
@@ -47,29 +47,82 @@ def test_noise_within_the_tolerance_is_averaged_away(atoms):
     assert symmetrised(exact, 2e-3) is exact
 
 
-@pytest.mark.parametrize("decimals", [4, 5])
-def test_typed_coordinates_get_their_k_points_back(decimals):
-    keywords = {"kpts": (8, 8, 8), "xc": "lda", "temperature": 0.01}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fewest = set_up(MAGNESIUM, 5.0, **keywords).weights.shape
-        assert (
-            set_up(typed(MAGNESIUM, decimals), 5.0, **keywords, symmetry=1e-3).weights.shape
-            == fewest
-        )
-    with pytest.warns(UserWarning, match=f"symmetry=0.001.*leave {fewest[0]} k-points"):
-        assert set_up(typed(MAGNESIUM, decimals), 5.0, **keywords).weights.shape > fewest
+def shifted(atoms):
+    moved = atoms.copy()
+    moved.translate([0.123, 0.456, 0.789])
+    return moved
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("atoms", "count"), [(MAGNESIUM, 50), (SELENIUM, 65), (RUTILE, 75)])
+def test_rounding_and_the_origin_cost_no_k_points(atoms, count):
+    to_three = atoms.copy()
+    to_three.set_scaled_positions(atoms.get_scaled_positions().round(3))
+    for given in atoms, to_three, typed(atoms, 5), shifted(typed(atoms, 4)):
+        problem = set_up(given, 3.0, kpts=(8, 8, 8), pseudopotential="gth-pade", bands=40)
+        assert problem.weights.size == count
+        assert abs(problem.energy.positions * Bohr - given.positions).max() < 3e-3
+
+
+@pytest.mark.parametrize("step", [1e-3, 1e-2])
+def test_a_displacement_is_not_taken_for_rounding(step):
+    atoms = bulk("Si", a=5.4)
+    atoms.positions[0, 0] += step
+    assert set_up(atoms, 3.0, kpts=(4, 4, 4)).energy.positions == near(atoms.positions / Bohr)
 
 
 def test_a_screw_axis_gets_a_grid_that_fits_unless_one_is_given():
-    with pytest.warns(UserWarning, match="symmetry=0.001"):
-        default = set_up(SELENIUM, 20.0, kpts=(8, 8, 8))
-    fitted = set_up(typed(SELENIUM, 5), 20.0, kpts=(8, 8, 8), symmetry=1e-3)
-    assert (default.weights.size, fitted.weights.size) == (150, 65)
-    grid = default.energy.model.basis.grid
-    assert fitted.energy.model.basis.grid[:2] == grid[:2]
-    for keywords in ({"kpts": (8, 8, 8), "fft_grid": grid}, {}):
+    fitted = set_up(SELENIUM, 20.0, kpts=(8, 8, 8))
+    grid = default_grid(SELENIUM.cell.array / Bohr, 20.0)
+    assert (fitted.weights.size, fitted.energy.model.basis.grid[:2]) == (65, grid[:2])
+    assert fitted.energy.model.basis.grid[2] > grid[2]
+    for keywords in ({"kpts": (8, 8, 8), "fft_grid": grid}, {"kpts": (1, 1, 1)}):
         assert set_up(SELENIUM, 20.0, symmetry=1e-3, **keywords).energy.model.basis.grid == grid
+
+
+def test_a_mesh_gets_the_symmetry_of_the_crystal_and_keeps_it_when_an_atom_moves():
+    def set_up_shifted(step, **keywords):
+        atoms = bulk("Si")
+        atoms.positions[0, 0] += step
+        return set_up(atoms, 3.0, kpts=(4, 4, 4), kshift=(0.5, 0.5, 0.5), **keywords).energy.model
+
+    perfect, moved = set_up_shifted(0), set_up_shifted(0.02)
+    assert (len(perfect.symmetry.rotations), len(perfect.weights)) == (48, 10)
+    assert len(perfect.mesh.points) == len(moved.mesh.points) == 4 * 64
+    assert len(set_up_shifted(0, symmetry=False).mesh.points) == 64
+
+
+@pytest.mark.slow
+def test_perfect_silicon_has_no_forces_or_shear_on_ases_mesh_from_any_origin():
+    found = []
+    for atoms in bulk("Si"), shifted(bulk("Si")):
+        atoms.calc = EnsembleDFT(cutoff=100, kpts={"size": (2, 2, 2)}, bands=4)
+        assert abs(np.append(atoms.get_forces(), atoms.get_stress()[3:])).max() < 1e-10
+        assert len(atoms.calc.get_bz_k_points()) == len(atoms.calc.get_bz_to_ibz_map()) == 8
+        # The valence charge lies about the bonds' centres, wherever those are.
+        n = atoms.calc.get_pseudo_density()
+        wave = np.fft.fftn(n, norm="forward")[1, 1, 1]
+        wave *= np.exp(2j * np.pi * atoms.get_scaled_positions(wrap=False).mean(0).sum())
+        found.append([atoms.get_potential_energy(), atoms.get_stress()[0], wave.real, wave.imag])
+    assert found[0] == near(found[1], abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_calculator_does_not_undo_a_small_finite_difference():
+    atoms = typed(MAGNESIUM, 4)
+    settings = {"kpts": (3, 3, 2), "temperature": 0.3, "pseudopotential": "gth-pade-q2"}
+    atoms.calc = EnsembleDFT(cutoff=80, tolerance=1e-6, **settings)
+    assert abs(atoms.get_forces()).max() < 1e-10
+    stiffness = []
+    for step in 1e-4, 2e-3:
+        ends = []
+        for move in step, -2 * step:
+            atoms.positions[0, 0] += move
+            ends.append(atoms.get_forces()[0, 0])
+        atoms.positions[0, 0] += step
+        stiffness.append((ends[1] - ends[0]) / (2 * step))
+    assert stiffness[0] == near(stiffness[1], rel=0.02)
+    assert stiffness[0] > 0.1
 
 
 @pytest.mark.parametrize("bad", [-1e-3, 0.5, "yes", [1e-3], np.nan])

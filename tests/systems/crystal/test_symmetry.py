@@ -1,5 +1,3 @@
-import warnings
-
 import ase
 import jax
 import numpy as np
@@ -7,7 +5,6 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.kpoints import Sampling
 from edft_jax.systems.crystal.structure import from_atoms
 from edft_jax.systems.crystal.symmetry import reduce_mesh
@@ -64,12 +61,12 @@ def test_averages_are_projections_that_keep_the_structure(atoms):
 def screw():
     """Three atoms on a threefold screw axis, as in selenium: a free parameter, and no inversion."""
     sites = [[0.25, 0, 1 / 3], [0, 0.25, 2 / 3], [-0.25, -0.25, 0]]
-    return ase.Atoms("Al3", scaled_positions=sites, cell=[4.2, 4.2, 5.0, 90, 90, 120])
+    return ase.Atoms("Al3", scaled_positions=sites, cell=[4.2, 4.2, 5.0, 90, 90, 120], pbc=True)
 
 
 def ferrimagnet():
     sites = [[0, 0, 0], [0, 0, 0.31], [0.5, 0.5, 0.6]]
-    return ase.Atoms("H3", scaled_positions=sites, cell=[2.6, 2.6, 7], magmoms=[1, -1, 1])
+    return ase.Atoms("H3", scaled_positions=sites, cell=[2.6, 2.6, 7], magmoms=[1, -1, 1], pbc=True)
 
 
 @pytest.mark.slow
@@ -115,11 +112,3 @@ def test_a_mesh_means_the_same_points_after_the_cell_is_unskewed():
 
     everywhere = mesh.points @ np.linalg.inv(given).T
     np.testing.assert_allclose(distances(everywhere), distances(cartesian)[mesh.blocks])
-
-
-def test_a_shift_that_breaks_the_symmetry_draws_a_warning():
-    settings = edft.crystal.__kwdefaults__ | {"kpts": (2, 2, 2), "kshift": (0.5, 0.5, 0.5)}
-    with pytest.warns(UserWarning, match="keeps 12 of the crystal's rotations, and without it 48"):
-        assemble(bulk("Al"), 3.0, **settings)
-    with warnings.catch_warnings(action="error"):
-        assemble(bulk("Al", "sc", a=2.7), 3.0, **settings)

@@ -53,9 +53,10 @@ def test_each_term_has_the_slope_that_differences_give():
     for name, expected in difference(along, 0.0, 1e-4).items():
         assert slopes[name] == near(expected, abs=1e-8), name
     forces, stress = energy.forces_and_stress(*state)
-    by_moving = sum(difference(lambda t: along(t, strain=0), 0.0, 1e-4).values())
+    move -= move.mean(0)  # The forces lack the grid's pull on all the atoms together.
+    by_moving = sum(difference(lambda t: along(t, move, 0), 0.0, 1e-4).values())
     assert by_moving == near(-np.sum(forces * move), abs=1e-8)
-    by_straining = sum(slopes.values()) - by_moving
+    by_straining = sum(difference(lambda t: along(t, 0), 0.0, 1e-4).values())
     assert by_straining == near(np.linalg.det(energy.cell) * np.sum(stress * strain), abs=1e-7)
 
 

@@ -55,6 +55,10 @@ class GTH(Pseudopotential):
         return repr(self.parameters)
 
     @property
+    def functional(self) -> str | None:
+        return self.parameters.functional
+
+    @property
     def projector_momenta(self) -> list[int]:
         return [ell for ell, channel in enumerate(self.parameters.channels) for _ in channel.h]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from edft_jax.files.upf import Orbital
+from edft_jax.files.upf import Orbital, Projector
 from edft_jax.support.pytree import pytree
 from edft_jax.systems.crystal.pseudopotentials.radial import Mesh
 
@@ -143,6 +143,10 @@ class Pseudopotential(ABC):
     def augmentation(self, cutoff: float, density_cutoff: float) -> Augmentation | None:
         """Return the nonlocal part that does not conserve the norm, if any."""
         return None
+
+    def overlap(self) -> tuple[list[Projector], np.ndarray]:
+        """Return the radial p and the q in S = 1 + Σ |p_i⟩ q_ij ⟨p_j|, on the mesh of `atom()`."""
+        return [], np.zeros((0, 0))
 
     def on_site(self) -> OnSiteAtom | None:
         """Return what PAW's one-centre energies need, if it has them."""

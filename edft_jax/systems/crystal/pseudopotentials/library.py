@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from edft_jax.files import cp2k, upf
-from edft_jax.files.gth import Channel, GTHParameters
+from edft_jax.files.gth import Channel, GTHParameters, functional_named
 from edft_jax.files.text import decode
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials import dojo
@@ -19,6 +19,13 @@ from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
 from edft_jax.systems.crystal.pseudopotentials.ultrasoft import Ultrasoft
 from edft_jax.systems.crystal.structure import Label, require_species
+from edft_jax.systems.xc.functional import (
+    FUNCTIONALS,
+    LOCAL,
+    Functional,
+    Pointwise,
+    find_functional,
+)
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source] | None
@@ -26,11 +33,25 @@ Choice = Source | Mapping[Any, Source] | None
 OTHER_FORMATS = re.compile(r"(?i)\.(psp\d*|psml|xml|fhi|hgh|van|bhs|vbc|rrkj3|ncpp|gz|bz2|xz|zip)$")
 
 
+def potentials_and_functional(
+    species: Sequence[str | Label], choice: Choice, xc: str | Pointwise | None
+) -> tuple[list[Pseudopotential], Functional]:
+    """Let each of the two choose the other, where that is left open."""
+    check_choice(choice)
+    if not isinstance(choice, Mapping):
+        choice = {} if choice is None else dict.fromkeys(species, choice)
+    chosen = {key: _find(_element(key), choice[key]) for key in species if key in choice}
+    functional = find_functional(_own_functional(chosen) if xc is None else xc)
+    _warn_of_other_functionals(functional.name, chosen)
+    table = "gth-pbe" if functional.uses_gradient else "gth-pade"
+    sources: dict[Any, Any] = {**choice, **chosen}
+    return find_pseudopotentials(species, sources, table), functional
+
+
 def find_pseudopotentials(
     species: Sequence[str | Label], choice: Choice, default: str
 ) -> list[Pseudopotential]:
     """Return one pseudopotential a species. Those that a mapping leaves out get the default."""
-    check_choice(choice)
     if not isinstance(choice, Mapping):
         choice = dict.fromkeys(species, default if choice is None else choice)
     left_out = [str(key) for key in species if key not in choice]
@@ -38,9 +59,9 @@ def find_pseudopotentials(
         warnings.warn(
             f"a pseudopotential is given for {', '.join(absent)}, which the structure lacks, and "
             f"none for {', '.join(left_out)}, so {default} is used",
-            stacklevel=4,
+            stacklevel=6,
         )
-    return [_find(getattr(key, "element", str(key)), choice.get(key, default)) for key in species]
+    return [_find(_element(key), choice.get(key, default)) for key in species]
 
 
 def check_choice(choice: Any) -> None:
@@ -67,20 +88,37 @@ def recommended_cutoff(
     return max(potential.cutoffs[hint] for potential in potentials)
 
 
-def warn_of_other_functionals(
-    xc: str, symbols: Sequence[str], potentials: Sequence[Pseudopotential]
-) -> None:
-    """Name each pseudopotential that was made for a functional other than this."""
+def _element(key: str | Label) -> str:
+    return key.element if isinstance(key, Label) else key
+
+
+def _own_functional(potentials: Mapping[Any, Pseudopotential]) -> str:
+    """Return the one functional that they were made for."""
+    made_for = {own.functional: key for key, own in potentials.items() if own.functional}
+    remedy = "choose one with xc, or --xc"
+    if potentials and not made_for:
+        raise ValueError(f"the pseudopotentials do not name their functional; {remedy}")
+    listed = " and ".join(f"{key}'s for {name!r}" for name, key in made_for.items())
+    if len(made_for) > 1:
+        raise ValueError(f"the pseudopotentials are for unlike functionals, {listed}; {remedy}")
+    if made_for.keys() - FUNCTIONALS.keys():
+        raise ValueError(f"the pseudopotential's functional is not offered: {listed}; {remedy}")
+    return next(iter(made_for), "pbe")
+
+
+def _warn_of_other_functionals(xc: str | None, potentials: Mapping[Any, Pseudopotential]) -> None:
+    # A GTH table has one LDA, which suits either fit to the electron gas.
     others = [
-        f"{symbol}'s for {potential.functional!r}"
-        for symbol, potential in zip(symbols, potentials, strict=True)
-        if potential.functional not in (None, xc)
+        f"{key}'s for {own.functional!r}"
+        for key, own in potentials.items()
+        if own.functional not in (None, xc)
+        and not (isinstance(own, GTH) and {own.functional, xc} <= LOCAL.keys())
     ]
-    if others:
+    if xc and others:
         warnings.warn(
             f"the functional is xc={xc!r}, but a pseudopotential was made for another: "
             + ", ".join(others),
-            stacklevel=4,
+            stacklevel=6,
         )
 
 
@@ -138,11 +176,11 @@ def _from_file(symbol: str, path: Path, name: str | None = None) -> Pseudopotent
 
 
 @functools.lru_cache(maxsize=32)
-def from_upf(content: bytes, keeps_tail: bool = False) -> Numerical:
+def from_upf(content: bytes) -> Numerical:
     """Keyed by the content, so that an edited file is read again."""
     digest, data = hashlib.sha256(content).hexdigest(), upf.parse(decode(content))
     kind = Numerical if data.Q is None else Ultrasoft
-    return kind(data, digest, dojo.recommended_cutoffs(digest), keeps_tail)
+    return kind(data, digest, dojo.recommended_cutoffs(digest))
 
 
 @functools.cache
@@ -158,4 +196,5 @@ def _from_pyscf(symbol: str, name: str) -> Pseudopotential:
             f"a file in CP2K's format, as pseudopotential={{{symbol!r}: ...}}"
         ) from None
     channels = [Channel(r, tuple(map(tuple, h))) for r, _, h in channels]
-    return GTH(GTHParameters(tuple(shells), radius, tuple(coefficients), tuple(channels)))
+    numbers = tuple(shells), radius, tuple(coefficients), tuple(channels)
+    return GTH(GTHParameters(*numbers, functional_named([name])))

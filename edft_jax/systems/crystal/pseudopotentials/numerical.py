@@ -37,8 +37,8 @@ REACH = 10.0
 # ONCVPSP's potentials are built and tested with −Z/r from here on. Its files run further, with
 # noise that would add 2% to copper's volume.
 ONCVPSP_REACH = 5.995
-# Z times that noise's integral. This much shifts the pressure by 1e-5, at 100 bohr³ an atom.
-NOISY_TAIL = 0.1
+# A tail whose r V(r) is this near to −Z holds nothing but the rounding of its digits.
+NOISE = 1e-8
 # The Coulomb tail is taken out as −Z erf(r) / r.
 SCREENING_RADIUS = 0.5**0.5
 # In bohr: the mean radius of a metal's outer s shell.
@@ -52,19 +52,17 @@ class Numerical(Pseudopotential):
     data: UPFData
     digest: str  # Of the file.
     recommended: dict[str, float]
-    keeps_tail: bool = False  # As pw.x does, whatever made the file.
 
     @property
     def fingerprint(self) -> str:
         return self.digest
 
     @property
-    def has_noisy_tail(self) -> bool:
-        data, weights = self.data, self._mesh.within(REACH).weights
-        if not data.by_oncvpsp or data.local is None:
-            return False
-        rest = data.r * (data.r * data.local + data.charge) * (data.r > ONCVPSP_REACH)
-        return bool(data.charge * abs(4 * np.pi * weights @ rest) > NOISY_TAIL)
+    def has_cut_tail(self) -> bool:
+        """Whether the file's local potential differs from −Z/r where it is taken to be that."""
+        r, local = self.data.r, self.data.local
+        is_cut = (r > self._reach) & (r <= REACH)
+        return local is not None and not np.allclose((r * local)[is_cut], -self.charge, 0, NOISE)
 
     @property
     def shells(self) -> tuple[float, ...]:
@@ -140,7 +138,7 @@ class Numerical(Pseudopotential):
 
     @property
     def _reach(self) -> float:
-        return ONCVPSP_REACH if self.data.by_oncvpsp and not self.keeps_tail else REACH
+        return ONCVPSP_REACH if self.data.by_oncvpsp else REACH
 
     @functools.cached_property
     def _orbitals(self) -> list[Orbital]:
@@ -172,8 +170,7 @@ def _local_rest(potential: Numerical, intervals: int) -> Spline:
     r, local = potential.data.r, potential.data.local
     r_times_V = -potential.charge if local is None else r * local
     rest = r_times_V + potential.charge * erf(r / (2**0.5 * SCREENING_RADIUS))
-    end = potential._mesh.ending_near if potential.keeps_tail else potential._mesh.within
-    return spline(end(potential._reach), [0], [rest], intervals)
+    return spline(potential._mesh.within(potential._reach), [0], [rest], intervals)
 
 
 @_cached

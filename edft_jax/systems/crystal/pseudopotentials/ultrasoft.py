@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edft_jax.files.upf import Projector
 from edft_jax.files.upf_augmentation import multipoles
 from edft_jax.systems.crystal.harmonics import by_column, gaunt
 from edft_jax.systems.crystal.pseudopotentials.interface import Augmentation, OnSiteAtom, Projectors
@@ -36,6 +37,9 @@ class Ultrasoft(Numerical):
 
     def augmentation(self, cutoff: float, density_cutoff: float) -> Augmentation:
         return _augmentation(self, intervals_for(cutoff), intervals_for(density_cutoff))
+
+    def overlap(self) -> tuple[list[Projector], np.ndarray]:
+        return self.data.projectors, self._Q[0] @ self._mesh.weights
 
     def on_site(self) -> OnSiteAtom | None:
         return None if self.data.partial_waves is None else _on_site(self)

@@ -1,7 +1,7 @@
 """Start each geometry of a scan, a relaxation or a trajectory from those before it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from edft_jax.problem.start import REUSED_SHARE, Start, make_nudge
 from edft_jax.result import Result
 from edft_jax.support.arrays import numpy_for, resize
 from edft_jax.support.pytree import replace
+from edft_jax.systems.crystal.relatives import SAME_MOMENT
 from edft_jax.systems.crystal.reuse.extrapolation import Solution, coefficients, extrapolate
 from edft_jax.systems.crystal.reuse.transfer import find_transfer
 from edft_jax.systems.crystal.structure import Structure
@@ -23,6 +24,8 @@ STRAIN_LENGTH = 4.0
 LEVEL_SLOPE = 0.5
 # In bohr. The orbitals of a geometry further off than this are no better than the atoms' own.
 FURTHEST = 1.0
+# In bohr: a few times what `crystal` takes for rounding. And a share that is rounding itself.
+SMALL_MOVE, UNMENDED = 0.01, 1e-12
 # A fresh state is one of the old ones if less than this share of it lies outside their span.
 MOST_OUTSIDE_SPAN = 0.25
 # The least noise once a magnet's moments have collapsed. Along a smooth path the first step is so
@@ -47,8 +50,10 @@ def remember(
     history: SolutionHistory | None, structure: Structure, problem: Problem, result: Result
 ) -> SolutionHistory:
     """Add a solution of the problem that `start_from` returned."""
-    f, levels, mu = jax.device_get((result.occupations, result.levels, result.fermi_level))
+    f, levels, mu = jax.device_get((result.occupations, result.solver_levels, result.fermi_level))
     pairs = [(structure, Solution(result.orbitals, f, levels))]
+    if history is not None and history.states[-1].levels.ndim != levels.ndim:
+        history = None  # Moments have formed.
     if history is not None and history.converged and result.converged:
         older = zip(history.geometries, history.states, strict=True)
         pairs = [pair for pair in older if _distance(pair[0], structure) > 0] + pairs
@@ -69,6 +74,36 @@ def is_near(history: SolutionHistory, structure: Structure) -> bool:
     return _distance(history.geometries[-1], structure) < FURTHEST
 
 
+def has_barely_moved(history: SolutionHistory, structure: Structure) -> bool:
+    """So small a move is no rounding but a finite difference, which must not be undone."""
+    return _distance(history.geometries[-1], structure) < SMALL_MOVE
+
+
+def mended_as_before(history: SolutionHistory, structure: Structure) -> Structure:
+    """Return the structure with the corrections that made the last one symmetric."""
+    last, energy = history.geometries[-1], history.energy
+    cell = np.linalg.solve(_lattice_change(energy, last), energy.cell)
+    scales = cell @ np.linalg.inv(last.cell)
+    moves = energy.positions @ np.linalg.inv(cell) - last.positions @ np.linalg.inv(last.cell)
+    if max(abs(scales - np.eye(3)).max(), abs(moves).max()) < UNMENDED:
+        return structure
+    scaled, cell = structure.positions @ np.linalg.inv(structure.cell), scales @ structure.cell
+    return replace(structure, cell=cell, positions=(scaled + moves) @ cell)
+
+
+def with_spin_as_before(history: SolutionHistory, problem: Problem) -> Problem:
+    """If the spin is open, go on from what the last solves found, and spare their trials."""
+    old, last, energy = history.energy, history.states[-1], cast(Any, problem.energy)
+    if energy.model.stoner is None:
+        return problem
+    if old.model.spins == 1:
+        energy.model.relatives.cleared = old.model.relatives.cleared
+        return problem
+    moments = np.asarray(old.magnetic_moments(last.orbitals, last.occupations))
+    is_magnetic = abs(moments).max() > SAME_MOMENT
+    return energy.model.relatives.polarised(problem, moments) if is_magnetic else problem
+
+
 def start_from(
     history: SolutionHistory, structure: Structure, problem: Problem, spread: bool
 ) -> tuple[SolutionHistory | None, Problem]:
@@ -81,6 +116,8 @@ def start_from(
     energy: Any = problem.energy
     if energy.model is history.energy.model:
         return history, _extrapolated(history, structure, problem, history.states[-1].orbitals)
+    if energy.model.spins != history.energy.model.spins:
+        return None, problem
     last = history.geometries[-1]
     change = _lattice_change(energy, structure) @ np.linalg.inv(
         _lattice_change(history.energy, last)

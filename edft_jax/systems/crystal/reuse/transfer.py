@@ -12,7 +12,6 @@ import numpy as np
 
 from edft_jax.support.arrays import numpy_for
 from edft_jax.systems.crystal.basis import rows_of
-from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.kpoints import zone_labels
 
 
@@ -37,8 +36,8 @@ class Transfer:
         return values[..., self.blocks, :]
 
 
-def find_transfer(old: CrystalEnergy, new: CrystalEnergy, change: np.ndarray) -> Transfer | None:
-    """Match two bases, unless their meshes differ. The new cell is `change` @ the old, strained."""
+def find_transfer(old: Any, new: Any, change: np.ndarray) -> Transfer | None:
+    """Match two energies' bases, unless their meshes differ. The new cell is ≈ `change` @ old."""
     before, after = jax.device_get((old.model.basis, new.model.basis))
     if before.real != after.real:
         return None
@@ -62,7 +61,7 @@ def find_transfer(old: CrystalEnergy, new: CrystalEnergy, change: np.ndarray) ->
     return Transfer(blocks, rows.clip(0), phases * shared, signs[ops] < 0, is_lossless)
 
 
-def _operations(energy: CrystalEnergy) -> tuple[np.ndarray, np.ndarray]:
+def _operations(energy: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return W and t of the operations in use, the identity first."""
     symmetry, cell, positions = jax.device_get(
         (energy.model.symmetry, energy.cell, energy.positions)

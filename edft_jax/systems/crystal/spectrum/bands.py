@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,11 @@ from edft_jax.support.pytree import is_traced, replace
 from edft_jax.support.rounding import PRODUCT_ULPS, SINGLE_EPS
 from edft_jax.systems.crystal.basis import Basis, make_basis
 from edft_jax.systems.crystal.deformation import MOST_STRETCH
-from edft_jax.systems.crystal.energy import CrystalEnergy, Observables, total
+from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.kpoints import near_origin
 from edft_jax.systems.crystal.preconditioner import PlaneWavePreconditioner
+from edft_jax.systems.crystal.terms.term import Observables, total
 
 # In hartree, just under 1 meV. A level's error is below its residual, and is about its square.
 RESIDUAL = 3e-5
@@ -63,12 +64,12 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
         raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
     if hasattr(kpoints, "kpts"):
         _require_same_lattice(kpoints.cell.array, energy)
-    count = result.levels.shape[-1] if count is None else checks.whole_number("count", count)
+    count = result.occupations.shape[-1] if count is None else checks.whole_number("count", count)
     if not result.converged:
         message = "the result has not converged, so these are not the ground state's levels"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-    model = jax.device_get(replace(energy.model, symmetry=None, signed=False))
+    model = jax.device_get(replace(energy.model, symmetry=None, signed=False, stoner=None))
     points = near_origin(points @ model.mesh.change.T)
 
     def basis_at(k: np.ndarray) -> Basis:
@@ -110,14 +111,13 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
 
 def solved_crystal(problem: Problem, result: Result) -> CrystalEnergy:
     """Return the energy, having checked the types and shapes."""
-    if not isinstance(energy := getattr(problem, "energy", None), CrystalEnergy):
+    if not isinstance(getattr(problem, "energy", None), CrystalEnergy):
         raise TypeError("only a crystal has bands; pass what edft_jax.crystal made")
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; pass what minimize returned")
     if is_traced((problem, result)):
         raise TypeError("bands cannot be traced; result.levels can, on the solve's own k-points")
-    matched_to(problem, "result", result)
-    return energy
+    return cast(CrystalEnergy, matched_to(problem, "result", result).energy)
 
 
 def _require_same_lattice(cell: np.ndarray, energy: CrystalEnergy) -> None:

@@ -29,7 +29,7 @@ def reference_level(result: Result, elsewhere: np.ndarray | None = None) -> floa
 
     With only full bands it is their top, which the levels `elsewhere` in the zone may raise.
     """
-    mu, levels, f = jax.device_get((result.fermi_level, result.levels, result.occupations))
+    mu, levels, f = jax.device_get((result.fermi_level, result.solver_levels, result.occupations))
     if elsewhere is not None and has_only_full_bands(result):
         return max(reference_level(result), float(elsewhere[..., : f.shape[-1]].max()))
     full, empty = levels[f > 0.5].max(initial=-np.inf), levels[f <= 0.5].min(initial=np.inf)

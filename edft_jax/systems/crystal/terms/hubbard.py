@@ -76,7 +76,9 @@ class Hubbard(Term):
             sites = np.flatnonzero(structure.species == kind)
             own = np.flatnonzero(columns.radial == sum(map(len, momenta[:kind])) + index)
             by_site, size = own.reshape(len(sites), -1), len(own) // len(sites)
-            mean = np.full(len(own), atom.orbitals[index].occupation / (2 * size))
+            held = getattr(key, "starting_electrons", -1)
+            held = atom.orbitals[index].occupation if held < 0 else held
+            mean = np.full(len(own), held / (2 * size))
             free = polarised(mean, columns.atom[own], structure.moments)[: structure.spins, ::size]
             starting = _starting(key, len(free), size)
             shells.append(Shell(setup.hubbard[key], sites, by_site, free, starting))
@@ -136,9 +138,7 @@ def _shell(element: str | Label, orbitals: list[Orbital]) -> int:
     """Prefer a partly filled shell, f before d; then a full one, d before f; then the outer."""
     if isinstance(element, Label) and element.shell is not None:
         momentum, place = element.shell
-        return [i for i, (ell, held, _) in enumerate(orbitals) if ell == momentum and held > 0][
-            place
-        ]
+        return [i for i, (ell, _, _) in enumerate(orbitals) if ell == momentum][place]
     ranks = [
         (is_open := held < 4 * ell + 2, ell if is_open else -ell, index)
         for index, (ell, held, _) in enumerate(orbitals)

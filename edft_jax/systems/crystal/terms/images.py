@@ -1,14 +1,13 @@
-"""Take away the periodic images of a molecule or a sheet: E = (Ω/2) Σ_G w(G) |n(G) − ions(G)|².
+"""Take away the periodic images along each open axis: E = ½ ∬ ρ(r) w(r − r′) ρ(r′).
 
-w is a Coulomb kernel that ends halfway across the cell, less the periodic one. So the charge must
-span under half the cell. For a molecule see Martyna and Tuckerman, J. Chem. Phys. 110, 2810;
-for a sheet, Sohier, Calandra and Mauri, Phys. Rev. B 96, 075448.
+ρ is the charge of electrons and ions between the cell's faces, and w is the Coulomb kernel without
+those images, less the periodic one. In a cell that is doubled along the open axes, this is a sum
+over waves, however much of the cell the charge fills (Hockney, Methods Comput. Phys. 9, 135).
 
-Within that half, w(r) is harmonic but for the periodic kernel's background. So blurring it by a
-Gaussian, which lets the grid hold it, only adds a constant.
+The two kernels differ in their long-range parts alone, erf(r / 2√b) / r, which need few waves.
 """
 
-from functools import partial
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -18,19 +17,32 @@ from jax.scipy.special import erf
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.crystal.basis import reciprocal
-from edft_jax.systems.crystal.density_waves import coulomb, multiplicities, structure_factor
-from edft_jax.systems.crystal.nearest import distances, grid_points
-from edft_jax.systems.crystal.structure import reduction
+from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, default_grid, reciprocal, volume
+from edft_jax.systems.crystal.density_waves import (
+    coulomb,
+    frequencies,
+    grid_vectors,
+    multiplicities,
+    structure_factor,
+)
 from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.vacuum import extent
 
-# The Gaussian has fallen by exp(−DECAY) at the density's cutoff.
-DECAY = 16
+# In hartree, for the waves. The kernels' short-range parts then end within the vacuum.
+CUTOFF = 10.0
+# The charge is blurred by a Gaussian that has fallen by exp(−DECAY) at that cutoff.
+DECAY = 14
+# The rest of b blurs the kernel. With this share, sampling that is just as exact.
+KERNEL_SHARE = 0.25
+# A wire's periods are added one by one this far on each side, in bohr, and as an integral beyond.
+WIRE_REACH, FEWEST_PERIODS = 60.0, 12
 
 
 class Table(NamedTuple):
-    kernel: Array  # Ω w / 2, times the waves that each G stands for.
+    kernel: Array  # w(G) / 2Ω of the doubled cell, times the waves that each G stands for.
     ions: Array
+    transforms: list[Array]  # For each axis, from the planes of the density's grid to the waves.
 
 
 @pytree
@@ -39,42 +51,95 @@ class Images(Term):
     keeps_symmetry: ClassVar = True
 
     charges: Any
-    reduction: Any
+    radii: Any
     blur: Any  # b in exp(−b G²).
-    is_sheet: bool = static()
+    repeats: Shape = static()  # 2 along an open axis, and else 1.
+    grid: Shape = static()  # Of the doubled cell.
+    periods: int = static()  # Of a wire.
 
     @classmethod
     def build(cls, setup: Setup) -> "Images | None":
-        if (axes := setup.structure.surroundings.periodic_axes) == 3:
+        structure = setup.structure
+        if not (open_axes := structure.surroundings.open_axes):
             return None
-        blur = np.float64(DECAY / (2 * setup.density_cutoff))
-        return cls(setup.charges, reduction(setup.structure.cell), blur, axes == 2)
+        repeats, cutoff = 1 + np.isin(range(3), open_axes), min(CUTOFF, setup.density_cutoff)
+        grid = default_grid(repeats[:, None] * structure.cell, cutoff / PRODUCT_CUTOFF)
+        blur = np.float64(DECAY / (2 * cutoff) / (1 - KERNEL_SHARE))
+        period = np.linalg.norm(structure.cell[repeats.argmin()])
+        periods = FEWEST_PERIODS * math.ceil(WIRE_REACH / period / FEWEST_PERIODS)
+        return cls(setup.charges, structure.radii, blur, tuple(repeats.tolist()), grid, periods)
 
     def tabulate(self, geometry: Geometry) -> Table:
-        G2, grid = jnp.sum(geometry.G**2, 0), geometry.basis.grid
-        w = _sheet(geometry, G2) if self.is_sheet else self._molecule(geometry, G2)
-        w = w * jnp.exp(-self.blur * G2) + 4 * jnp.pi * self.blur * (G2 == 0)
-        ions = structure_factor(self.charges[None], geometry.cell, geometry.positions, grid)
-        return Table(geometry.volume / 2 * w * multiplicities(grid), ions[0] / geometry.volume)
+        cell = np.array(self.repeats)[:, None] * geometry.cell
+        found, millers = (
+            extent(geometry.cell, geometry.positions, self.radii),
+            frequencies(self.grid),
+        )
+        G2 = jnp.sum(grid_vectors(cell, self.grid) ** 2, 0)
+        periodic = coulomb(G2) * jnp.exp(-self.blur * G2) - 4 * jnp.pi * self.blur * (G2 == 0)
+        # Only the waves that repeat with the cell itself have a periodic kernel.
+        shares = (count * (n % count == 0) for n, count in zip(millers, self.repeats, strict=True))
+        w = self._open_kernel(cell, G2) - periodic * math.prod(np.ix_(*shares))
+        ions = structure_factor(self.charges[None], cell, found.scaled @ geometry.cell, self.grid)
+        transforms = []
+        for axis, count in enumerate(self.repeats):
+            places, above = found.planes(axis, geometry.basis.grid[axis])
+            turns = -2j * np.pi * millers[axis][:, None] / count
+            transforms.append(jnp.exp(turns * places) * (1 - above + above * np.exp(turns)))
+        return Table(w * multiplicities(self.grid) / (2 * volume(cell)), ions[0], transforms)
 
     def energy(self, table: Table, density: Density, expectation: None) -> Array:
-        return jnp.sum(table.kernel * squared(density.coefficients - table.ions))
+        (x, y, z), n = table.transforms, density.values.sum(0) * density.voxel_volume
+        along_z = lax.complex(n @ z.real.T, n @ z.imag.T)
+        electrons = jnp.einsum("ai,bj,ijc->abc", x, y, along_z)
+        return jnp.sum(table.kernel * squared(electrons - table.ions))
 
-    def _molecule(self, geometry: Geometry, G2: Array) -> Array:
-        """The two kernels differ in their long-range parts alone, erf(r / 2√b) / r."""
-        from_origin = partial(distances, reduced=self.reduction @ geometry.cell)
-        r = lax.map(from_origin, grid_points(geometry.cell, geometry.basis.grid))
-        width = 2 * jnp.sqrt(self.blur)
-        truncated = jnp.fft.rfftn(erf(r / width) / r).real * (geometry.volume / r.size)
-        periodic = coulomb(G2) * jnp.exp(-self.blur * G2) - 4 * jnp.pi * self.blur * (G2 == 0)
-        return truncated - periodic
+    def _open_kernel(self, cell: Array, G2: Array) -> Array:
+        """Return the transform of the long-range kernel within the doubled cell."""
+        if self.repeats.count(2) == 1:
+            return _sheet(cell, self.grid, self.repeats.index(2)) * jnp.exp(-self.blur * G2)
+        r = jnp.stack(jnp.meshgrid(*map(np.fft.fftfreq, self.grid), indexing="ij"), -1) @ cell
+        width = 2 * jnp.sqrt(KERNEL_SHARE * self.blur)
+        if 1 in self.repeats:
+            values = _wire(r, cell[self.repeats.index(1)], self.periods, width)
+        else:
+            values = _blurred(r, width)
+        transform = jnp.fft.rfftn(values, norm="forward").real * volume(cell)
+        return transform * jnp.exp(-(1 - KERNEL_SHARE) * self.blur * G2)
 
 
-def _sheet(geometry: Geometry, G2: Array) -> Array:
-    """Return −(4π/G²) exp(−G∥ L/2) cos(G⊥ L/2), where L is the distance between sheets."""
-    across = reciprocal(geometry.cell)[2]
-    length = jnp.linalg.norm(across)
-    normal = jnp.tensordot(across / length, geometry.G, 1)
-    on_axis = ~np.indices(G2.shape)[:2].any(0)
-    parallel = jnp.where(on_axis, 0, jnp.sqrt(jnp.where(on_axis, 1, G2 - normal**2)))
-    return -coulomb(G2) * jnp.exp(-parallel * jnp.pi / length) * jnp.cos(normal * jnp.pi / length)
+def _blurred(r: Array, width: Array) -> Array:
+    """Return the potential of a Gaussian charge."""
+    distance = jnp.sqrt(jnp.sum(r**2, -1) + jnp.finfo(r.dtype).eps)
+    return erf(distance / width) / distance
+
+
+def _wire(r: Array, period: Array, count: int, width: Array) -> Array:
+    """Return the potential of a row of them, up to a constant, by Euler and Maclaurin's formula."""
+
+    def add(total: Array, n: Array) -> tuple[Array, None]:
+        return total + _blurred(r + n * period, width), None
+
+    total, _ = lax.scan(add, jnp.zeros(r.shape[:-1]), jnp.arange(-count, count + 1.0))
+    length = jnp.linalg.norm(period)
+    for outwards in (period, -period):
+        end = r + (count + 0.5) * outwards
+        along, distance = end @ outwards / length, jnp.linalg.norm(end, axis=-1)
+        total -= jnp.log(along + distance) / length + length / 24 * along / distance**3
+    return total
+
+
+def _sheet(cell: Array, grid: Shape, axis: int) -> Array:
+    """Return the transform of 1/r within half the cell's height h of a plane.
+
+    At G = 0 it has the constant that pw.x takes, after Sohier, Calandra and Mauri, Phys. Rev. B 96,
+    075448. Only a charged sheet's energy depends on that.
+    """
+    G, across = grid_vectors(cell, grid), reciprocal(cell)[axis]
+    h, G2 = jnp.pi / jnp.linalg.norm(across), jnp.sum(G**2, 0)
+    normal = jnp.tensordot(across, G, 1) * (h / jnp.pi)
+    on_axis = ~np.delete(np.indices(G2.shape), axis, 0).any(0)
+    parallel = jnp.sqrt(jnp.where(on_axis, 1, G2 - normal**2))
+    ends = normal / parallel * jnp.sin(normal * h) - jnp.cos(normal * h)
+    ends = jnp.where(on_axis, -jnp.cos(normal * h), ends * jnp.exp(-parallel * h))
+    return coulomb(G2) * (1 + ends) - jnp.pi * h**2 * (G2 == 0)

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, reduce
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +105,14 @@ class Density:
         return self.spectra.sum(0)
 
 
+class Observables(NamedTuple):
+    """All that the terms see of the electrons. It is linear in X diag(f) X†."""
+
+    density: Array  # Electrons per bohr³, `(spins, grid...)`.
+    expectations: tuple[Any, ...]  # One for each term.
+    occupancies: Sequence[Array] = ()  # One for each ultrasoft or PAW species.
+
+
 class Term:
     """One part of the energy. Its fields are what stays the same when the atoms move.
 
@@ -156,3 +164,8 @@ class Term:
     def padded(self, capacity: Any) -> "Term":
         """Return the term at the sizes of a `Capacity`, if any of its own grow with the cell."""
         return self
+
+
+def total(energies: dict[str, Array]) -> Array:
+    """Add the terms up."""
+    return reduce(jnp.add, energies.values())

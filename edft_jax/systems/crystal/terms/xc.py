@@ -12,6 +12,7 @@ from edft_jax.support.pytree import pytree
 from edft_jax.systems.crystal.density_waves import (
     DensityWaves,
     multiplicities,
+    shift_phases,
     structure_factor,
     to_grid,
 )
@@ -43,6 +44,7 @@ class Table(NamedTuple):
     core_spectrum: Array | None
     # With a space group, one point of each orbit is enough: its index, and the orbit's size.
     orbits: tuple[Array, Array] | None
+    phases: Array | None  # To the grid of the orbits, if that is offset.
 
 
 @pytree
@@ -65,10 +67,12 @@ class ExchangeCorrelation(Term):
         grid, group = geometry.basis.grid, geometry.symmetry
         G = geometry.G * (multiplicities(grid) > 0) if self.functional.uses_gradient else None
         orbits = None if group is None else (group.first_points, group.orbit_sizes)
+        offset = None if group is None else group.offset
+        phases = None if offset is None else shift_phases(offset, grid)
         if self.cores is None:
-            return Table(G, None, None, orbits)
-        spectrum = self.cores.spectrum(geometry)
-        return Table(G, to_grid(spectrum, grid), spectrum, orbits)
+            return Table(G, None, None, orbits, phases)
+        spectrum = self.cores.spectrum(geometry) * (1 if phases is None else phases)
+        return Table(G, to_grid(spectrum, grid), spectrum, orbits, phases)
 
     def energy(self, table: Table, density: Density, expectation: None) -> Array:
         def with_core(valence: Array, core: Array | None) -> Array:
@@ -78,11 +82,14 @@ class ExchangeCorrelation(Term):
             flat = field.reshape(*field.shape[:-3], -1)
             return flat if table.orbits is None else flat[..., table.orbits[0]]
 
-        values, gradient = at_points(with_core(density.values, table.core)), None
+        values, spectra, grid = density.values, density.spectra, density.values.shape[1:]
+        if table.phases is not None:
+            values = to_grid(spectra := spectra * table.phases, grid)
+        values, gradient = at_points(with_core(values, table.core)), None
         if table.G is not None:
-            n = with_core(density.spectra, table.core_spectrum)[:, None]
+            n = with_core(spectra, table.core_spectrum)[:, None]
             iGn = lax.complex(-table.G * n.imag, table.G * n.real)
-            gradient = at_points(to_grid(iGn, density.values.shape[1:]))
+            gradient = at_points(to_grid(iGn, grid))
         weights = jnp.ones(values.shape[1]) if table.orbits is None else table.orbits[1]
         total = integral(_integrand, self.functional, (values, gradient), weights)
         return density.voxel_volume * total
