@@ -10,7 +10,6 @@ al48 ... al512, si216 large rattled cells at Γ
 
 import argparse
 import io
-import json
 import os
 import shutil
 import statistics
@@ -25,8 +24,9 @@ from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc111
 from ase.spacegroup import crystal
 
-from benchmarks import pw_inputs
+from benchmarks import peers, pw_inputs
 from benchmarks.tools import print_table, require, run_python
+from edft_jax.files.pw.syntax import parse
 from edft_jax.systems.crystal.pseudopotentials import dojo
 
 # In hartree an atom. A magnet of ours may also end lower.
@@ -89,18 +89,28 @@ def time_pw(text: str, folder: Path, ranks: int, pools: int | None = None) -> di
     return pw_inputs.run_pw(text, folder, False, ranks, pools)
 
 
+def read_report(report: str) -> dict[str, Any]:
+    """The JSON object would take longer, since it has every empty level converged."""
+    return {
+        "device": peers.last(r", on ([^\n]+)", report),
+        "evaluations": int(peers.last(r"(\d+) evaluations", report)),
+        "free_energy": float(peers.last(r"free energy +(\S+) Ha", report)),
+        "magnetization": float(peers.last(r"magnetic moment +(\S+)", report)),
+    }
+
+
 def measure(case: str, folder: Path, options: argparse.Namespace) -> list[Any]:
     if case in CASES:
         text = input_text(CASES[case][0](), *CASES[case][1:], folder)
     else:
         text = pw_inputs.prepared(Path(case), options.mesh)
     (path := folder / "ours.in").write_text(text, "utf-8")
-    command = ["-m", "edft_jax", "pw", str(path), "--json"]
+    command = ["-m", "edft_jax", "pw", str(path)]
 
     def empty_and_filled(**variables: str) -> tuple[float, float, dict[str, Any]]:
         run = partial(run_python, command, str(folder / "cache"), **variables)
         (first, _), (again, output) = run(), run()
-        return first, again, json.loads(output)
+        return first, again, read_report(output)
 
     first, again, ours = empty_and_filled()
     require(not options.gpu or "CPU" not in ours["device"], "JAX has found no GPU")
@@ -110,7 +120,7 @@ def measure(case: str, folder: Path, options: argparse.Namespace) -> list[Any]:
     ranks = len(os.sched_getaffinity(0))
     if options.alone or (theirs := time_pw(text, folder, ranks, options.pools)) is None:
         return [*row, "not run" if options.alone else "failed"]
-    excess = pw_inputs.differences(ours, theirs)[0]
+    excess = (ours["free_energy"] - theirs["free_energy"]) / parse(text).number("nat")
     is_lower_state = excess < 0 and abs(ours["magnetization"] - theirs["magnetization"]) > 0.01
     require(abs(excess) < AGREEMENT or is_lower_state, f"{case} differs by {excess:.0e} an atom")
     seconds = theirs["seconds"]

@@ -42,7 +42,7 @@ CASES = {
     "PAW magnet": "5.4 Fe.pbe-spn-kjpaw_psl.0.2.1.UPF",
     "PAW insulator": "6.8 B.pbe-n-kjpaw_psl.1.0.0.UPF N.pbe-n-kjpaw_psl.1.0.0.UPF",
     "PAW molecule": "8.0 N.pbe-n-kjpaw_psl.1.0.0.UPF",
-    "atompaw metal": "7.6 La.GGA-PBE-paw-v1.0.UPF",
+    "atompaw metal": "7.6 La.paw.z_11.atompaw.wentzcovitch.v1.2.upf",
 }
 TEMPLATE = """&control
   pseudo_dir = '.'

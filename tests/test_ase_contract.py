@@ -11,7 +11,7 @@ from ase.units import Bohr, Hartree
 
 from edft_jax.ase import EnsembleDFT
 from tests.models import near
-from tests.systems.crystal.cases import SMALL_IN_EV, pair
+from tests.systems.crystal.cases import FOLDER, SMALL_IN_EV, pair
 from tests.systems.crystal.upf_files import DEBIAN, needs_debian
 
 
@@ -34,6 +34,13 @@ def test_a_label_keeps_the_state_for_a_restart(tmp_path):
     assert again.calc.result.evaluations <= 3 < first.result.evaluations
     colder = EnsembleDFT(restart=tmp_path / "run/al", temperature=0.1)
     assert colder.get_potential_energy(atoms) != near(atoms.get_potential_energy(), abs=1e-3)
+
+
+def test_a_restart_file_of_the_first_version_opens():
+    atoms = EnsembleDFT(restart=FOLDER / "calculator_v1").get_atoms()
+    assert (atoms, atoms.calc.result) == (pair(), None)
+    stored = atoms.get_potential_energy()
+    assert stored == near(EnsembleDFT(**atoms.calc.parameters).get_potential_energy(atoms))
 
 
 def test_files_are_written_only_when_asked_for(tmp_path, monkeypatch, capsys):

@@ -90,7 +90,8 @@ def report(record: dict[str, Any]) -> str:
         f"grid {' x '.join(map(str, record['fft_grid']))}, on {record['device']}",
         _choices(record),
         f"{'' if record['converged'] else 'NOT CONVERGED: '}{record['status']} "
-        f"({record['steps']} steps, residual {number('residual'):.1e} Ha)",
+        f"({record['steps']} steps, residual {number('residual'):.1e} Ha) "
+        f"after {record['evaluations']} evaluations",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
         f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
     ]
