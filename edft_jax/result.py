@@ -66,7 +66,7 @@ class Result:
 
     @property
     def solver_levels(self) -> Array:
-        """The levels as the solve left them: the empty ones are upper bounds."""
+        """The levels so far. Until `levels` is read, the empty ones are just upper bounds."""
         return vars(self)["levels"]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -132,7 +132,9 @@ class Result:
 
 
 def _read_levels(result: Result) -> Array:
-    return result.solver_levels if result.exact_levels is None else result.exact_levels()
+    if result.exact_levels is not None:
+        vars(result).update(levels=result.exact_levels(), exact_levels=None)
+    return result.solver_levels
 
 
 # The field stays what JAX and the constructor see, and reading it goes through `exact_levels`.

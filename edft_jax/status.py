@@ -50,7 +50,8 @@ _MESSAGES = {
     ),
     Status.MAY_POLARISE: (
         "the unpolarised state may be unstable, and spin cannot be turned on under jit, vmap or "
-        "grad; give the atoms initial moments, or zeros to stay unpolarised"
+        "grad, or for lack of memory; give the atoms initial moments, or zeros to stay "
+        "unpolarised"
     ),
     Status.INTERRUPTED: "it was interrupted; resume from this result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",

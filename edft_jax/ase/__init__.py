@@ -115,6 +115,9 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         txt = _checked_log(keywords.pop("txt", self.txt))
         places = {name: keywords.pop(name) for name in ("label", "directory") if name in keywords}
         check(keywords)  # Before any is stored, so that an error leaves the calculator as it was.
+        meshes = [{**self.parameters, **keywords}.get(name) for name in ("kpts", "kspacing")]
+        if not any(own is None for own in meshes):
+            raise ValueError("kpts and kspacing both choose the k-mesh; set one of them to None")
         if label := places.get("label"):
             places["label"] = os.path.join("" if os.path.dirname(label) else self.directory, label)
         for name, value in places.items():
@@ -168,7 +171,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         if self.prefix is not None:
             keywords = {k: v for k, v in self.todict().items() if k not in ("method", "devices")}
             if must_solve:
-                self.result.save(self.label + restart_files.ORBITALS)
+                replace(self.result, exact_levels=None).save(self.label + restart_files.ORBITALS)
             saved = restart_files.Saved(self.atoms, keywords, self.results)
             restart_files.write_state(self.label, saved)
 
@@ -332,7 +335,8 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def _log(self, line: str) -> None:
         if isinstance(self.txt, str | os.PathLike) and self.txt != "-":
             folder = "" if os.path.dirname(self.txt) else self.directory
-            with Path(folder, self.txt).open("a", encoding="utf-8") as file:
+            (path := Path(folder, self.txt)).parent.mkdir(parents=True, exist_ok=True)
+            with path.open("a", encoding="utf-8") as file:
                 print(line, file=file)
         else:
             print(line, file=sys.stdout if isinstance(self.txt, str) else self.txt, flush=True)

@@ -59,10 +59,13 @@ def _atoms(data: Dataset) -> Any:
     return require("ase").Atoms(
         elements[kinds.astype(int) - 1].astype(int),
         _positions(data, natom, cell) * bohr,
-        magmoms=None if polarised and not moments.any() else moments,  # None leaves them open.
+        magmoms=None if polarised and "spinat" not in data else moments,  # None leaves them open.
         cell=cell * bohr,
         pbc=True,
-        info={UNUSED: list(_settings(data, polarised and not moments.any())), CHARGE: charge},
+        info={
+            UNUSED: list(_settings(data, "spinat" in data and polarised and not moments.any())),
+            CHARGE: charge,
+        },
     )
 
 

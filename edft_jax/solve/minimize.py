@@ -23,14 +23,12 @@ from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.loop import MOST_STEPS, advance, begin, last_point
 from edft_jax.solve.orbital_count import failed_if_short, joined, widened
 from edft_jax.solve.placement import Placement, choose_placement
-from edft_jax.solve.polarisation import failed_if_unstable, lowest_spin_state
+from edft_jax.solve.polarisation import Path, failed_if_unstable, lowest_spin_state
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
 from edft_jax.status import Status
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced
-
-Path = str | os.PathLike[str]
 
 # With a system's own preconditioner, a full history saves about a tenth of the steps. That is not
 # worth its copies of X, once X has this many bytes.
@@ -144,18 +142,15 @@ class Request(NamedTuple):
     def run_to_ground_state(self, progress: bool | None, checkpoint: Path | None) -> Result:
         """Do that, and again with spin if the problem leaves that open and it may be lower."""
 
-        def solve(trial: Problem, steps: int) -> Result:
+        def solve(trial: Problem, steps: int, own_checkpoint: Path | None) -> Result:
             self.placement.require_memory(trial, self.method)
             rest = self._replace(problem=trial, max_steps=self.max_steps - steps)
-            return rest.run_with_enough_orbitals(progress, checkpoint)
+            return rest.run_with_enough_orbitals(progress, own_checkpoint)
 
         result = self.run_with_enough_orbitals(progress, checkpoint)
         if failed_if_unstable(self.problem, result).status != Status.MAY_POLARISE:
             return result
-        result = lowest_spin_state(self.problem, result, solve)
-        if checkpoint is not None:
-            result.save(checkpoint)
-        return result
+        return lowest_spin_state(self.problem, result, solve, checkpoint)
 
 
 def checked_request(

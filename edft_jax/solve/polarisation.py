@@ -1,5 +1,7 @@
 """Go on from an unpolarised solution that may be unstable, if the user left the spin open."""
 
+import os
+import pathlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +12,13 @@ from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.orbital_count import joined
+from edft_jax.solve.restart import starting_from
 from edft_jax.status import Status
 from edft_jax.support.pytree import is_traced, replace
+
+Path = str | os.PathLike[str]
+# Takes a problem, the steps that are used up, and a checkpoint.
+Solve = Callable[[Problem, int, Path | None], Result]
 
 # In hartree, for each electron. A polarised solve that gains less has lost its moments.
 LEAST_GAIN = 1e-8
@@ -29,19 +36,34 @@ def failed_if_unstable(problem: Problem, result: Result) -> Result:
 
 
 def lowest_spin_state(
-    problem: Problem, unpolarised: Result, solve: Callable[[Problem, int], Result]
+    problem: Problem, unpolarised: Result, solve: Solve, checkpoint: Path | None
 ) -> Result:
-    """Try each likely order. `solve` takes a problem, and the steps that are used up."""
+    """Try each likely order. Until all are solved the state is the unpolarised one, unconverged.
+
+    Each trial has a checkpoint of its own, so that a search which is resumed leaves none out.
+    """
     energy: Any = problem.energy
-    best = spent = replace(unpolarised, status=Status.CONVERGED)
+    best, spent, files = unpolarised, unpolarised, []
     least_gain = LEAST_GAIN * np.sum(problem.electrons)
-    for trial in energy.polarised_trials(problem, unpolarised):
-        spent = joined(spent, solve(trial, int(spent.steps)))
-        is_lower = float(spent.free_energy) < float(best.free_energy) - least_gain
-        if is_lower or spent.status == Status.INTERRUPTED:
-            best = spent
-        if spent.status in (Status.INTERRUPTED, Status.MAX_STEPS):
-            return spent
-    if best.orbitals is unpolarised.orbitals:
+    try:
+        for trial in energy.polarised_trials(problem, unpolarised):
+            files.append(checkpoint and f"{checkpoint}.trial{len(files) + 1}")
+            if files[-1] and os.path.exists(files[-1]):
+                trial = starting_from(trial, files[-1], "checkpoint")
+            spent = joined(spent, solve(trial, int(spent.steps), files[-1]))
+            if not spent.converged:
+                return replace(unpolarised, status=spent.status)
+            if float(spent.free_energy) < float(best.free_energy) - least_gain:
+                best = spent
+    except MemoryError:
+        files = []
+    if not files:
+        return replace(unpolarised, status=Status.MAY_POLARISE)
+    if best is unpolarised:
         energy.stays_unpolarised(problem, unpolarised)
-    return replace(best, evaluations=spent.evaluations)
+    best = replace(best, evaluations=spent.evaluations)
+    if checkpoint is not None:
+        best.save(checkpoint)
+        for file in filter(None, files):
+            pathlib.Path(file).unlink(missing_ok=True)
+    return best

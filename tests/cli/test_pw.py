@@ -321,6 +321,7 @@ def test_nspin_is_obeyed_and_two_spins_with_no_moments_leave_them_to_the_solve()
         return set_up(edited(SILICON, system=system)).energy.model.stoner is not None
 
     assert [is_screened(), is_screened(nspin=1), is_screened(nspin=2)] == [False, False, True]
+    assert not is_screened(nspin=2, starting_magnetization=0)
 
 
 def test_nbnd_gives_the_gap_and_conv_thr_tightens_the_solve(capsys):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from edft_jax.cli import solving
-from edft_jax.problem.problem import Problem, with_start_unless_sharded
+from edft_jax.problem.problem import Problem, matched_to, with_start_unless_sharded
 from edft_jax.result import Result, load
 from edft_jax.solve.orbital_count import joined
 from edft_jax.status import Status
@@ -46,7 +46,8 @@ def solve(atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> tuple
 
 def occupied_bands(problem: Problem, result: Result) -> int:
     """Count the bands up to the last that holds charge."""
-    charges = abs(np.asarray(problem.weights)[..., None] * np.asarray(result.occupations))
+    weights = matched_to(problem, "result", result).weights
+    charges = abs(np.asarray(weights)[..., None] * np.asarray(result.occupations))
     from_the_top = charges.reshape(-1, charges.shape[-1]).sum(0)[::-1].cumsum()
     return int(np.sum(from_the_top >= NEGLIGIBLE_CHARGE))
 

@@ -131,11 +131,10 @@ def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray | None:
     """Return each species' moment in Bohr magnetons, or None if the spin is left to the solve."""
     if (nspin := pw.number("nspin", 1)) not in (1, 2):
         raise ValueError(f"nspin = {nspin}; write 1 or 2")
-    given = np.array(
-        [pw.number(f"starting_magnetization({i + 1})", 0) for i in range(len(valence))]
-    )
-    if nspin == 2 and not given.any():
+    names = [f"starting_magnetization({i + 1})" for i in range(len(valence))]
+    if nspin == 2 and not any(map(pw.has, names)):
         return None
+    given = np.array([pw.number(name, 0) for name in names])
     # They are shares of the valence charge, unless one reaches 1. Then all are moments.
     return (nspin - 1.0) * given * (valence if abs(given).max() < 1 else 1)
 

@@ -205,6 +205,6 @@ def _require_finite_field(structure: Structure, charge: Any) -> None:
     kind = {1: "slab", 2: "wire"}.get(len(surroundings.open_axes))
     if kind and known_value(charge) != 0 and not surroundings.allows_charged_sheet:
         raise ValueError(
-            f"a charged {kind} has an infinite energy in its field; make it neutral, or set "
-            "atoms.pbc = True (--pbc T T T) for a uniform background charge"
+            f"a charged {kind} has an infinite energy in its field; pass charge=0 if the initial "
+            "charges gave it one, or set atoms.pbc = True (--pbc T T T) for a uniform background"
         )

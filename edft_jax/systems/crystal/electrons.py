@@ -10,6 +10,9 @@ from edft_jax.support import checks
 from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import is_traced
 
+# The last digit of partial charges that are typed to two or three decimals.
+TYPED_UNITS = 1e-2, 1e-3
+
 
 class Counts(NamedTuple):
     """The electrons for a `Problem`, and plain numbers for its sizes and its start."""
@@ -59,7 +62,12 @@ def polarised(mean: np.ndarray, atom: np.ndarray, moments: np.ndarray) -> np.nda
 def initial_charge(atoms: Any) -> float:
     """Add up ASE's initial charges. Partial ones miss a whole number by their rounding."""
     charges = checks.real_array("the initial charges", atoms.get_initial_charges())
-    total, rounding = float(charges.sum()), FILE_PRECISION * np.count_nonzero(charges) ** 0.5
+    total, rounding = float(charges.sum()), FILE_PRECISION
+    if charges.min() < 0 < charges.max():
+        units = [
+            unit for unit in TYPED_UNITS if np.allclose(charges / unit, np.rint(charges / unit))
+        ]
+        rounding += max(units, default=FILE_PRECISION) * np.count_nonzero(charges) ** 0.5
     return round(total) if abs(total - round(total)) < rounding else total
 
 

@@ -231,8 +231,8 @@ class CrystalEnergy(SystemEnergy):
 
     def polarised_trials(self, problem: Problem, result: Any) -> Iterator[Problem]:
         stoner, relatives = self.model.stoner, self.model.relatives
-        assert stoner is not None
-        assert relatives is not None
+        if stoner is None or relatives is None:  # JAX has rebuilt the problem.
+            return
         for order in stoner.products(self, problem.temperature, result).orders():
             yield relatives.polarised(problem, order * stoner.trial_moments)
 

@@ -28,6 +28,8 @@ MOST_REFINEMENT = 1.5
 EXACT = 1e-10
 # In bohr: enough for coordinates typed to four decimals, and less than a phonon's displacement.
 ROUNDING = 1e-3
+# A cell's rounding is a smaller strain than this, and a finite difference a larger one.
+ROUNDING_STRAIN = 4e-5
 # Coordinates with this few decimals may be further off, by under half a unit of the last.
 FEW_DECIMALS, HALF_UNIT = (3, 4), 0.49
 # They have no more decimals if they are whole numbers of that unit to within this.
@@ -78,9 +80,17 @@ def unrounded(structure: Structure) -> Structure:
         if tolerance > ROUNDING and is_whole((scaled - scaled[0]) @ in_units, TYPED):
             found = _if_more_symmetric(structure, tolerance)
             moves = (found.positions @ np.linalg.inv(found.cell) - scaled) @ in_units
-            if abs(moves).max() < HALF_UNIT and abs(found.cell - structure.cell).max() < ROUNDING:
+            if abs(moves).max() < HALF_UNIT and _is_rounding(structure.cell, found.cell):
                 return found
-    return _if_more_symmetric(structure, ROUNDING)
+    found = _if_more_symmetric(structure, ROUNDING)
+    return found if _is_rounding(structure.cell, found.cell) else structure
+
+
+def _is_rounding(cell: np.ndarray, exact: np.ndarray) -> bool:
+    if abs(np.linalg.solve(cell, exact) - np.eye(3)).max() < ROUNDING_STRAIN:
+        return True
+    per_bohr = require("ase.units").Bohr * 10 ** min(FEW_DECIMALS)
+    return bool(is_whole(cell * per_bohr, TYPED) and abs(exact - cell).max() * per_bohr < HALF_UNIT)
 
 
 def _if_more_symmetric(structure: Structure, tolerance: float) -> Structure:

@@ -39,11 +39,13 @@ def test_the_functional_is_that_of_the_pseudopotentials(tmp_path):
 
     (path := tmp_path / "Al.upf").write_text(upf_text("Al", xc="pbesol"))
     (own := tmp_path / "own.gth").write_text("Al MINE\n2 1\n0.45 1 -8.4\n0\n")
-    sources = None, "gth-pade", "GTH-BLYP", {"Al": path}, {"P": "gth-lda-q5"}
+    (other := tmp_path / "P.upf").write_text(upf_text("P", xc="pbesol"))
+    sources = None, "gth-pade", "GTH-BLYP", {"Al": path, "P": other}, {"P": "gth-lda-q5"}
     assert list(map(xc, sources)) == ["pbe", "lda", "blyp", "pbesol", "lda"]
     assert xc({"Al": own}, xc="pz") == xc("gth-pade", xc="pz") == "pz"
     refusals = {
         "Al's for 'pbesol' and P's for 'lda'": {"Al": path, "P": "gth-pade"},
+        "Al's for 'pbesol' and P's for 'pbe'": {"Al": path},
         "not offered: P's for 'hcth120'": {"P": "gth-hcth120"},
         "do not name their functional": {"Al": own},
     }
@@ -72,6 +74,8 @@ def test_the_mesh_follows_the_cell_and_its_vacuum(atoms, keywords, mesh):
 def test_two_ways_to_choose_the_mesh_are_refused():
     with pytest.raises(ValueError, match="kpts and kspacing"):
         set_up(pair(), kpts=(2, 2, 2), kspacing=0.1)
+    with pytest.raises(ValueError, match="kpts and kspacing"):
+        EnsembleDFT(cutoff=100, kpts=(2, 2, 2)).set(kspacing=0.2)
 
 
 @pytest.mark.slow
@@ -86,7 +90,14 @@ def test_the_default_mesh_converges_a_metal():
 
 @pytest.mark.parametrize(
     ("charges", "keywords", "electrons"),
-    [([1, 0], {}, 5), ([1, 0], {"charge": 0}, 6), ([0.3336, -0.3333], {}, 6), ([0.1, 0], {}, 5.9)],
+    [
+        ([1, 0], {}, 5),
+        ([1, 0], {"charge": 0}, 6),
+        ([0.3336, -0.3333], {}, 6),
+        ([0.85, -0.84], {}, 6),
+        ([0.6, -0.5], {}, 5.9),
+        ([0.01, 0], {}, 5.99),
+    ],
 )
 def test_initial_charges_charge_the_cell(charges, keywords, electrons):
     atoms = pair()

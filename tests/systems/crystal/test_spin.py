@@ -106,6 +106,20 @@ def test_a_stretched_chain_orders_antiferromagnetically_and_stays_so_in_a_calcul
 
 
 @slow
+def test_a_search_that_is_stopped_again_and_again_still_tries_every_order(tmp_path):
+    problem, expected = solved(chain(2.2), **CHAIN)
+    with pytest.warns(edft.ConvergenceWarning, match="may be unstable"):
+        edft.minimize(jax.device_get(problem))
+    with pytest.warns(edft.ConvergenceWarning, match="step limit"):
+        results = [
+            edft.minimize(problem, checkpoint=tmp_path / "a", max_steps=6) for _ in range(15)
+        ]
+    first = next(result for result in results if result.converged)
+    assert first.free_energy == near(expected.free_energy, abs=1e-8)
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+@slow
 def test_a_trial_that_finds_no_moment_leaves_the_first_result_and_is_not_repeated(monkeypatch):
     _, expected = solved(pair(), **SMALL)
     for module in energy_module, stoner_module:

@@ -56,9 +56,7 @@ def shifted(atoms):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("atoms", "count"), [(MAGNESIUM, 50), (SELENIUM, 65), (RUTILE, 75)])
 def test_rounding_and_the_origin_cost_no_k_points(atoms, count):
-    to_three = atoms.copy()
-    to_three.set_scaled_positions(atoms.get_scaled_positions().round(3))
-    for given in atoms, to_three, typed(atoms, 5), shifted(typed(atoms, 4)):
+    for given in atoms, typed(atoms, 3), typed(atoms, 5), shifted(typed(atoms, 4)):
         problem = set_up(given, 3.0, kpts=(8, 8, 8), pseudopotential="gth-pade", bands=40)
         assert problem.weights.size == count
         assert abs(problem.energy.positions * Bohr - given.positions).max() < 3e-3
@@ -69,6 +67,12 @@ def test_a_displacement_is_not_taken_for_rounding(step):
     atoms = bulk("Si", a=5.4)
     atoms.positions[0, 0] += step
     assert set_up(atoms, 3.0, kpts=(4, 4, 4)).energy.positions == near(atoms.positions / Bohr)
+
+
+def test_a_small_strain_is_not_taken_for_rounding():
+    atoms = bulk("Al", a=4.0)
+    atoms.set_cell(atoms.cell * [1 + 1e-4, 1, 1])
+    assert set_up(atoms, 3.0, kpts=(4, 4, 4)).energy.cell == near(atoms.cell / Bohr, abs=1e-12)
 
 
 def test_a_screw_axis_gets_a_grid_that_fits_unless_one_is_given():

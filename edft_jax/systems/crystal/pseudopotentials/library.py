@@ -45,7 +45,10 @@ def potentials_and_functional(
     _warn_of_other_functionals(functional.name, chosen)
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
     sources: dict[Any, Any] = {**choice, **chosen}
-    return find_pseudopotentials(species, sources, table), functional
+    potentials = find_pseudopotentials(species, sources, table)
+    if xc is None and functional.uses_gradient:  # The table must be for that GGA too.
+        _own_functional(dict(zip(species, potentials, strict=True)))
+    return potentials, functional
 
 
 def find_pseudopotentials(
