@@ -65,6 +65,7 @@ def equation_of_state(name: str, spacings: tuple[float, float], last: Any) -> di
     entry = DATA["crystals"][name]
     cell, symbols = np.array(entry["cell"]), entry["symbols"]
     atoms = ase.Atoms(symbols, scaled_positions=entry["scaled_positions"], cell=cell, pbc=True)
+    atoms.set_initial_magnetic_moments(np.zeros(len(atoms)))  # The verification has no spin.
     lengths = 2 * np.pi * atoms.cell.reciprocal().lengths() / VOLUMES[0] ** (1 / 3)
     meshes = [np.ceil(lengths / step).astype(int) for step in spacings]
     # One grid for all volumes, so that they share their programs.
@@ -153,6 +154,8 @@ def elements(options: argparse.Namespace) -> Rows:
     yield ["element", "converged", "evaluations", "warnings"]
     for symbol in options.names or DATA["fcc_volumes"]:
         atoms = bulk(symbol, "fcc", a=(4 * DATA["fcc_volumes"][symbol]) ** (1 / 3))
+        # Zeros, where ASE gives none, keep it unpolarised.
+        atoms.set_initial_magnetic_moments(atoms.get_initial_magnetic_moments())
         settings = {"kpts": (options.kpts,) * 3, "temperature": options.temperature}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)

@@ -162,6 +162,8 @@ def compare(
                 yield [source.name, f"refused: {ours}"]
                 continue
             row = [source.name, f"{ours['evaluations']}{'' if ours['converged'] else ', failed'}"]
+            if parse(text).word("occupations", "") == "smearing":  # Its default may be too few.
+                text = with_keyword(text, "system", "nbnd", str(ours["bands"]))
             if (theirs := run_pw(text, path.parent, tight=True)) is None:
                 yield [*row, "failed"]
                 continue

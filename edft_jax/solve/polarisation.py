@@ -43,14 +43,15 @@ def lowest_spin_state(
     Each trial has a checkpoint of its own, so that a search which is resumed leaves none out.
     """
     energy: Any = problem.energy
-    best, spent, files = unpolarised, unpolarised, []
+    best = spent = unpolarised
+    files: list[Path | None] = []
     least_gain = LEAST_GAIN * np.sum(problem.electrons)
     try:
         for trial in energy.polarised_trials(problem, unpolarised):
-            files.append(checkpoint and f"{checkpoint}.trial{len(files) + 1}")
-            if files[-1] and os.path.exists(files[-1]):
-                trial = starting_from(trial, files[-1], "checkpoint")
-            spent = joined(spent, solve(trial, int(spent.steps), files[-1]))
+            files.append(own := checkpoint and f"{checkpoint}.trial{len(files) + 1}")
+            if own and os.path.exists(own):
+                trial = starting_from(trial, own, "checkpoint")
+            spent = joined(spent, solve(trial, int(spent.steps), own))
             if not spent.converged:
                 return replace(unpolarised, status=spent.status)
             if float(spent.free_energy) < float(best.free_energy) - least_gain:

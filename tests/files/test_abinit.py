@@ -74,7 +74,7 @@ def test_an_included_file_is_read(read, tmp_path):
 
 
 def test_every_setting_that_is_not_used_is_named(read):
-    with pytest.warns(UserWarning, match="not used: ecut, usepawu, nsppol$"):
+    with pytest.warns(UserWarning, match="not used: ecut, usepawu$"):
         read(f"{SILICON}{PAIR} acell 3*7 ecut 300 eV usepawu 1 toldfe 1e-6 prtwf 0 nsppol 2")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from edft_jax.systems.crystal.vacuum import Extent, extent
 
-# In electrons per bohr³. With this much at a face, the energy is off by some 0.05 eV.
+# In electrons per bohr³. That is half the density at an atom's van der Waals surface.
 MOST_AT_A_FACE = 5e-4
 
 
