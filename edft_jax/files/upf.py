@@ -239,7 +239,10 @@ def _old_projector(section: Section, size: int) -> tuple[Projector, int]:
     if not found or (end := int(found[2])) > size:
         raise ValueError("a PP_BETA does not begin with its index, l and number of points")
     words = section.body[found.end() :].split()
-    has_extras = len(words) == size or end < len(words) <= end + EXTRA_WORDS
+    extras = words[end:]
+    # One number too many is no label and no pair of radii, but a repeated line.
+    is_stray = len(extras) == 1 and re.fullmatch(r"(?i)[+-]?[\d.]+([de][+-]?\d+)?", extras[0])
+    has_extras = len(words) == size or (len(extras) <= EXTRA_WORDS and not is_stray)
     values = numbers_in(" ".join(words[:end] if has_extras else words), "BETA", end)
     return Projector(_momentum(int(found[1])), np.pad(values, (0, size - end))), end
 

@@ -123,6 +123,12 @@ def test_the_cause_is_named(version, pattern, replacement, message):
         upf.parse(re.sub(pattern, replacement, TEXTS[version], count=1))
 
 
+def test_a_projectors_repeated_count_is_not_taken_for_its_first_value():
+    text = re.sub(r"(<PP_BETA>\s*\n.*\n)(.*\n)", r"\1\2\2", upf_text("Si", version=1), count=1)
+    with pytest.raises(ValueError, match="PP_BETA has 702 numbers"):
+        upf.parse(text)
+
+
 @needs_debian
 def test_each_of_debians_files_is_read_or_refused_for_its_kind():
     read = []
