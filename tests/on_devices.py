@@ -38,7 +38,7 @@ def make(name):
     if name == "augmented":
         from tests.systems.crystal.test_augmentation import SETTINGS, methylidyne
 
-        return edft.crystal(methylidyne(), 6.0, **SETTINGS, kpts=(3, 1, 1), magnetization=1)
+        return edft.crystal(methylidyne(), 6.0, **SETTINGS | {"kpts": (3, 1, 1)}, magnetization=1)
     atoms = bulk("Al", cubic=name == "gamma")
     atoms.rattle(0.1, seed=1)
     # So many bands on several k-points would have LAPACK hand its work to the thread pool.

@@ -149,7 +149,7 @@ def test_a_sweep_by_start_finds_the_magnet_again_and_resuming_is_free():
     def iron(temperature):
         atoms = bulk("Fe", a=2.9)
         atoms.set_initial_magnetic_moments([2])
-        settings = {"kpts": (1, 1, 1), "xc": "lda", "pseudopotential": "gth-pade-q8", "bands": 20}
+        settings = {"xc": "lda", "pseudopotential": "gth-pade-q8", "bands": 20}
         return edft.crystal(atoms, 20.0, kpts=(4, 4, 4), temperature=temperature, **settings)
 
     hot, cold = iron(0.08), iron(0.01)
