@@ -163,7 +163,7 @@ def test_a_solve_holds_at_most_12_copies_of_the_orbitals_as_the_guards_expect(es
 def test_the_guard_counts_the_augmentation_charges_of_a_large_grid(estimate):
     atoms = Atoms("CuO", [[0, 0, 0], [0, 0, 1.7]], cell=[8, 8, 9], pbc=True)
     files = {symbol: DEBIAN / f"{symbol}.pbe-kjpaw.UPF" for symbol in atoms.symbols}
-    settings = {"cutoff": 15.0, "density_cutoff": 150.0, "temperature": 0.01}
+    settings = {"cutoff": 15.0, "density_cutoff": 150.0, "kpts": (1, 1, 1), "temperature": 0.01}
     problem, expected = estimate(atoms, pseudopotential=files, **settings)
     X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
     stress = jax.jit(lambda energy, X: energy.forces_and_stress(X, X[..., 0, :]))

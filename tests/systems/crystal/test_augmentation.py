@@ -96,6 +96,7 @@ def test_forces_and_stress_are_slopes_and_the_cell_is_neutral():
     assert problem.density(*state).mean() * volume == near(5, abs=1e-8)
     forces, stress = energy.forces_and_stress(*state)
     move, strain = RNG.normal(size=(2, 3)), RNG.normal(size=(3, 3))
+    move -= move.mean(0)  # The forces lack the grid's pull on all the atoms together.
 
     def minimum(t):
         stretch = np.eye(3) + t * strain

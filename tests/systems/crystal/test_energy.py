@@ -70,7 +70,9 @@ def test_positions_temperature_and_xc_parameters_may_be_traced(problem):
     arguments = pair().positions / Bohr, 0.02, 1.0
     A, slopes = jax.jit(jax.value_and_grad(free_energy, (0, 1, 2)))(*arguments)
     assert pytest.approx(float(problem.free_energy(X, f)), abs=1e-12) == A
-    np.testing.assert_allclose(-slopes[0], problem.energy.forces_and_stress(X, f)[0], atol=1e-12)
+    np.testing.assert_allclose(
+        slopes[0].mean(0) - slopes[0], problem.energy.forces_and_stress(X, f)[0], atol=1e-12
+    )
     assert slopes[1] == pytest.approx(float(A - problem.energy(X, f)) / 0.02)
     assert slopes[2] == pytest.approx(float(problem.energy.terms(X, f)["xc"]))
 
