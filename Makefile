@@ -6,7 +6,7 @@ READY = $(VENV)/.ready
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	--quick-jit
 
-.PHONY: demo test test-slow lint format notebooks bench bench-molecules bench-workflows bench-crystals \
+.PHONY: demo test test-slow verify lint format notebooks bench bench-molecules bench-workflows bench-crystals \
 	bench-cores bench-gpu bench-acwf stress
 
 demo: $(READY)
@@ -17,7 +17,10 @@ test: $(READY)
 	$(PYTEST) -m "not slow"
 
 test-slow: $(READY)
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not verify"
+
+verify: $(READY)
+	$(PYTEST) -m verify
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -484,6 +484,7 @@ def test_standard_input_gives_pw_x_energy_and_writes_nothing(capsys, monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.verify
 @needs_debian
 def test_ultrasoft_paw_and_norm_conserving_atoms_with_u_agree_with_pw_x(capsys, monkeypatch):
     monkeypatch.setenv("ESPRESSO_PSEUDO", str(DEBIAN))

@@ -12,13 +12,13 @@ from tests.systems.crystal.cases import (
     problem_of,
 )
 
-QUICK = ("al_fcc",)
+QUICK, LONG = ("al_fcc",), (pytest.mark.slow, pytest.mark.verify)
 MOST_EVALUATIONS = {"al_fcc": 12, "al32_rattled": 30, "al_slab": 50}
 
 
 @pytest.mark.filterwarnings("ignore::edft_jax.TooFewOrbitalsWarning")
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+    "name", [pytest.param(name, marks=() if name in QUICK else LONG) for name in CASES]
 )
 def test_default_settings_agree_with_abinit(name):
     case = CASES[name]
@@ -31,7 +31,7 @@ def test_default_settings_agree_with_abinit(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:a symmetry tolerance")
+@pytest.mark.verify
 @pytest.mark.parametrize("name", ["al_methfessel_paxton", "ti_u_atomic", "ti_u_ortho_atomic"])
 def test_upf_files_and_each_setting_agree_with_pw_x(name):
     """Between them, these cases have every setting. The others are for the benchmarks."""
