@@ -52,7 +52,13 @@ def has_a_figure(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("path", cases(NOTEBOOKS))
+def left_to_verify(case):
+    """These two take minutes."""
+    marks = [pytest.mark.verify] * (case.values[0].stem in ("iron", "paper"))
+    return pytest.param(*case.values, marks=[*case.marks, *marks], id=case.id)
+
+
+@pytest.mark.parametrize("path", [*map(left_to_verify, cases(NOTEBOOKS))])
 def test_notebooks_run(path, tmp_path):
     if "ESPRESSO_PSEUDO" in read(path) and not DEBIAN.is_dir():
         pytest.skip(needs_debian.kwargs["reason"])
