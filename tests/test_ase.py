@@ -101,8 +101,10 @@ def test_an_unconverged_solve_raises_and_can_go_on(atoms):
     for _ in range(2):
         with pytest.raises(SCFError, match="not converged"):
             atoms.get_forces()
-    assert not atoms.calc.result.converged
+    assert not (last := atoms.calc.result).converged
     atoms.calc.set(max_steps=100)
+    assert len(atoms.calc.get_bz_k_points()) == len(atoms.calc.get_bz_to_ibz_map()) > 0
+    assert atoms.calc.result is last
     assert np.isfinite(atoms.get_forces()).all()
 
 

@@ -197,12 +197,12 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 
     def get_bz_k_points(self) -> np.ndarray:
         """Return the whole mesh, in reciprocal lattice vectors."""
-        mesh = self._energy.model.mesh
+        mesh = self._last_energy.model.mesh
         return np.array(mesh.points[: np.prod(mesh.sizes) or None])
 
     def get_bz_to_ibz_map(self) -> np.ndarray:
         """Return the irreducible point that stands for each point of the mesh."""
-        return np.array(self._energy.model.mesh.blocks[: len(self.get_bz_k_points())])
+        return np.array(self._last_energy.model.mesh.blocks[: len(self.get_bz_k_points())])
 
     def get_xc_functional(self) -> str:
         """Return the functional's name. If the pseudopotentials choose it, that takes a solve."""
@@ -235,6 +235,11 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     @property
     def _energy(self) -> Any:
         return self._solved()[0].energy
+
+    @property
+    def _last_energy(self) -> Any:
+        """That of the last solve, converged or not."""
+        return self._energy if self.problem is None else self.problem.energy
 
     def _solved(self) -> tuple[Problem, Result]:
         if self.atoms is None:
