@@ -8,8 +8,8 @@ import pytest
 from scipy import special
 
 import edft_jax as edft
-from edft_jax.problem.entropy import ENTROPIES, slope
-from edft_jax.problem.smearing import SMEARINGS
+from edft_jax.problem.occupations.entropy import ENTROPIES, slope
+from edft_jax.problem.occupations.smearing import SMEARINGS
 from tests.models import count_compilations, hubbard, near
 
 X = np.eye(5, 3)

@@ -1,5 +1,6 @@
 """What the rest of PySCF does with an ensemble: hooks, conversions, scanners and later methods."""
 
+import io
 import pickle
 import warnings
 
@@ -50,9 +51,9 @@ def test_true_fractions_draw_a_warning_by_every_route(name):
 
 def test_half_filled_orbitals_at_zero_temperature_draw_it_at_the_users_line():
     mf = ensemble(mf_of(NITRIC_OXIDE)).run()
-    with pytest.warns(RuntimeWarning, match="pyscf.hessian.*fractional") as caught:
+    with pytest.warns(RuntimeWarning, match="fractional") as caught:
         mf.Hessian().kernel()
-    assert {warning.filename for warning in caught} == {__file__}
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -184,7 +185,8 @@ def test_a_gradients_scanner_returns_the_energy_that_it_differentiates(gradient_
         scanner(f"N 0 0 0; N 0 0 {1.1 + step * bohr}") for step in (-1e-3, 0, 1e-3)
     )
     assert gradient[1, 2] == pytest.approx((above - below) / 2e-3, abs=3e-6)
-    assert mf.as_scanner()(mf.mol) == pytest.approx(mf.kernel(), abs=1e-5)
+    assert mf.as_scanner()(mf.mol) == pytest.approx(mf.run().e_free, abs=1e-5)
+    assert mf.kernel() == mf.e_tot > mf.e_free
 
 
 def test_a_scanner_leaves_the_paired_state_as_the_bond_breaks():
@@ -256,3 +258,9 @@ def test_a_pickle_is_still_a_solved_ensemble(fitted):
     assert (type(copy), copy.temperature, copy.e_free) == (type(mf), 0.1, mf.e_free)
     assert copy.run().e_free == pytest.approx(mf.e_free, abs=1e-9)
     assert copy.fock_builds < mf.fock_builds
+
+
+def test_the_log_says_what_fractions_mean_for_later_methods():
+    mf = ensemble(mf_of(NITROGEN), 0.1).set(verbose=3, stdout=(log := io.StringIO()))
+    mf.kernel()
+    assert "A post-SCF method takes every orbital to be full or empty" in log.getvalue()

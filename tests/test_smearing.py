@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 import edft_jax as edft
-from edft_jax.problem.smearing import SMEARINGS, zero_width_energy
+from edft_jax.problem.occupations.smearing import SMEARINGS, zero_width_energy
 from tests.models import difference, near
 
 KINDS = pytest.mark.parametrize("kind", SMEARINGS)

@@ -10,8 +10,8 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
+from edft_jax.problem.occupations.smearing import zero_width_energy
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.status import Status
 from edft_jax.systems.crystal.faces import dipole_moment

@@ -8,8 +8,8 @@ import numpy as np
 
 from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.result_file import replacing
+from edft_jax.problem.occupations.smearing import zero_width_energy
 from edft_jax.problem.problem import Problem, matched_to
-from edft_jax.problem.smearing import zero_width_energy
 from edft_jax.result import Result
 from edft_jax.solve.placement import device_name, devices_used
 from edft_jax.status import Status

@@ -80,12 +80,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-symmetry", action="store_true", help="reduce the k-mesh by time reversal alone")
 
     solving.add_arguments(parser)
-    # Scripts may rely on these abbreviations, which later options would make ambiguous.
-    add("--ch", dest="checkpoint", type=Path, help=argparse.SUPPRESS)
-    add("--mag", dest="magmoms", type=float, nargs="+", help=argparse.SUPPRESS)
-    add("--d", "--de", dest="devices", type=int, help=argparse.SUPPRESS)
-    add("--s", dest="smearing", help=argparse.SUPPRESS)
-    add("--h", action="help", help=argparse.SUPPRESS)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -119,8 +119,8 @@ class DensityModel(Method):
         predicted = best.energy - problem.temperature * (best.entropy - point.entropy)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         state = _State(seen, known, cubic, predicted, rejections, state.nudge, first & is_noise)
-        X, f, failed = best.orbitals, best.occupations, rejections >= REJECTIONS_TO_FAIL
-        return Move(state, X, f, accepted, jnp.array(False), failed, state.is_noise)
+        X, failed = best.orbitals, rejections >= REJECTIONS_TO_FAIL
+        return Move(state, X, best.filling, accepted, jnp.array(False), failed, state.is_noise)
 
 
 def _change(

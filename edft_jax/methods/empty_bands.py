@@ -18,7 +18,7 @@ from edft_jax.geometry.stiefel import (
     reorthonormalise,
     squared_lengths,
 )
-from edft_jax.problem.entropy import slope
+from edft_jax.problem.occupations.entropy import slope
 from edft_jax.problem.point import NEARLY_EMPTY, OCCUPATION_FLOOR, Point
 from edft_jax.problem.problem import Problem, preconditioned
 from edft_jax.sharding.axes import ByBand, Orbitals

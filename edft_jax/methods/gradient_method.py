@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from edft_jax.methods import empty_bands
 from edft_jax.methods.method import Method, Move
-from edft_jax.problem.entropy import PAPER_DELTA, slope_and_curvature
+from edft_jax.problem.occupations.entropy import PAPER_DELTA, slope_and_curvature
+from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import NEARLY_EMPTY, Point, free_energy_rounding
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import pytree, select
@@ -89,9 +90,8 @@ class GradientMethod(Method):
         )
         task = jnp.where(refining, tasks.index(refine), otherwise)
         rule, X, f, restarted, refinement, refined = lax.switch(task, tasks)
-        return Move(
-            _State(rule, refinement, refined, may_refine_tails), X, f, accepted, restarted, failed
-        )
+        state = _State(rule, refinement, refined, may_refine_tails)
+        return Move(state, X, Occupations(f), accepted, restarted, failed)
 
 
 def has_tails(problem: Problem) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import register_static
 
 from edft_jax.geometry.occupations import paper_start
+from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import pytree
@@ -26,13 +27,12 @@ class Move:
 
     state: Any
     orbitals: Array
-    occupations: Array
+    filling: Occupations
     accepted: Array  # The trial point becomes the current one, which counts as a step.
     restarted: Array  # The method threw its history away.
     failed: Array  # The method cannot lower the free energy any further.
     # The loop must not stop here, however small the residual.
     forbids_convergence: Array | bool = False
-    gapless: Array | None = None  # Goes with the occupations; see `problem/smearing.py`.
 
 
 class Method(ABC):

@@ -17,7 +17,7 @@ from jax.scipy.special import logit
 from edft_jax.geometry.occupations import bisect, count, restore_count, wanted_count, weighted_mean
 from edft_jax.geometry.stiefel import overlap, qr
 from edft_jax.methods.gradient_method import GradientMethod
-from edft_jax.problem.filling import fill
+from edft_jax.problem.occupations.filling import fill
 from edft_jax.problem.point import NEARLY_EMPTY, Point, occupation_gradient, orbital_gradient
 from edft_jax.problem.problem import Problem
 from edft_jax.sharding.axes import Orbitals

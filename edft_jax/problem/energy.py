@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 
 from jax import Array
 
-from edft_jax.problem.preconditioner import Preconditioner
+from edft_jax.problem.curvature.preconditioner import Preconditioner
 
 Energy = Callable[[Array, Array], Array]
 

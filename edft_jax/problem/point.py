@@ -6,10 +6,10 @@ from jax import Array
 
 from edft_jax.geometry.occupations import wanted_count
 from edft_jax.geometry.stiefel import dagger, diagonal, overlap, scaled_columns, squared_lengths
-from edft_jax.problem.entropy import slope
-from edft_jax.problem.filling import implied_fermi_level, occupation_residuals
-from edft_jax.problem.problem import Problem, total_entropy
-from edft_jax.problem.smearing import true_occupations
+from edft_jax.problem.occupations.entropy import slope
+from edft_jax.problem.occupations.filling import implied_fermi_level, occupation_residuals
+from edft_jax.problem.occupations.state import Occupations
+from edft_jax.problem.problem import Problem
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
@@ -33,7 +33,7 @@ class Point:
     """The free energy and its derivatives at (X, f), with HX = Xh + R and X†R = 0."""
 
     orbitals: Orbitals
-    occupations: ByBand
+    filling: Occupations
     free_energy: Array
     energy: Array
     entropy: Array
@@ -43,8 +43,12 @@ class Point:
     width: Array  # The energy that converts a change of f into a change of level.
     fermi_level: Array  # Shaped to broadcast against f.
     residual: Array
-    gapless: Array | None = None  # For cold and Methfessel-Paxton smearing; see `smearing.py`.
     is_rough: Array | None = None  # Whether single precision was used; None if it never is.
+
+    @property
+    def occupations(self) -> Array:
+        """Those that the solver varies."""
+        return self.filling.f
 
 
 def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, Array]:
@@ -57,14 +61,15 @@ def differentiate(problem: Problem, X: Array, f: Array) -> tuple[Array, Array, A
     return energy.astype(f.dtype), HX, by_f / weights
 
 
-def evaluate(problem: Problem, X: Array, f: Array, gapless: Array | None = None) -> Point:
+def evaluate(problem: Problem, X: Array, filling: Occupations) -> Point:
     """Evaluate at a feasible (X, f). If anything is not finite, the free energy is infinite.
 
     X may have been rounded to single precision, if the energy takes that.
     """
+    f = filling.f
     shapes.assert_shape(X, problem.shape)
     shapes.assert_shape(f, (*problem.weights.shape, X.shape[-1]))
-    energy, HX, levels = differentiate(problem, X, true_occupations(problem.entropy, f, gapless))
+    energy, HX, levels = differentiate(problem, X, filling.true)
     # Or XLA would copy the end of the backward pass into each kernel that reads HX.
     HX = jax.lax.optimization_barrier(HX)
     h = overlap(X, HX)
@@ -76,19 +81,20 @@ def evaluate(problem: Problem, X: Array, f: Array, gapless: Array | None = None)
     squared_residuals = squared_lengths(R).astype(f.dtype)
     width = level_width(problem, f, levels, squared_residuals)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
-    entropy = total_entropy(problem, f, gapless).astype(f.dtype)
+    entropy = filling.entropy(problem).astype(f.dtype)
     free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
-    point = Point(X, f, free_energy, energy, entropy, levels, h, R, width, mu, jnp.zeros_like(mu))
+    point = Point(X, filling, free_energy, energy, entropy, levels, h, R, width, mu, 0 * mu)
     residual = _residual(problem, point, squared_residuals)
-    return replace(point, residual=jnp.where(finite, residual, jnp.inf), gapless=gapless)
+    return replace(point, residual=jnp.where(finite, residual, jnp.inf))
 
 
-def blank_point(problem: Problem, X: Array, f: Array, gapless: Array | None = None) -> Point:
+def blank_point(problem: Problem, X: Array, filling: Occupations) -> Point:
     """Stand in for a start that has not been evaluated."""
+    f = filling.f
     zero, infinite = jnp.zeros((), f.dtype), jnp.full((), jnp.inf, f.dtype)
     h = jnp.zeros((*f.shape, f.shape[-1]), X.dtype)
     mu = jnp.zeros_like(wanted_count(problem))
-    return Point(X, f, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite, gapless)
+    return Point(X, filling, infinite, infinite, zero, 0 * f, h, 0 * X, zero, mu, infinite)
 
 
 def energy_scale(point: Point) -> Array:

@@ -12,11 +12,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from edft_jax.geometry.stiefel import squared
+from edft_jax.problem.curvature.preconditioner import FixedPreconditioner, Preconditioner
 from edft_jax.problem.energy import Energy, SystemEnergy, Traits
-from edft_jax.problem.entropy import Entropy, find_entropy, interior, proxy
+from edft_jax.problem.occupations.entropy import Entropy, find_entropy, interior
 from edft_jax.problem.padding import crop
-from edft_jax.problem.preconditioner import FixedPreconditioner, Preconditioner
-from edft_jax.problem.smearing import scaled_levels
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Nudge, Recipe, Start, State, make_nudge
 from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
@@ -263,15 +262,9 @@ def is_feasible(problem: Problem) -> Array:
     return (T >= 0) & (weights > 0).all() & (N >= 0).all() & (N.sum() > 0) & (capacity >= N).all()
 
 
-def total_entropy(problem: Problem, f: Array, gapless: Array | None = None) -> Array:
-    """Return S = Σ weight · s(f). With `gapless`, f is as in `smearing.py`."""
-    entropy: Any = problem.entropy
-    if gapless is None:
-        s = entropy(interior(f))
-    else:
-        is_smeared = gapless & (f > 0) & (f < 1)
-        s = jnp.where(is_smeared, entropy.entropy(scaled_levels(f)), proxy(interior(f)))
-    return jnp.sum(problem.weights[..., None] * s)
+def total_entropy(problem: Problem, f: Array) -> Array:
+    """Return S = Σ weight · s(f)."""
+    return jnp.sum(problem.weights[..., None] * problem.entropy(interior(f)))
 
 
 def _density(energy: SystemEnergy | None, weights: Array, state: State) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from edft_jax.problem.entropy import ENTROPIES, Entropy
-from edft_jax.problem.preconditioner import FixedPreconditioner
+from edft_jax.problem.curvature.preconditioner import FixedPreconditioner
+from edft_jax.problem.occupations.entropy import ENTROPIES, Entropy
 from edft_jax.problem.problem import Problem
 from edft_jax.programs.closures import hoist
 from edft_jax.support.pytree import replace

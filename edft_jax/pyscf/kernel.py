@@ -1,12 +1,12 @@
 """What `kernel()` does: choose starts, minimise from them, and store the lowest as PySCF would."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from edft_jax.problem.problem import Problem
-from edft_jax.pyscf.callers import warn_user
 from edft_jax.pyscf.fock import FockBuilder, TangentEnergy
 from edft_jax.result import Result
 from edft_jax.solve.chunks import run_in_chunks
@@ -180,7 +180,7 @@ def _minimise(search: _Search, dm: np.ndarray, origin: Origin) -> None:
         if result.status != Status.MAX_STEPS:
             remedy = "the energy would fall no further, so conv_tol may be below its noise"
         figures = f"after {mf.cycles} cycles, with residual {result.residual:.1e}"
-        warn_user(f"not converged {figures}: {remedy}", ConvergenceWarning)
+        warnings.warn(f"not converged {figures}: {remedy}", ConvergenceWarning, stacklevel=5)
 
 
 def _same(old: np.ndarray, new: np.ndarray) -> bool:
@@ -217,4 +217,5 @@ def _evaluate(builder: FockBuilder, dm: np.ndarray) -> None:
     if mf.mo_coeff is None:
         mf.mo_energy, mf.mo_coeff, mf.mo_occ = builder.aufbau(fock)
     mf.cycles = 0
-    warn_user("not converged: max_cycle=0 gives the start's own energy", ConvergenceWarning)
+    message = "not converged: max_cycle=0 gives the start's own energy"
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)

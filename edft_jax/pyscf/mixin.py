@@ -1,11 +1,12 @@
 """The class that `ensemble` puts in front of PySCF's, and what it can be put in front of."""
 
 import sys
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 
-from edft_jax.pyscf import callers
+from edft_jax.pyscf.fractions import WarnsOfFractions, largest_fraction
 from edft_jax.pyscf.kernel import run_kernel
 from edft_jax.support import checks
 from edft_jax.support.extras import require
@@ -46,7 +47,7 @@ def ensemble(mf: Any, temperature: float = 0.0) -> Any:
     return wrapped
 
 
-class Ensemble:
+class Ensemble(WarnsOfFractions):
     """The mixin that `ensemble` puts in front of a PySCF class."""
 
     __name_mixin__ = "Ensemble"
@@ -67,36 +68,13 @@ class Ensemble:
     def __reduce__(self) -> tuple[Any, ...]:
         return _blank, (_ancestry(type(self)),), self.__getstate__()
 
-    @property
-    def mo_occ(self) -> Any:
-        """PySCF's occupations. A method that needs whole ones is warned of fractions."""
-        mo_occ = vars(self).get("mo_occ")
-        callers.warn_of_fractions(self, mo_occ, sys._getframe(1))
-        return mo_occ
-
-    @mo_occ.setter
-    def mo_occ(self, value: Any) -> None:
-        vars(self)["mo_occ"] = value
-
-    @property
-    def max_memory(self) -> Any:
-        """PySCF's. A method reads it as it is built, even if it is handed its own `mo_occ`."""
-        reader = sys._getframe(1)
-        if reader.f_code.co_name == "__init__":
-            callers.warn_of_fractions(self, reader.f_locals.get("mo_occ"), reader)
-        return vars(self)["max_memory"]
-
-    @max_memory.setter
-    def max_memory(self, value: Any) -> None:
-        vars(self)["max_memory"] = value
-
     def kernel(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         """Minimise the free energy, from `dm0`, the present orbitals or the usual guess.
 
-        It returns `e_tot`; but to a gradient's scanner, `e_free`, which that gradient belongs to.
+        It returns `e_tot`. A scanner returns `e_free`, to which the nuclear gradient belongs.
         """
-        e_tot = self.scf(dm0, **kwargs)
-        return self.e_free if callers.is_called_for_a_gradient(self, sys._getframe(1)) else e_tot
+        self.scf(dm0, **kwargs)
+        return _returned_energy(self)
 
     def scf(self: Any, dm0: Any = None, **kwargs: Any) -> float:
         """Do what `kernel` does, and return `e_tot`."""
@@ -137,12 +115,12 @@ class Ensemble:
         try:
             return ensemble(dst, self.temperature)
         except TypeError:
-            if self.temperature or (
-                self.mo_occ is not None and callers.largest_fraction(self, self.mo_occ)
-            ):
-                callers.warn_user(
+            if self.temperature or largest_fraction(self):
+                warnings.warn(
                     f"{type(dst).__name__} cannot be an ensemble, so it has no temperature and "
-                    "takes every occupation to be whole"
+                    "takes every occupation to be whole",
+                    RuntimeWarning,
+                    stacklevel=3,
                 )
         return dst
 
@@ -175,10 +153,14 @@ def _kernel_instead_of_newton(
     plain = mf.undo_soscf()
     plain._eri, plain._opt = mf._scf._eri, mf._scf._opt  # A new geometry resets only those.
     try:
-        e_tot = plain.scf(mf.from_chk(dm0) if isinstance(dm0, str) else dm0)
+        plain.scf(mf.from_chk(dm0) if isinstance(dm0, str) else dm0)
     finally:
         vars(mf).update(vars(plain))
-    return mf.e_free if callers.is_called_for_a_gradient(mf, sys._getframe(1)) else e_tot
+    return _returned_energy(mf)
+
+
+def _returned_energy(mf: Any) -> float:
+    return mf.e_free if isinstance(mf, lib.SinglePointScanner) else mf.e_tot
 
 
 def _check_wrappable(mf: Any) -> None:

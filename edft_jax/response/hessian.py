@@ -18,12 +18,12 @@ from edft_jax.geometry.stiefel import (
     overlap,
     with_diagonal,
 )
-from edft_jax.problem.entropy import slope_and_curvature
+from edft_jax.problem.curvature.screening import dielectric
+from edft_jax.problem.occupations.entropy import slope_and_curvature
+from edft_jax.problem.occupations.spectral import at_fixed_count
+from edft_jax.problem.occupations.state import Occupations, as_solved
 from edft_jax.problem.point import differentiate, level_spread, level_width
 from edft_jax.problem.problem import Problem, preconditioned, tabulated
-from edft_jax.problem.screening import dielectric
-from edft_jax.problem.smearing import proxy_occupations, true_occupations, with_slope
-from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.result import Result
 from edft_jax.support.rounding import eps
 
@@ -52,9 +52,7 @@ class Hessian:
     X: Array
     R: Array  # HX − X diag(levels), which only the nearly empty orbitals still have.
     f: Array
-    # The proxy's occupations, as in `smearing.py`. For other entropies, f and None.
-    proxy: Array
-    gapless: Array | None
+    filling: Occupations  # What the solver varied to get f.
     levels: Array
     width: Array
     stiffness: Array  # The curvature along dFᵢⱼ while H is held fixed; infinite if f forbids it.
@@ -131,8 +129,8 @@ def hessian_at(
     X, f, levels = result.orbitals, result.occupations, result.levels
     # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
     # are split a little.
-    proxy, gapless = as_solved(problem, result)
-    apart = f + splitting_of(problem, proxy, gapless, eps(f) ** SPLITTING)
+    filling = filling_of(problem, result)
+    apart = f + splitting_of(filling, eps(f) ** SPLITTING)
     HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
 
     def apply_response(Z: Array, dF: Array) -> Array:
@@ -142,28 +140,24 @@ def hessian_at(
     R = HX - X * levels[..., None, :]
     errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
-    stiffness = _stiffness(problem, proxy, gapless, levels)
+    stiffness = _stiffness(problem, filling, levels)
     resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
     stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
     modes = problem.preconditioner.stiff_modes()
     matrices = None if modes is None else modes.matrices(lax.stop_gradient(X))
     curvatures = width, stiffness, scaling, abs(f) > least_charge, matrices, apply_response
-    return Hessian(problem, X, R, f, proxy, gapless, levels, *curvatures)
+    return Hessian(problem, X, R, f, filling, levels, *curvatures)
 
 
-def as_solved(problem: Problem, result: Result) -> tuple[Array, Array | None]:
-    """Return the occupations in [0, 1] that the solver varied, and `gapless`."""
+def filling_of(problem: Problem, result: Result) -> Occupations:
     arrays = problem.temperature, result.occupations, result.levels, result.fermi_level
-    return proxy_occupations(problem.entropy, *arrays)
+    return as_solved(problem.entropy, *arrays)
 
 
-def splitting_of(problem: Problem, f: Array, gapless: Array | None, gap: float) -> Array:
+def splitting_of(filling: Occupations, gap: float) -> Array:
     """Return what `split_occupations` adds to the true occupations."""
-    split, given = (
-        true_occupations(problem.entropy, g, gapless) for g in (split_occupations(f, gap), f)
-    )
-    return split - given
+    return filling.at(split_occupations(filling.f, gap)).true - filling.true
 
 
 def damped_response(stiffness: Array, width: Array) -> Array:
@@ -171,9 +165,9 @@ def damped_response(stiffness: Array, width: Array) -> Array:
     return 1 / (abs(stiffness) + width)
 
 
-def _stiffness(problem: Problem, f: Array, gapless: Array | None, levels: Array) -> Array:
+def _stiffness(problem: Problem, filling: Occupations, levels: Array) -> Array:
     """Return −(εᵢ − εⱼ)/(fᵢ − fⱼ), through the entropy where that would be noise over noise."""
-    held, held_by_f = with_slope(problem.entropy, f, gapless)
+    f, held, held_by_f = filling.f, filling.true, filling.slope
     T, df, room = problem.temperature, differences(held), f * (1 - f)
     first, second = slope_and_curvature(problem.entropy, f)
     least_room = jnp.minimum(room[..., :, None], room[..., None, :])

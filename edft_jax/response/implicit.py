@@ -17,18 +17,17 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from edft_jax.geometry.occupations import count, shared_axes, wanted_count
 from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.filling import depth_below_mu, fermi_level, implied_fermi_level
+from edft_jax.problem.occupations.filling import depth_below_mu, fermi_level, implied_fermi_level
 from edft_jax.problem.point import differentiate
 from edft_jax.problem.problem import Problem, total_entropy
-from edft_jax.problem.smearing import with_slope
 from edft_jax.programs.program import program
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
     Hessian,
-    as_solved,
     damped_response,
     depends_on_density_matrix_alone,
     differences,
+    filling_of,
     hessian_at,
     inverse_or_zero,
     splitting_of,
@@ -116,8 +115,9 @@ def _prepare(problem: Problem, result: Result) -> tuple[Array, Array]:
     Tangents of (X, f) can carry a transfer of charge between two orbitals only if their
     occupations differ. A split of 1e-8 lets ordinary code get the density right at a degeneracy.
     """
-    f, gapless = as_solved(problem, result)
-    splitting, room = splitting_of(problem, f, gapless, eps(f) ** RESULT_SPLITTING), f * (1 - f)
+    filling = filling_of(problem, result)
+    splitting = splitting_of(filling, eps(filling.f) ** RESULT_SPLITTING)
+    room = filling.f * (1 - filling.f)
     splitting -= room * count(problem, splitting) * inverse_or_zero(count(problem, room))
     return splitting, result.converged & depends_on_density_matrix_alone(problem, result)
 
@@ -151,7 +151,7 @@ def _respond(
     """Return the tangents of `RESPONDING`; NaN unless the response is valid."""
     hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, damped_response))
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
-    proxy, gapless = hessian.proxy, hessian.gapless
+    filling, proxy = hessian.filling, hessian.filling.f
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
         missing = wanted_count(problem) - count(problem, f)
@@ -170,9 +170,9 @@ def _respond(
 
     def derived(problem: Problem, f: Array, levels: Array) -> tuple[Array, Array]:
         mu = implied_fermi_level(problem, levels - w * (f - 0.5), f, w)
-        return total_entropy(problem, f, gapless), fermi_level(problem, f, levels, mu)
+        return filling.at(f).entropy(problem), fermi_level(problem, f, levels, mu)
 
-    d_proxy = df * inverse_or_zero(with_slope(problem.entropy, proxy, gapless)[1])
+    d_proxy = df * inverse_or_zero(filling.slope)
     _, (d_entropy, d_mu) = _jvp(derived, problem, varying, (proxy, levels), (d_proxy, d_levels))
     moved = Z + X @ _rotation(hessian, f + splitting, dF, dh), df, d_levels, d_entropy, d_mu
     factor = jnp.where(valid, 1, jnp.nan)
@@ -229,13 +229,13 @@ def _free_energy_jvp(primals: Any, tangents: Any) -> Any:
 @full_precision
 def _envelope(problem: Problem, result: Result, varying: Tangents) -> tuple[Array, Array]:
     X, f = result.orbitals, result.occupations
-    proxy, gapless = as_solved(*lax.stop_gradient((problem, result)))
+    filling = filling_of(*lax.stop_gradient((problem, result)))
 
     def entropy(problem: Problem) -> Array:
-        if gapless is None:
+        if not filling.is_proxy:
             return total_entropy(problem, f)
         # This S is no function of f, so its response comes with the result's own.
-        explicit = total_entropy(problem, proxy, gapless)
+        explicit = filling.entropy(problem)
         return result.entropy + (explicit - lax.stop_gradient(explicit))
 
     def lagrangian(problem: Problem) -> tuple[Array, Array]:

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
+from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem, matched_to
-from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.programs.program import program
 from edft_jax.response.hessian import (

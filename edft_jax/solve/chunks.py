@@ -95,7 +95,7 @@ def run_in_chunks(
             since_pause = evaluations % LONGEST_CHUNK
             evaluations += min(chunk, LONGEST_CHUNK - since_pause) if energy_at is None else 1
             if energy_at is not None:
-                if (energy := energy_at(*jax.device_get((run.orbitals, run.occupations)))) is None:
+                if (energy := energy_at(*jax.device_get((run.orbitals, run.filling.f)))) is None:
                     status = Status.INTERRUPTED
                     break
                 problem = replace(problem, energy=energy)
@@ -141,7 +141,7 @@ def _compile_ahead(problem: Problem, method: Method, tolerance: float, max_steps
         run = advance(problem, method, run, tolerance, max_steps, 1, work=method.work)
         report(problem, run)
         if isinstance(problem.energy, SystemEnergy):
-            problem.energy.rehearse(run.orbitals, run.occupations)
+            problem.energy.rehearse(run.orbitals, run.filling.f)
 
 
 @functools.lru_cache(KEPT)

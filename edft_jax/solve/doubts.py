@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from edft_jax.problem.counting import whole_gap
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.pinned import Pinned
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.occupations.smearing import Smearing
+from edft_jax.problem.occupations.state import whole_gap
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem, form_for, has_default_count
-from edft_jax.problem.smearing import Smearing
 from edft_jax.programs.program import program
 from edft_jax.result import Result
 from edft_jax.solve.orbital_count import is_short, top_occupations

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from edft_jax.geometry.stiefel import orthonormalise
 from edft_jax.methods.method import Method
-from edft_jax.problem.counting import feasible_start
+from edft_jax.problem.occupations.state import Occupations, feasible_start
 from edft_jax.problem.point import Point, blank_point, energy_scale
 from edft_jax.problem.problem import Problem, is_feasible
 from edft_jax.programs.program import program
-from edft_jax.sharding.axes import ByBand, Orbitals
+from edft_jax.sharding.axes import Orbitals
 from edft_jax.sharding.boundary import as_declared
 from edft_jax.solve import precision
 from edft_jax.solve.restart import with_checksum_compared
@@ -40,8 +40,7 @@ class Run:
 
     point: Point  # The last accepted, as the method keeps it.
     orbitals: Orbitals  # With the occupations, the next to evaluate.
-    occupations: ByBand
-    gapless: Array | None
+    filling: Occupations
     is_rough: Array | None  # Whether that may be in single precision; see `precision.py`.
     state: Any  # The method's own.
     status: Array
@@ -59,10 +58,10 @@ class Run:
 def begin(problem: Problem, method: Method, log_size: int, may_be_rough: bool) -> Run:
     """Make the problem's start feasible, and prepare to evaluate it."""
     X, f = orthonormalise(problem.start.orbitals), problem.start.occupations
-    f, gapless = feasible_start(problem, method.first_occupations(problem) if f is None else f)
-    problem = with_checksum_compared(problem)
+    filling = feasible_start(problem, method.first_occupations(problem) if f is None else f)
+    problem, f = with_checksum_compared(problem), filling.f
     zero = jnp.int32(0)
-    point = method.kept(method.rounded(problem, blank_point(problem, X, f, gapless)))
+    point = method.kept(method.rounded(problem, blank_point(problem, X, filling)))
     is_rough = None
     if may_be_rough:  # A resumed start is known by its exact free energy.
         nudge = problem.start.nudge
@@ -71,8 +70,7 @@ def begin(problem: Problem, method: Method, log_size: int, may_be_rough: bool) -
     run = Run(
         point=point,
         orbitals=X,
-        occupations=f,
-        gapless=gapless,
+        filling=filling,
         is_rough=is_rough,
         state=method.init(problem, X, f),
         status=jnp.int32(
@@ -106,11 +104,11 @@ def advance(
             is_far = precision.is_far(problem, residual, target) & (run.steps + 1 < max_steps)
             run = replace(run, is_rough=run.is_rough & is_far)
         trial = precision.evaluate_in_either(
-            problem, method, run.orbitals, run.occupations, run.gapless, run.is_rough
+            problem, method, run.orbitals, run.filling, run.is_rough
         )
         move = method.step(problem, run.state, run.point, trial)
         shapes.assert_trees_all_equal_shapes_and_dtypes(
-            (move.orbitals, move.occupations), (run.orbitals, run.occupations)
+            (move.orbitals, move.filling), (run.orbitals, run.filling)
         )
         finite = jnp.isfinite(trial.free_energy)
         accepted = move.accepted & finite
@@ -118,8 +116,7 @@ def advance(
             run,
             point=select(accepted, method.kept(trial), run.point),
             orbitals=move.orbitals,
-            occupations=move.occupations,
-            gapless=move.gapless,
+            filling=move.filling,
             state=move.state,
             steps=run.steps + accepted,
             evaluations=run.evaluations + 1,

@@ -12,8 +12,8 @@ from edft_jax.files import result_file
 from edft_jax.methods.density_model import DensityModel
 from edft_jax.methods.lbfgs.method import LBFGS
 from edft_jax.methods.method import Method
+from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.problem import Problem, prepared
-from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.user_functions import with_closures_hoisted
 from edft_jax.response.implicit import differentiable
 from edft_jax.result import Result

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from edft_jax.methods.method import Method
+from edft_jax.problem.occupations.smearing import TAILS
 from edft_jax.problem.problem import Problem, has_default_count
-from edft_jax.problem.smearing import TAILS
 from edft_jax.problem.start import Start
 from edft_jax.result import History, Result
 from edft_jax.solve.placement import Placement

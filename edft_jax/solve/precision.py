@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from edft_jax.methods.method import Method
+from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import Point, evaluate
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import replace
@@ -27,17 +28,12 @@ PATIENCE, PROGRESS = 2, (SINGLE_EPS, 0.25)
 
 
 def evaluate_in_either(
-    problem: Problem,
-    method: Method,
-    X: Array,
-    f: Array,
-    gapless: Array | None,
-    is_rough: Array | None,
+    problem: Problem, method: Method, X: Array, filling: Occupations, is_rough: Array | None
 ) -> Point:
     """Return the point as the method needs it. Where `is_rough` is None, it is always exact."""
 
     def in_precision(dtype: np.dtype) -> Point:
-        point = method.rounded(problem, evaluate(problem, X.astype(dtype), f, gapless))
+        point = method.rounded(problem, evaluate(problem, X.astype(dtype), filling))
         return replace(point, orbitals=None)  # A branch would copy them.
 
     exact, rough = (partial(in_precision, kind) for kind in (X.dtype, single_precision(X.dtype)))

@@ -1,15 +1,12 @@
 """From the loop's last point to a `Result`: canonical orbitals, in the order of their levels."""
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array
 
 from edft_jax.geometry.stiefel import dagger, diagonal_matrix, eigh, hermitian_part, with_diagonal
-from edft_jax.problem.filling import fermi_level
+from edft_jax.problem.occupations.filling import fermi_level
 from edft_jax.problem.point import Point, energy_scale, free_energy_rounding
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import true_occupations
 from edft_jax.programs.program import program
 from edft_jax.result import History, Result
 from edft_jax.solve.loop import Run
@@ -27,10 +24,9 @@ def report(problem: Problem, run: Run) -> Result:
     point = run.point
     X, f, levels = _canonical(point)
     evaluations = run.evaluations
-    true = partial(true_occupations, problem.entropy, gapless=point.gapless)
     if not problem.traits.density_matrix_only:  # Then rotating the orbitals may change it.
         rounding = free_energy_rounding(problem, point)
-        unchanged = abs(problem.energy(X, true(f)) - point.energy) <= rounding
+        unchanged = abs(problem.energy(X, point.filling.at(f).true) - point.energy) <= rounding
         as_found = (point.orbitals, point.occupations, point.levels)
         X, f, levels = select(unchanged, (X, f, levels), as_found)
         evaluations += 1
@@ -41,7 +37,7 @@ def report(problem: Problem, run: Run) -> Result:
         energy=point.energy,
         entropy=point.entropy,
         orbitals=X,
-        occupations=true(f),
+        occupations=point.filling.at(f).true,
         levels=levels,
         fermi_level=fermi_level(problem, f, levels, point.fermi_level),
         residual=point.residual,

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.occupations.smearing import Smearing
+from edft_jax.problem.occupations.state import as_solved
 from edft_jax.problem.problem import Problem, matched_to, with_nudge
-from edft_jax.problem.smearing import Smearing, proxy_occupations
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
 from edft_jax.programs.program import program
@@ -46,7 +47,7 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
 
 
 def solver_occupations(problem: Problem, result: Result) -> Any:
-    """Return a result's occupations as the solver varies them; see `problem/smearing.py`."""
+    """Return a result's occupations as the solver varies them."""
     if not isinstance(problem.entropy, Smearing):
         return result.occupations
     arrays = problem.temperature, result.occupations, result.solver_levels, result.fermi_level
@@ -55,7 +56,7 @@ def solver_occupations(problem: Problem, result: Result) -> Any:
 
 @program()
 def _proxy_occupations(smearing: Smearing, *arrays: Array) -> Array:
-    return proxy_occupations(smearing, *arrays)[0]
+    return as_solved(smearing, *arrays).f
 
 
 def with_checksum_compared(problem: Problem) -> Problem:

@@ -4,8 +4,8 @@ import pytest
 
 import edft_jax as edft
 from edft_jax.geometry.occupations import paper_start, restore_count
-from edft_jax.problem.entropy import ENTROPIES
-from edft_jax.problem.filling import depth_below_mu, fill
+from edft_jax.problem.occupations.entropy import ENTROPIES
+from edft_jax.problem.occupations.filling import depth_below_mu, fill
 
 WEIGHTS = np.array([[0.2, 1.0, 0.5], [2.0, 0.3, 1.0]])
 

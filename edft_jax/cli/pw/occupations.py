@@ -9,8 +9,8 @@ import numpy as np
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
-from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import SYNONYMS, TAILS
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.occupations.smearing import SYNONYMS, TAILS
 from edft_jax.support import checks
 from edft_jax.systems.crystal.sizes import AtLeast
 

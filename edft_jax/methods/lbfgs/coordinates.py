@@ -33,13 +33,13 @@ from edft_jax.geometry.stiefel import (
 )
 from edft_jax.methods.lbfgs import stiff_modes
 from edft_jax.methods.lbfgs.stiff_modes import Screening
-from edft_jax.problem.counting import refill
-from edft_jax.problem.filling import depth_below_mu
-from edft_jax.problem.pinned import Pinned
+from edft_jax.problem.curvature.screening import potential
+from edft_jax.problem.occupations.filling import depth_below_mu
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.occupations.spectral import at_fixed_count, divided_differences
+from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem, preconditioned
-from edft_jax.problem.screening import potential
-from edft_jax.problem.spectral import at_fixed_count, divided_differences
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
@@ -160,8 +160,8 @@ def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Ve
 
 
 def retract(
-    problem: Problem, point: Point, at: Iterate, step: Step, gapless: Array | None
-) -> tuple[Step, Array, Array, Array, Array]:
+    problem: Problem, point: Point, at: Iterate, step: Step, filling: Occupations
+) -> tuple[Step, Array, Occupations, Array, Array]:
     """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
     dX = complement(point.orbitals.astype(step.s.X.dtype), step.s.X)
     longest = jnp.sqrt(squared_lengths(dX).max())
@@ -171,10 +171,10 @@ def retract(
     Z = inverse_root(overlap(X, X))
     if at.screening is None or (modes := problem.preconditioner.stiff_modes()) is None:
         e, V = eigh(diagonal_matrix(at.e) + change)
-        f, e = refill(problem, e, point, gapless)
+        f, e = filling.refilled(problem, e, point.width, point.fermi_level)
     else:
         move = stiff_modes.Move(at.e, change, dX, Z)
-        e, V, f = stiff_modes.relax(problem, modes, at.screening, point, move, step.slope, gapless)
+        e, V, f = stiff_modes.relax(problem, modes, at.screening, point, move, step.slope, filling)
     return step, X @ (Z @ V), f, e, reorthonormalise(at.U @ V)
 
 

@@ -11,10 +11,9 @@ from jax import Array
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import dagger, diagonal, inner, overlap
 from edft_jax.methods.lbfgs.coordinates import EMPTY_WEIGHT, Iterate, Step, screened_hamiltonian
-from edft_jax.problem.entropy import slope
+from edft_jax.problem.occupations.entropy import interior, proxy, slope
 from edft_jax.problem.point import Point
-from edft_jax.problem.problem import Problem, total_entropy
-from edft_jax.problem.smearing import true_occupations
+from edft_jax.problem.problem import Problem
 
 
 def merit_change(
@@ -24,7 +23,7 @@ def merit_change(
     current, trial = old[0], new[0]
     levels = jnp.sum(problem.weights[..., None] * (trial.levels - current.levels))
     change = trial.free_energy - current.free_energy + EMPTY_WEIGHT[levels.dtype.name] * levels
-    if trial.gapless is None:
+    if not trial.filling.is_proxy:
         return change
     # The excess δ is the true occupation matrix less the proxy's. Moving it has cost
     # ∫ tr (H − μ) d(X δ X†), which the trapezoid rule gives exactly if E is quadratic in it.
@@ -36,8 +35,8 @@ def merit_change(
 def _end(problem: Problem, step: Step, point: Point, at: Iterate) -> tuple[Array, ...]:
     """Return the weighted δ, h − μ and s†R, all unrotated, and the entropy's excess."""
     f, U = point.occupations, at.U
-    excess = problem.weights[..., None] * (true_occupations(problem.entropy, f, point.gapless) - f)
-    # With this μ, the rigid shift in `refill` does no work, so the gradient is the merit's slope.
+    excess = problem.weights[..., None] * (point.filling.true - f)
+    # With this μ, the rigid shift in `refilled` does no work, so the gradient is the merit's slope.
     h = screened_hamiltonian(problem, point, at)
     implied = diagonal(h.real) - problem.temperature * slope(problem.entropy, f)
     mu = weighted_mean(problem, implied, f * (1 - f))
@@ -46,5 +45,5 @@ def _end(problem: Problem, step: Step, point: Point, at: Iterate) -> tuple[Array
         U * excess[..., None, :] @ dagger(U),
         U @ h @ dagger(U),
         overlap(step.s.X, point.R.astype(step.s.X.dtype)) @ dagger(U),
-        point.entropy - total_entropy(problem, f, jnp.array(False)),
+        point.entropy - jnp.sum(problem.weights[..., None] * proxy(interior(f))),
     )

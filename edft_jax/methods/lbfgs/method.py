@@ -22,8 +22,7 @@ from edft_jax.methods.lbfgs.search import BacktrackingArmijo
 from edft_jax.methods.lbfgs.stiff_modes import is_far, no_screening
 from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
-from edft_jax.problem.counting import next_gapless
-from edft_jax.problem.filling import fill
+from edft_jax.problem.occupations.filling import fill
 from edft_jax.problem.point import Point, free_energy_rounding
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import Nudge
@@ -104,12 +103,12 @@ class LBFGS(Method):
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
         # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
-        gapless = next_gapless(problem, point)
-        step, X, f, e, U = retract(problem, point, iterate, step, gapless)
-        is_jump = is_noise if gapless is None else is_noise | jnp.any(gapless != point.gapless)
+        filling = point.filling.reconsidered(problem, point.levels, point.residual)
+        step, X, filling, e, U = retract(problem, point, iterate, step, filling)
+        is_jump = is_noise | ~filling.has_rule_of(point.filling)
 
         state = _State(iterate, step, e, U, curvature, verdict.rejections, state.nudge, is_jump)
-        return Move(state, X, f, verdict.accepted, restarted, verdict.failed, is_jump, gapless)
+        return Move(state, X, filling, verdict.accepted, restarted, verdict.failed, is_jump)
 
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
@@ -131,7 +130,7 @@ class LBFGS(Method):
 
     def kept(self, point: Point) -> Point:
         """The gradient stands in for R, except in the merit of a smearing."""
-        return replace(point, R=None) if point.gapless is None else point
+        return point if point.filling.is_proxy else replace(point, R=None)
 
     def first_occupations(self, problem: Problem) -> Array:
         f, width = super().first_occupations(problem), problem.preconditioner.width()

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.geometry.occupations import wanted_count
 from edft_jax.geometry.stiefel import (
     dagger,
     diagonal,
@@ -23,14 +22,13 @@ from edft_jax.geometry.stiefel import (
     inner,
     squared_lengths,
 )
-from edft_jax.problem import screening
-from edft_jax.problem.counting import refill
+from edft_jax.problem.curvature import screening
+from edft_jax.problem.curvature.preconditioner import StiffModes
+from edft_jax.problem.curvature.screening import Dielectric, Response
+from edft_jax.problem.occupations.spectral import divided_differences
+from edft_jax.problem.occupations.state import Occupations, SmearedOccupations
 from edft_jax.problem.point import Point
-from edft_jax.problem.preconditioner import StiffModes
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.screening import Dielectric, Response
-from edft_jax.problem.smearing import Smearing, true_occupations, with_slope
-from edft_jax.problem.spectral import divided_differences
 from edft_jax.support.pytree import pytree, select
 from edft_jax.support.rounding import FACTORISATION_ULPS, eps, half_precision, single_precision
 
@@ -59,7 +57,7 @@ class Screening:
     dielectric: Dielectric
     is_active: Array
     turn: Array  # By how much the full orbitals have moved since the modes' matrices were made.
-    follows_smearing: Array | None  # As `gapless`: whether the charges are the true occupations'.
+    follows_smearing: Array  # Whether the charges are a smearing's true ones, or its proxy's.
 
 
 def no_screening(problem: Problem, X: Array, f: Array) -> Screening | None:
@@ -68,9 +66,8 @@ def no_screening(problem: Problem, X: Array, f: Array) -> Screening | None:
         return None
     D, square = diagonal_matrix(0 * f), jnp.zeros((len(modes),) * 2, f.dtype)
     M = jnp.zeros((len(modes), *D.shape), single_precision(X.dtype))
-    follows = wanted_count(problem) < 0 if isinstance(problem.entropy, Smearing) else None
     dielectric = Dielectric(M, D, Response(D, 0 * f), square, square)
-    return Screening(dielectric, jnp.array(False), jnp.zeros((), f.dtype), follows)
+    return Screening(dielectric, jnp.array(False), jnp.zeros((), f.dtype), jnp.array(False))
 
 
 def screening_at(
@@ -99,13 +96,11 @@ def screening_at(
         M = lax.cond(is_near, lambda: dagger(V) @ last.dielectric.M @ V, anew)
     turn = jnp.where(is_near, turn, 0)
     plain = screening.dielectric(problem, M, D)
-    if point.gapless is None:
-        return Screening(plain, is_active, turn, None)
-    true = screening.dielectric(
-        problem, M, D, _response(problem, point.occupations, D, point.gapless)
-    )
+    if not isinstance(point.filling, SmearedOccupations):
+        return Screening(plain, is_active, turn, jnp.array(False))
+    true = screening.dielectric(problem, M, D, _response(point.filling, D))
     is_stable = jnp.linalg.eigvalsh(hermitian_part(true.matrix))[0] > LEAST_DIELECTRIC
-    return Screening(select(is_stable, true, plain), is_active, turn, point.gapless & is_stable)
+    return Screening(select(is_stable, true, plain), is_active, turn, is_stable)
 
 
 def screened_residual(modes: StiffModes, at: Screening, point: Point, u: Array) -> Array:
@@ -152,7 +147,7 @@ class _Newton(NamedTuple):
     is_done: Array
     e: Array
     V: Array
-    f: Array
+    filling: Occupations
 
 
 def relax(
@@ -162,44 +157,47 @@ def relax(
     point: Point,
     move: Move,
     slope: Array,
-    gapless: Array | None,
-) -> tuple[Array, Array, Array]:
+    filling: Occupations,
+) -> tuple[Array, Array, Occupations]:
     """Return e, η's eigenvectors and f after a move.
 
     This solves c = δρ(η + Σ cₐ Mₐ), which maximises a concave dual function, by Newton's method.
     """
     (e, change, dX, Z), M = move, at.dielectric.M
-    follows = None if gapless is None else at.follows_smearing
-    old_f = true_occupations(problem.entropy, point.occupations, follows)
+
+    def charged(f: Array) -> Occupations:
+        if not isinstance(own := point.filling.at(f), SmearedOccupations):
+            return own
+        return own.smeared_only_if(at.follows_smearing)
+
+    old_f = charged(point.occupations).true
     by_orbitals = jnp.zeros(len(modes), e.dtype)
     if modes.follow_orbitals:
         M, by_orbitals = _after_orbital_step(problem, modes, at, point.orbitals, old_f, dX, Z)
     # The occupations jump where a smearing changes its rule, and that is no charge to screen.
-    is_wanted = (
-        at.is_active if gapless is None else at.is_active & jnp.all(gapless == point.gapless)
-    )
+    is_wanted = at.is_active & filling.has_rule_of(point.filling)
     enough = ACCURACY * abs(slope) + (FACTORISATION_ULPS * eps(e) * abs(M).max()) ** 2
 
     def newton_direction(mismatch: Array, e: Array, V: Array, f: Array) -> Array:
         D, V = divided_differences(problem, e, f, point.width), V.astype(M.dtype)
-        response = None if follows is None else _response(problem, f, D, follows, rising=True)
+        response = _rising_response(charged(f), D) if filling.is_proxy else None
         return screening.dielectric(problem, dagger(V) @ M @ V, D, response).inverse @ mismatch
 
     def iterate(last: _Newton) -> _Newton:
         c = last.c + last.length * last.direction
         levels, V = eigh(diagonal_matrix(e) + change + screening.potential(c, M, change))
-        f, levels = refill(problem, levels, point, gapless)
-        F = V * true_occupations(problem.entropy, f, follows)[..., None, :] @ dagger(V)
+        new, levels = filling.refilled(problem, levels, point.width, point.fermi_level)
+        F = V * charged(new.f).true[..., None, :] @ dagger(V)
         mismatch = by_orbitals + screening.charges(problem, M, F - diagonal_matrix(old_f)) - c
         is_done = ~(is_wanted & (mismatch @ mismatch > enough))
         is_done |= last.iterations >= MOST_ITERATIONS
         start, end = last.slope, mismatch @ last.direction
         is_kept = is_done | (end > -OVERSHOOT * start)
-        direction = _only_if(is_kept & ~is_done, newton_direction, mismatch, levels, V, f)
+        direction = _only_if(is_kept & ~is_done, newton_direction, mismatch, levels, V, new.f)
         onward = c, direction, mismatch @ direction, jnp.ones_like(slope)
         shorter = last.length * jnp.clip(start / (start - end), 0.1, 0.5)
         back = last.c, last.direction, last.slope, shorter
-        return _Newton(*select(is_kept, onward, back), last.iterations + 1, is_done, levels, V, f)
+        return _Newton(*select(is_kept, onward, back), last.iterations + 1, is_done, levels, V, new)
 
     # Near the minimum the first-order answer is already good enough.
     first = at.dielectric.inverse @ by_orbitals - at.dielectric.screen(problem, change)[1]
@@ -212,10 +210,10 @@ def relax(
         is_done=jnp.array(False),
         e=e,
         V=jnp.zeros_like(change),
-        f=point.occupations,
+        filling=filling,
     )
     state = lax.while_loop(lambda state: ~state.is_done, iterate, state)
-    return state.e, state.V, state.f
+    return state.e, state.V, state.filling
 
 
 def _after_orbital_step(
@@ -242,19 +240,25 @@ def is_far(problem: Problem, change: Array, width: Array) -> Array | bool:
     return modes is not None and modes.follow_orbitals and abs(change).max() > FAR_WIDTHS * width
 
 
-def _response(
-    problem: Problem, f: Array, D: Array, gapless: Array, rising: bool = False
-) -> Response:
-    """Return that of a smearing's true occupations; with `rising`, only where they rise with f."""
-    true, by_f = with_slope(problem.entropy, f, gapless)
+def _response(filling: SmearedOccupations, D: Array) -> Response:
+    """Return that of a smearing's true occupations, whose count a shift with no width restores."""
+    shares = jnp.where(filling.gapless, filling.slope * filling.f * (1 - filling.f), diagonal(D))
+    return Response(D * _chords(filling), shares)
+
+
+def _rising_response(filling: Occupations, D: Array) -> Response:
+    """Leave out the places where the true occupations fall as f rises."""
+    rising = D * _chords(filling).clip(0)
+    return Response(rising, diagonal(rising))
+
+
+def _chords(filling: Occupations) -> Array:
+    """Return the divided differences of the true occupations by f."""
+    f, true, slope = filling.f, filling.true, filling.slope
     df = f[..., :, None] - f[..., None, :]
     is_close = abs(df) < half_precision(f)
     chord = (true[..., :, None] - true[..., None, :]) / jnp.where(is_close, 1, df)
-    ratio = jnp.where(is_close, (by_f[..., :, None] + by_f[..., None, :]) / 2, chord)
-    if rising:
-        return Response(D * ratio.clip(0), diagonal(D * ratio.clip(0)))
-    # `refill` restores their count by moving μ with no width.
-    return Response(D * ratio, jnp.where(gapless, by_f * f * (1 - f), diagonal(D)))
+    return jnp.where(is_close, (slope[..., :, None] + slope[..., None, :]) / 2, chord)
 
 
 def _only_if(condition: Array, function: Callable[..., Array], *arguments: Array) -> Array:

@@ -25,7 +25,7 @@ from edft_jax.methods.paper.occupation_direction import (
 )
 from edft_jax.methods.paper.step_lengths import line_minimum, surface_minimum, trial_steps
 from edft_jax.methods.paper.tangent import Tangent, tangent_at
-from edft_jax.problem.entropy import slope_and_curvature
+from edft_jax.problem.occupations.entropy import slope_and_curvature
 from edft_jax.problem.point import (
     Point,
     free_energy_rounding,

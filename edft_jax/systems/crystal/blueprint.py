@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.problem.pinned import Pinned
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.occupations.smearing import TAILS
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import TAILS
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal import capacity, sizes
 from edft_jax.systems.crystal.augmentation.charge import augmented_atoms

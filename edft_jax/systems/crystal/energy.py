@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from edft_jax.problem.curvature.preconditioner import Preconditioner
 from edft_jax.problem.energy import SystemEnergy, Traits
-from edft_jax.problem.entropy import ENTROPIES
+from edft_jax.problem.occupations.entropy import ENTROPIES
+from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.padding import pad_start, with_spare_weights
-from edft_jax.problem.preconditioner import Preconditioner
 from edft_jax.problem.problem import LARGE_PROGRAM, Problem
-from edft_jax.problem.smearing import Smearing
 from edft_jax.problem.start import Recipe, State
 from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from edft_jax.problem.pinned import Pinned
-from edft_jax.problem.smearing import SMEARINGS, SYNONYMS, TAILS
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.occupations.smearing import SMEARINGS, SYNONYMS, TAILS
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import is_traced

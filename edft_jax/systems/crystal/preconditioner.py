@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from edft_jax.geometry.stiefel import squared
-from edft_jax.problem.preconditioner import Preconditioner
+from edft_jax.problem.curvature.preconditioner import Preconditioner
 from edft_jax.sharding.axes import ByWave
 from edft_jax.support.pytree import pytree
 from edft_jax.systems.crystal.long_waves.waves import LongWaves

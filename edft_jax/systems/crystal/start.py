@@ -13,7 +13,7 @@ import numpy as np
 
 from edft_jax.geometry.occupations import paper_start
 from edft_jax.geometry.stiefel import dagger, eigh, inverse_root, overlap
-from edft_jax.problem.filling import fill
+from edft_jax.problem.occupations.filling import fill
 from edft_jax.problem.padding import with_spare_orbitals
 from edft_jax.problem.problem import Problem, begins_in_single_precision
 from edft_jax.problem.start import Recipe, Start

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from edft_jax.problem.preconditioner import Preconditioner
+from edft_jax.problem.curvature.preconditioner import Preconditioner
 from edft_jax.sharding.kernels import by_row, locally, replicate
 from edft_jax.sharding.mesh import ROWS
 from edft_jax.support.pytree import pytree

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from edft_jax.problem.entropy import Entropy
+from edft_jax.problem.occupations.entropy import Entropy
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks, memory
 from edft_jax.support.pytree import replace

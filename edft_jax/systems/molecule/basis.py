@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from edft_jax.problem.curvature.preconditioner import Preconditioner
 from edft_jax.problem.energy import Traits
-from edft_jax.problem.preconditioner import Preconditioner
 from edft_jax.support.pytree import pytree
 
 # As in PySCF, a combination of basis functions with a smaller norm² than this is left out.

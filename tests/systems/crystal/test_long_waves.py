@@ -4,7 +4,7 @@ import pytest
 from ase.build import bcc110, bulk, fcc111
 
 import edft_jax as edft
-from edft_jax.problem.screening import dielectric
+from edft_jax.problem.curvature.screening import dielectric
 from edft_jax.systems.crystal.build import assemble
 from tests.models import hubbard, random_array
 from tests.systems.crystal.upf_files import DEBIAN, needs_debian

@@ -109,7 +109,15 @@ def test_the_calculator_and_the_command_take_the_same_settings(folder, capsys):
         "--temperature 0.04Ha --charge 0.3 --magnetization 0.6 --hubbard ti=0.1Ry "
         "--hubbard-projectors ortho-atomic"
     )
-    command = ["run", path, *words.split(), "--pseudopotential", str(folder), "--ch", f"{path}.npz"]
+    command = [
+        "run",
+        path,
+        *words.split(),
+        "--pseudopotential",
+        str(folder),
+        "--checkpoint",
+        f"{path}.npz",
+    ]
     assert main(command) == 0
     assert "Fermi level down" in capsys.readouterr().out
     assert main([*command, "--json"]) == 0

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from edft_jax.problem.preconditioner import StiffModes
+from edft_jax.problem.curvature.preconditioner import StiffModes
 from edft_jax.sharding.axes import ByKPoint
 from edft_jax.sharding.kernels import by_row, locally
 from edft_jax.sharding.mesh import BLOCKS, ROWS, SPINS, Axes, mesh_in_use

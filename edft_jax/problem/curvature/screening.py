@@ -11,8 +11,8 @@ from jax import Array
 
 from edft_jax.geometry.occupations import count, weighted_mean
 from edft_jax.geometry.stiefel import diagonal, diagonal_matrix, hermitian_part
+from edft_jax.problem.occupations.spectral import at_fixed_count
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.spectral import at_fixed_count
 from edft_jax.sharding.axes import ByBand, Matrices
 from edft_jax.support.pytree import pytree
 

@@ -1,4 +1,4 @@
-"""What a system may tell the solver about its curvature. None of it moves a minimum."""
+"""What a system may tell the solver about its stiff directions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """From levels to occupations, for any concave entropy, and back to the Fermi level."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +15,9 @@ from edft_jax.geometry.occupations import (
     wanted_count,
     weighted_mean,
 )
-from edft_jax.problem.entropy import interior, slope, slope_and_curvature
-from edft_jax.problem.pinned import Pinned
+from edft_jax.problem.occupations.entropy import interior, slope, slope_and_curvature
+from edft_jax.problem.occupations.pinned import Pinned
 from edft_jax.problem.problem import Problem
-from edft_jax.problem.smearing import with_slope
 from edft_jax.sharding.kernels import replicate
 from edft_jax.support.rounding import FACTORISATION_ULPS, FEW_ULPS, TINY, eps
 
@@ -47,22 +48,29 @@ def susceptibility(problem: Problem, f: Array, width: Array) -> Array:
 
 
 def fill(
-    problem: Problem,
-    e: Array,
-    width: Array,
-    guess: Array,
-    mu: Array | float = 0,
-    gapless: Array | None = None,
+    problem: Problem, e: Array, width: Array, guess: Array, mu: Array | float = 0
 ) -> tuple[Array, Array]:
     """Return the feasible f that minimises Σ e f − T s(f) + (w/2)(f − ½)², and its multiplier μ.
 
     The width w makes the answer unique and continuous in e, even at T = 0. The search starts
-    from the occupations `guess` and from `mu`. Where `gapless` holds, it is the true occupations
-    that sum to the count, at a μ where their sum rises; see `smearing.py`.
+    from the occupations `guess` and from `mu`.
     """
     if isinstance(problem.entropy, Pinned):
         f = problem.entropy.like(e)
         return f, implied_fermi_level(problem, e, f, width)
+    f, mu = search_fermi_level(problem, e, width, guess, mu, lambda f: (f, jnp.ones_like(f)))
+    return restore_count(problem, f), mu
+
+
+def search_fermi_level(
+    problem: Problem,
+    e: Array,
+    width: Array,
+    guess: Array,
+    mu: Array | float,
+    counted: Callable[[Array], tuple[Array, Array]],
+) -> tuple[Array, Array]:
+    """Find f and a μ at which the count rises. `counted(f)` gives its terms, and their slopes."""
     # Each device searches by itself, or all would wait for each other hundreds of times.
     e, guess = replicate((e, guess))
     axes = shared_axes(problem)
@@ -75,7 +83,7 @@ def fill(
     def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         iteration, f, mu, low, high, _ = carry
         f = _occupy(problem, mu - e, width, limits, f)
-        held, held_by_f = with_slope(problem.entropy, f, gapless)
+        held, held_by_f = counted(f)
         excess = count(problem, held) - wanted
         low, high = jnp.where(excess < 0, mu, low), jnp.where(excess > 0, mu, high)
         better = mu - excess / count(problem, held_by_f * susceptibility(problem, f, width))
@@ -92,8 +100,7 @@ def fill(
     mu = jnp.clip(mu, low, high)
     start: tuple[Array, ...] = (jnp.int32(0), guess, mu, low, high, jnp.zeros(mu.shape, bool))
     _, f, mu, *_ = lax.while_loop(unfinished, newton, start)
-    exact = restore_count(problem, f)
-    return exact if gapless is None else jnp.where(gapless, f, exact), mu
+    return f, mu
 
 
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.problem.smearing import SMEARINGS, STEEPNESS, Smearing
+from edft_jax.problem.occupations.smearing import SMEARINGS, STEEPNESS, Smearing
 
 Entropy = Callable[[Array], Array]
 

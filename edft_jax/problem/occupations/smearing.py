@@ -1,29 +1,21 @@
 """Cold and Methfessel-Paxton smearing, whose occupations leave [0, 1].
 
-Their entropy is no function of the occupation, and their solution is no minimum. But each is a
-function of x = (level − μ) / T, and so of a proxy, f = 1 / (1 + exp(STEEPNESS · x)). The solver
-varies that f, and the energy and the electron count see the true occupations in its place.
-
-Across a gap, the true occupations sum to the electron count only with μ at a band's edge, or at
-several μ. There the proxy's occupations are used as they are, which puts μ in the gap. `gapless`
-says for each electron count whether the true ones are in use. For any other entropy it is None.
+Their entropy is no function of the occupation, and their solution is no minimum. But both are
+functions of x = (level − μ) / T, and so of a proxy, f = 1 / (1 + exp(STEEPNESS · x)), which the
+solver varies. See `SmearedOccupations`.
 """
 
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc, expit, logit
+from jax.scipy.special import erfc, logit
 
-from edft_jax.geometry.occupations import bisect
 from edft_jax.support.pytree import pytree
 
 # The proxy then falls about as steeply as the true occupations, and so responds like them.
 STEEPNESS = 3.4
-# Beyond this x, the proxy is whole to rounding.
-FURTHEST = 10.0
 # Occupations fall below 1e-6 this many widths above the Fermi level.
 TAILS = {"fermi-dirac": 14.0, "gaussian": 3.5, "cold": 3.5, "methfessel-paxton": 3.8}
 # pw.x's other names for them.
@@ -107,40 +99,3 @@ def scaled_levels(f: Array) -> Array:
     """Return the x at which the proxy has these occupations."""
     margin = jnp.finfo(f.dtype).eps
     return -logit(jnp.clip(f, margin, 1 - margin)) / STEEPNESS
-
-
-def true_occupations(smearing: Any, f: Array, gapless: Array | None) -> Array:
-    """Return the occupations that the energy sees."""
-    if gapless is None:
-        return f
-    return jnp.where(gapless & (f > 0) & (f < 1), smearing.occupation(scaled_levels(f)), f)
-
-
-def with_slope(smearing: Any, f: Array, gapless: Array | None) -> tuple[Array, Array]:
-    """Return `true_occupations` and their derivatives by f."""
-    return jax.jvp(lambda f: true_occupations(smearing, f, gapless), (f,), (jnp.ones_like(f),))
-
-
-def proxy_occupations(
-    smearing: Any, temperature: Array, occupations: Array, levels: Array, fermi_level: Array
-) -> tuple[Array, Array | None]:
-    """Undo `true_occupations`, and return f and `gapless`. The levels tell which branch holds."""
-    if not isinstance(smearing, Smearing):
-        return occupations, None
-    shared = tuple(range(fermi_level.ndim, levels.ndim))
-    x = (levels - jnp.expand_dims(fermi_level, shared)) / jnp.where(temperature > 0, temperature, 1)
-    x = x.clip(-FURTHEST, FURTHEST)
-
-    def misfit(expected: Array) -> Array:
-        return abs(expected - occupations).sum(shared, keepdims=True)
-
-    gapless = (misfit(smearing.occupation(x)) < misfit(expit(-STEEPNESS * x))) & (temperature > 0)
-    ends = jnp.array([-FURTHEST, *smearing.turning_points, FURTHEST], x.dtype)
-    branch = jnp.sum(x[..., None] > ends[1:-1], -1)
-    # The occupation rises on the first branch, and each turning point reverses that.
-    sign = 1 - 2 * (branch % 2)
-    x = bisect(
-        lambda x: sign * (smearing.occupation(x) - occupations), ends[branch], ends[branch + 1]
-    )
-    is_whole = (occupations == 0) | (occupations == 1)
-    return jnp.where(gapless & ~is_whole, expit(-STEEPNESS * x), occupations.clip(0, 1)), gapless

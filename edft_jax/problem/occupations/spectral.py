@@ -9,7 +9,7 @@ from jax import Array
 
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import diagonal, diagonal_matrix
-from edft_jax.problem.filling import susceptibility
+from edft_jax.problem.occupations.filling import susceptibility
 from edft_jax.problem.problem import Problem
 from edft_jax.support.rounding import half_precision
 

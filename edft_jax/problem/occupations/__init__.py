@@ -1,0 +1,1 @@
+"""Entropies and smearings, and how levels are filled under each."""
