@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 import edft_jax as edft
 from benchmarks.tools import print_table
 from edft_jax.ase import EnsembleDFT
-from edft_jax.systems.crystal.basis import default_grid
+from edft_jax.systems.crystal.basis.grids import default_grid
 from edft_jax.systems.crystal.pseudopotentials import dojo
 
 DATA = json.loads(Path(__file__).with_suffix(".json").read_text())

@@ -29,12 +29,12 @@ from ase.units import Bohr
 import edft_jax as edft
 from benchmarks import peers
 from benchmarks.tools import print_table, race, require, timed
-from edft_jax.cli.pw.occupations import metal_bands
 from edft_jax.geometry.stiefel import overlap
 from edft_jax.problem.point import differentiate
-from edft_jax.systems.crystal.basis import default_grid
+from edft_jax.pw.occupations import metal_bands
+from edft_jax.systems.crystal.basis.grids import default_grid
+from edft_jax.systems.crystal.basis.transforms import hartley
 from edft_jax.systems.crystal.pseudopotentials import dojo
-from edft_jax.systems.crystal.transforms import hartley
 from tests.models import evaluations_to
 from tests.systems.crystal import by_hand
 from tests.systems.crystal.cases import (
@@ -186,7 +186,7 @@ def kernel(cases: list[Case], options: argparse.Namespace) -> Rows:
 
 def bare_step(energy: Any, X: jax.Array) -> float:
     """Time a step's transforms and large products alone, with nothing copied between them."""
-    basis, (blocks, _, n) = energy.model.basis, X.shape
+    basis, (blocks, _, n) = energy.basis, X.shape
     (a, b, _), (x, y, z) = basis.box, basis.grid
     count = 3 * blocks * (-(-n // 2) if basis.real else n)
 

@@ -25,7 +25,7 @@ from benchmarks import commands
 from benchmarks.peers import as_we_read_it
 from benchmarks.pw_inputs import with_keyword
 from benchmarks.tools import print_table, require, run_python
-from edft_jax.systems.crystal.kpoints import mesh_for_spacing
+from edft_jax.systems.crystal.basis.kpoints import mesh_for_spacing
 
 # Each is a bcc cell of two atoms, with this edge in ångström.
 COMPOSITIONS = {"Al2": 3.23, "Si2": 3.1, "AlSi": 3.16, "LiAl": 3.1, "CaAl": 3.7}

@@ -21,10 +21,10 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.tools import print_table
 from edft_jax import cli
-from edft_jax.cli.pw.species import read_species
-from edft_jax.cli.units import EV
 from edft_jax.files.pw.syntax import parse
 from edft_jax.files.text import read_text
+from edft_jax.pw.species import read_species
+from edft_jax.support.units import EV
 from tests.systems.crystal.upf_files import DEBIAN
 
 Record = dict[str, Any]

@@ -13,13 +13,14 @@ from edft_jax.methods.paper.steepest_descent import SteepestDescent
 from edft_jax.problem.problem import Problem
 from edft_jax.response.stability import stability
 from edft_jax.result import Result, load
+from edft_jax.solve.interrupt import time_limit
 from edft_jax.solve.many import minimize_all
 from edft_jax.solve.minimize import minimize
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
 from edft_jax.support import cores as _cores
 from edft_jax.support import platform as _platform
 from edft_jax.systems.crystal.build import crystal
-from edft_jax.systems.crystal.spectrum.bands import bands
+from edft_jax.systems.crystal.properties.state import GroundState, bands
 from edft_jax.systems.grid.build import grid_model
 from edft_jax.systems.grid.paper import paper_model
 from edft_jax.systems.molecule import molecule
@@ -35,6 +36,7 @@ __all__ = [
     "LBFGS",
     "ConjugateGradient",
     "ConvergenceWarning",
+    "GroundState",
     "Optax",
     "Problem",
     "QuasiNewton",
@@ -52,4 +54,5 @@ __all__ = [
     "molecule",
     "paper_model",
     "stability",
+    "time_limit",
 ]

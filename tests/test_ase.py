@@ -17,7 +17,7 @@ from ase.optimize import BFGS
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.ase.keywords import with_mesh
-from edft_jax.systems.crystal.spectrum.states import reference_level
+from edft_jax.systems.crystal.properties.reference_level import reference_level
 from tests.models import count_compilations
 from tests.systems.crystal.cases import CASES, SMALL, SMALL_IN_EV, atoms_of, pair
 

@@ -18,6 +18,7 @@ LAYERS = [
     {"methods", "response", "systems"},
     {"solve"},
     {"ase", "pyscf", "plot"},
+    {"pw"},
     {"cli"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

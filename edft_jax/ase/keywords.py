@@ -14,23 +14,36 @@ from ase.units import Bohr, Hartree
 from edft_jax.solve.minimize import minimize
 from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
-from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
+from edft_jax.systems.crystal.keywords import checked
 
 CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions", "cell"}
 SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
-ENERGY_KEYWORDS = {"cutoff", "density_cutoff", "temperature", "tolerance"}
+# An atomic unit, in eV and Å.
+UNITS = dict.fromkeys(("cutoff", "density_cutoff", "temperature", "tolerance"), Hartree) | {
+    "kspacing": 1 / Bohr,
+    "symmetry": Bohr,
+    "external_forces": Hartree / Bohr,
+}
 
 
-def in_atomic_units(name: str, value: Any) -> Any:
-    if isinstance(value, str | None):
-        return value
-    if name == "symmetry" and symmetry_tolerance(value):
-        return value / Bohr
-    if name == "hubbard":
-        return {element: U / Hartree for element, U in value.items()}
-    if name == "kspacing":
-        return value * Bohr
-    return value / Hartree if name in ENERGY_KEYWORDS else value
+def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
+    """Return keywords in atomic units; with the power 1, take them from those to eV and Å."""
+
+    def scaled(value: Any, unit: float, key: str = "") -> Any:
+        if isinstance(value, Mapping):
+            return {**value, key: scaled(value.get(key), unit)}
+        if isinstance(value, str | bool | np.bool_ | None):
+            return value
+        return np.multiply(value, unit) if power > 0 else np.divide(value, unit)
+
+    found = {name: scaled(keywords[name], UNITS[name]) for name in keywords.keys() & UNITS}
+    if keywords.get("symmetry") in (0, 1):  # These are flags.
+        del found["symmetry"]
+    if hubbard := keywords.get("hubbard"):
+        found["hubbard"] = {name: scaled(own, Hartree, "U") for name, own in hubbard.items()}
+    if isinstance(sawtooth := keywords.get("sawtooth"), Mapping):
+        found["sawtooth"] = scaled(sawtooth, Hartree / Bohr, "field")
+    return {**keywords, **found}
 
 
 def check(keywords: Mapping[str, Any]) -> None:
@@ -40,8 +53,25 @@ def check(keywords: Mapping[str, Any]) -> None:
             f"EnsembleDFT has no keyword {', '.join(sorted(unknown))}; "
             f"choose from {', '.join(sorted(CRYSTAL | SOLVER))}, directory, label, restart and txt"
         )
+    own = {name: value for name, value in keywords.items() if name in CRYSTAL}
+    if isinstance(kpts := own.get("kpts"), Mapping):
+        if kpts.keys() - {"size", "density", "gamma", "even"}:
+            raise ValueError(
+                f"kpts={kpts}: a dict takes size or density, gamma and even. For a path, call "
+                "calc.band_structure"
+            )
+        own["kpts"] = 1, 1, 1  # Its size needs the atoms.
+    if isinstance(own.get("symmetry"), float):
+        own |= converted({"symmetry": own["symmetry"]})
+    checked(own)
+    if keywords.get("tolerance") is not None:
+        checks.positive("tolerance", keywords["tolerance"])
+    checks.whole_number("max_steps", keywords.get("max_steps", 0), least=0)
     for name, value in keywords.items():
-        _check(name, value)
+        try:
+            equal(value, value)  # ASE compares each later value with this one.
+        except ValueError:
+            raise ValueError(f"{name}={value!r} has entries of unequal length") from None
 
 
 def with_mesh(atoms: Atoms, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -66,24 +96,3 @@ def storable(value: Any) -> Any:
         return [storable(entry) for entry in value]
     plain = str | int | float | np.ndarray | np.generic | None
     return value if isinstance(value, plain) else repr(value)
-
-
-def _check(name: str, value: Any) -> None:
-    if name == "symmetry":
-        symmetry_tolerance(in_atomic_units(name, value))
-    elif name == "kpts" and isinstance(value, Mapping):
-        if value.keys() - {"size", "density", "gamma", "even"}:
-            raise ValueError(
-                f"kpts={value}: a dict takes size or density, gamma and even. For a path, call "
-                "calc.band_structure"
-            )
-    elif name in CRYSTAL:
-        check_keyword(name, value)
-    elif name == "tolerance" and value is not None:
-        checks.positive(name, value)
-    elif name == "max_steps":
-        checks.whole_number(name, value, least=0)
-    try:
-        equal(value, value)  # ASE compares each later value with this one.
-    except ValueError:
-        raise ValueError(f"{name}={value!r} has entries of unequal length") from None

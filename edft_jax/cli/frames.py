@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import jax
 
@@ -26,9 +27,13 @@ from edft_jax.solve.progress import progress_bar
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import cores
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.build import assemble, crystal
-from edft_jax.systems.crystal.shared_grids import potentials_and_grid, shared_grids
-from edft_jax.systems.crystal.spectrum.bands import solved_crystal
+from edft_jax.systems.crystal.basis.discretisation import discretise, exchangeable_grid
+from edft_jax.systems.crystal.basis.grids import shared_grids
+from edft_jax.systems.crystal.build import translate
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.problem import make_problem
+from edft_jax.systems.crystal.properties.state import GroundState
 
 FOR_ONE_STRUCTURE = "frame", "checkpoint", "cube", "json", "path", "dos", "levels", "plot"
 # Frames are set up a window at a time, which ends at this many of them or this many numbers in
@@ -42,7 +47,8 @@ FAILURES = ValueError, OSError, MemoryError, ConvergenceWarning, jax.errors.JaxR
 class Frame:
     index: int
     atoms: Any
-    keywords: dict[str, Any]
+    model: Model
+    given: SimpleNamespace  # The keywords, checked.
     checksum: int
     own_grid: Shape | None
 
@@ -121,10 +127,11 @@ def _require_options(arguments: argparse.Namespace) -> None:
 
 
 def _frame(index: int, atoms: Any, keywords: dict[str, Any], settings: dict[str, Any]) -> Frame:
-    potentials, grid = potentials_and_grid(atoms, keywords)
-    content = {"pseudopotential": [potential.fingerprint for potential in potentials]}
+    model, given = translate(atoms, keywords)
+    content = {"pseudopotential": [potential.fingerprint for potential in model.potentials]}
     checksum = labels.checksum(atoms, keywords | settings | content)
-    return Frame(index, labels.unlabelled(atoms), keywords, checksum, grid)
+    grid = exchangeable_grid(model, given)
+    return Frame(index, labels.unlabelled(atoms), model, given, checksum, grid)
 
 
 def _on_shared_grids(frames: list[Frame]) -> list[Frame]:
@@ -137,7 +144,7 @@ def _on_shared_grids(frames: list[Frame]) -> list[Frame]:
         {frame.index: (formulas[frame.index], frame.own_grid) for frame in frames if frame.own_grid}
     )
     for frame in frames:
-        frame.keywords["fft_grid"] = grids.get(frame.index, frame.keywords["fft_grid"])
+        frame.given.fft_grid = grids.get(frame.index, frame.given.fft_grid)
     return sorted(frames, key=lambda frame: (formulas[frame.index], grids.get(frame.index, ())))
 
 
@@ -155,7 +162,7 @@ def _solved(
                     for doubt in reservations:
                         warnings.warn(doubt, stacklevel=1)
                 if frame.index not in log.failed:
-                    yield frame, labels.Labels(results, frame.keywords["fft_grid"], kpts)
+                    yield frame, labels.Labels(results, frame.given.fft_grid, kpts)
 
 
 def _windows(
@@ -164,8 +171,7 @@ def _windows(
     window: list[tuple[Frame, Request]] = []
     for frame in frames:
         with log.about(frame.index, frame.atoms):
-            keywords = (crystal.__kwdefaults__ or {}) | frame.keywords
-            problem = assemble(frame.atoms, **keywords)
+            problem = make_problem(frame.model, discretise(frame.model, frame.given))
             options = (solver[name] for name in ("tolerance", "max_steps", "devices"))
             window.append((frame, checked_request(problem, None, *options)))
         numbers = sum(math.prod(request.problem.shape) for _, request in window)
@@ -188,6 +194,6 @@ def _results(
             f"and status {Status(int(result.status)).name}"
         )
     wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
-    found = outputs(problem, result) | derived(problem, result, wanted)
+    found = outputs(state := GroundState(problem, result)) | derived(state, wanted)
     results = {name: found[name] for name in wanted}
-    return results, solved_crystal(problem, result).kpts, list(doubts(problem, result))
+    return results, cast(CrystalEnergy, problem.energy).kpts, list(doubts(problem, result))

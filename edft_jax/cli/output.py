@@ -1,28 +1,25 @@
 """What the commands print and write of a crystal."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-import jax
 import numpy as np
 
-from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.result_file import replacing
-from edft_jax.problem.occupations.smearing import zero_width_energy
-from edft_jax.problem.problem import Problem, matched_to
-from edft_jax.result import Result
 from edft_jax.solve.placement import device_name, devices_used
 from edft_jax.status import Status
 from edft_jax.support.extras import require
+from edft_jax.support.units import EV, GIGAPASCAL
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.properties.state import GroundState
 
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
-def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool) -> dict[str, Any]:
+def make_record(atoms: Any, state: GroundState, with_forces: bool) -> dict[str, Any]:
     """Return what `--json` prints."""
-    problem = matched_to(problem, "result", result)
-    crystal: Any = problem.energy
-    energy, f = jax.device_get((crystal, result.occupations))
+    problem, result = state.problem, state.result
+    energy = cast(CrystalEnergy, problem.energy)
     record = {
         "formula": atoms.get_chemical_formula(),
         "symbols": atoms.get_chemical_symbols(),
@@ -30,37 +27,24 @@ def make_record(atoms: Any, problem: Problem, result: Result, with_forces: bool)
         "device": device_name(devices_used(problem, result)),
         "converged": bool(result.converged),
         "status": Status(int(result.status)).message,
-        "cutoff": energy.model.cutoff,
+        "cutoff": energy.layout.cutoff,
         "xc": energy.xc,
         "temperature": problem.temperature,
-        "charge": energy.net_charge(problem.electrons),
         "pbc": atoms.pbc,
         "electrons": np.sum(problem.electrons),
-        "bands": f.shape[-1],
+        "bands": result.occupations.shape[-1],
         "levels": result.solver_levels,
-        "fft_grid": energy.model.basis.grid,
+        "fft_grid": energy.basis.grid,
         "kpts": energy.kpts if all(energy.kpts) else None,
-        "kpoints": energy.model.mesh.irreducible(np.eye(3)),
-        "kpoint_weights": energy.model.mesh.shares(),
-        "magnetization": energy.magnetization(f),
-        "magnetic_moments": crystal.magnetic_moments(result.orbitals, result.occupations),
-        "zero_width_energy": zero_width_energy(
-            problem.entropy, float(result.energy), float(result.free_energy)
-        ),
     }
-    names = "free_energy energy entropy fermi_level occupations residual steps evaluations"
-    record |= {name: getattr(result, name) for name in names.split()}
-    record = {name: plain(np.asarray(value)) for name, value in record.items()}
-    return record | _derived(crystal, result, with_forces)
-
-
-def _derived(energy: Any, result: Result, with_forces: bool) -> dict[str, Any]:
-    """Return the rest of the record: the terms of the energy, the forces and the stress."""
-    state = result.orbitals, result.occupations
-    if not with_forces:
-        return {"terms": jax.tree.map(plain, jax.device_get(energy.terms(*state)))}
-    terms, forces, stress = jax.device_get(energy.terms_forces_and_stress(*state))
-    return jax.tree.map(plain, {"terms": terms, "forces": forces, "stress": stress[VOIGT]})
+    of_state = "charge kpoints kpoint_weights magnetization magnetic_moments zero_width_energy"
+    of_result = "free_energy energy entropy fermi_level occupations residual steps evaluations"
+    record |= {name: getattr(state, name) for name in of_state.split()}
+    record |= {name: getattr(result, name) for name in of_result.split()}
+    if with_forces:
+        record |= {"forces": state.forces, "stress": state.stress[VOIGT]}
+    terms = {name: plain(np.asarray(value)) for name, value in state.terms.items()}
+    return {name: plain(np.asarray(value)) for name, value in record.items()} | {"terms": terms}
 
 
 def plain(array: np.ndarray) -> Any:
@@ -118,15 +102,16 @@ def _choices(record: dict[str, Any]) -> str:
     return f"{record['xc']}, {mesh}, charge {record['charge']:zg}, {boundaries}"
 
 
-def write_cube(path: Path, atoms: Any, energy: Any, density: np.ndarray) -> None:
-    """Write the density of both spins together."""
-    atoms = atoms.copy()
+def write_cube(path: Path, atoms: Any, state: GroundState) -> None:
+    """Write the density of both spins together, in the cell that was solved."""
+    energy, atoms = cast(CrystalEnergy, state.problem.energy), atoms.copy()
     bohr = require("ase.units").Bohr
     atoms.cell, atoms.positions = (
-        np.asarray(energy.cell) * bohr,
-        np.asarray(energy.positions) * bohr,
+        np.multiply(energy.cell, bohr),
+        np.multiply(energy.positions, bohr),
     )
-    total = density.reshape(-1, *density.shape[-3:]).sum(0)
+    density = state.problem.density(state.result.orbitals, state.result.occupations)
+    total = energy.spin.by_channel(np.asarray(density)).sum(0)
     with replacing(path, "w", "ascii") as file:
         require("ase.io.cube").write_cube(
             file, atoms, total, comment="Valence density from edft_jax, in electrons per bohr^3"

@@ -4,27 +4,22 @@ import argparse
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from edft_jax.cli import frames, output, solving, spectrum
-from edft_jax.cli.units import (
-    ANGSTROM,
-    ENERGY_UNITS,
-    KELVIN,
-    LENGTH_UNITS,
-    WAVE_NUMBER_UNITS,
-    in_atomic_units,
-)
+from edft_jax.cli.units import ENERGY_UNITS, LENGTH_UNITS, WAVE_NUMBER_UNITS, in_atomic_units
 from edft_jax.files.settings import stated_charge
 from edft_jax.files.structure import read_structure
-from edft_jax.systems.crystal.build import crystal
-from edft_jax.systems.crystal.electrons import initial_charge
-from edft_jax.systems.crystal.keywords import check_keyword, symmetry_tolerance
+from edft_jax.solve.minimize import minimize
+from edft_jax.support.units import ANGSTROM, KELVIN
+from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.keywords import checked
+from edft_jax.systems.crystal.model.occupations import initial_charge
+from edft_jax.systems.crystal.properties.state import GroundState
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
-from edft_jax.systems.crystal.structure import from_atoms
-from edft_jax.systems.crystal.symmetrise import symmetrised
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--all", action="store_true", help="solve every structure, and write them to --output")
     add("--output", type=Path, metavar="FILE", help="extended XYZ; a run that was stopped resumes")
     add("--magmoms", type=float, nargs="+", metavar="M", help="initial moments: one, or one each")
+    add("--species", type=str.capitalize, nargs="+", metavar="NAME", help="one for each atom")
     add("--pbc", choices="TF", type=str.upper, nargs=3, help="periodic axes (default: the file's)")
 
     add = parser.add_argument_group("physics").add_argument
@@ -72,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ELEMENT=U",
-        help="U on the d or f shell, with its unit: Ni=6eV; may be repeated",
+        help="U with its unit, on the d or f shell or another: Ni=6eV, O-2p=4eV; may be repeated",
     )
     add("--hubbard-projectors", default="atomic", help="atomic (default) or ortho-atomic")
     add("--fft-grid", type=int, help="grid points (default: enough for the density)", **three)
@@ -86,20 +82,21 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
     keywords_for = partial(_frame_keywords, arguments, common := _keywords(arguments))
     if arguments.all or arguments.output:
-        for name, value in common.items():
-            check_keyword(name, value)  # A wrong option is no fault of a frame.
+        checked(common)  # A wrong option is no fault of a frame.
         return frames.label_all(arguments, keywords_for)
     solver = solving.prepare(arguments, arguments.structure)
     atoms = read_structure(arguments.structure, arguments.format, arguments.frame)
-    keywords = keywords_for(atoms)
-    cell = _solved_cell(atoms, keywords["symmetry"]) if arguments.path else atoms.cell
+    problem = assemble(atoms, **keywords_for(atoms))
+    # A tolerance on the symmetry may change the kind of lattice, and so its special points.
+    solved_cell = cast(CrystalEnergy, problem.energy).layout.given_cell / ANGSTROM
+    cell = atoms.cell.new(solved_cell) if arguments.symmetry else atoms.cell
     request = spectrum.read_request(arguments, cell)
-    problem = crystal(atoms, **keywords)
-    result = solving.solve(problem, solver)
-    record = output.make_record(atoms, problem, result, not arguments.no_forces)
+    with solving.quietly():
+        state = GroundState(problem, minimize(problem, **solver))
+    record = output.make_record(atoms, state, not arguments.no_forces)
     if arguments.json and record["converged"]:  # The report has no use for exact empty levels.
-        record["levels"] = result.levels.tolist()
-    return solving.finish(arguments, request, atoms, problem, result, record)
+        record["levels"] = state.levels().tolist()
+    return solving.finish(arguments, request, atoms, state, record)
 
 
 def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -112,7 +109,7 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     if density_cutoff is not None:
         density_cutoff = in_atomic_units("--density-cutoff", density_cutoff, ENERGY_UNITS)
     units = ENERGY_UNITS | {"K": KELVIN}
-    as_given = "kpts kshift xc smearing bands fft_grid magnetization hubbard_projectors"
+    as_given = "species kpts kshift xc smearing bands fft_grid magnetization hubbard_projectors"
     return {name: getattr(arguments, name) for name in as_given.split()} | {
         "cutoff": cutoff,
         "density_cutoff": density_cutoff,
@@ -154,22 +151,15 @@ def _symmetry(arguments: argparse.Namespace) -> bool | float:
     return tolerance
 
 
-def _solved_cell(atoms: Any, symmetry: bool | float) -> Any:
-    """A tolerance may change the kind of lattice, and so its special points."""
-    if not (tolerance := symmetry_tolerance(symmetry)):
-        return atoms.cell
-    exact = symmetrised(from_atoms(atoms), tolerance).cell
-    return atoms.cell.new(exact / ANGSTROM)
-
-
-def _hubbard(choices: list[str]) -> dict[str, float]:
-    by_element = {}
+def _hubbard(choices: list[str]) -> dict[str, Any]:
+    by_species = {}
     for choice in choices:
-        element, equals, U = choice.partition("=")
-        if not equals or element.capitalize() in by_element:
+        match = re.fullmatch(r"(\w+)(?:-(\w+))?=(.*)", choice)
+        if not match or match[1].capitalize() in by_species:
             raise ValueError(f"--hubbard {choice}: write ELEMENT=U once for each, such as Ni=6eV")
-        by_element[element.capitalize()] = in_atomic_units("--hubbard", U, ENERGY_UNITS)
-    return by_element
+        U = in_atomic_units("--hubbard", match[3], ENERGY_UNITS)
+        by_species[match[1].capitalize()] = {"U": U, "shell": match[2] and match[2].lower()}
+    return by_species
 
 
 def _charge(atoms: Any, charge: float | None) -> float:
@@ -197,7 +187,7 @@ def _set_moments(atoms: Any, moments: list[float] | None) -> None:
 def _pseudopotentials(choices: list[str], elements: list[str]) -> dict[str, str]:
     for_all, by_element = None, {}
     for choice in choices:
-        if match := re.fullmatch(r"([A-Za-z]{1,2})=(.+)", choice):
+        if match := re.fullmatch(r"([A-Za-z]{1,2}\d*)=(.+)", choice):
             by_element[match[1].capitalize()] = match[2]
         elif for_all is None:
             for_all = choice

@@ -1,22 +1,20 @@
 """What the commands that solve a crystal share: the solver's options, the output and exit codes."""
 
 import argparse
+import contextlib
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from edft_jax.cli import output, spectrum
 from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
 from edft_jax.files import result_file
-from edft_jax.problem.problem import Problem
-from edft_jax.result import Result
-from edft_jax.solve.minimize import MAX_STEPS, minimize
+from edft_jax.solve.minimize import MAX_STEPS
 from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support import checks, cores
+from edft_jax.systems.crystal.properties.state import GroundState
 
 NOT_CONVERGED, INTERRUPTED = 1, 130
 
@@ -69,38 +67,31 @@ def prepare(arguments: argparse.Namespace, source: Path | None, *more: Path) -> 
     return {"tolerance": tolerance} | {name: getattr(arguments, name) for name in names}
 
 
-def solve(problem: Problem, keywords: dict[str, Any]) -> Result:
-    """Minimise. If that fails, `finish` says so."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return minimize(problem, **keywords)
+def quietly() -> contextlib.AbstractContextManager[Any]:
+    """If a solve in this block does not converge, it is `finish` that says so."""
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
 
 
 def finish(
     arguments: argparse.Namespace,
     request: spectrum.Request,
     atoms: Any,
-    problem: Problem,
-    result: Result,
+    state: GroundState,
     record: dict[str, Any],
-    report: Callable[[dict[str, Any]], str] = output.report,
+    more_lines: Sequence[str] = (),
 ) -> int:
     """Find any bands, print, write the files, and return the exit code."""
     try:
         if record["converged"]:
-            record.update(spectrum.compute(request, problem, result))
+            record.update(spectrum.compute(request, state))
     finally:  # The solve is not lost if that fails.
-        print(
-            json.dumps(record)
-            if arguments.json
-            else "\n".join([report(record), *spectrum.report(record)])
-        )
+        lines = [output.report(record), *more_lines, *spectrum.report(record)]
+        print(json.dumps(record) if arguments.json else "\n".join(lines))
         if arguments.cube:
-            density = problem.density(result.orbitals, result.occupations)
-            output.write_cube(arguments.cube, atoms, problem.energy, np.asarray(density))
+            output.write_cube(arguments.cube, atoms, state)
     if request.picture and record["converged"]:
         spectrum.draw(request.picture, request.path, record)
     if record["converged"]:
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
-    return INTERRUPTED if result.status == Status.INTERRUPTED else NOT_CONVERGED
+    return INTERRUPTED if state.result.status == Status.INTERRUPTED else NOT_CONVERGED

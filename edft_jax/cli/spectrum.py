@@ -11,20 +11,18 @@ from typing import Any
 import numpy as np
 
 from edft_jax.cli.output import plain
-from edft_jax.cli.units import EV
 from edft_jax.files.result_file import replacing
-from edft_jax.problem.problem import Problem
-from edft_jax.result import Result
 from edft_jax.support import checks, memory
 from edft_jax.support.extras import require
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.spectrum.bands import bands
-from edft_jax.systems.crystal.spectrum.dos import DensityOfStates, checked_mesh, density_of_states
-from edft_jax.systems.crystal.spectrum.states import (
+from edft_jax.support.units import EV
+from edft_jax.systems.crystal.properties.dos import DensityOfStates, checked_mesh
+from edft_jax.systems.crystal.properties.reference_level import (
     has_only_full_bands,
     reference_level,
     shown_bands,
 )
+from edft_jax.systems.crystal.properties.state import GroundState
 
 PICTURES = ".png", ".pdf", ".svg"
 # Bytes for each point of a path, with its levels.
@@ -77,12 +75,12 @@ def in_relaxed_cell(request: Request, cell: Any) -> Request:
     return request
 
 
-def compute(request: Request, problem: Problem, result: Result) -> Iterator[tuple[str, Any]]:
+def compute(request: Request, state: GroundState) -> Iterator[tuple[str, Any]]:
     """Yield what the record gains, so that it keeps each part if a later one fails."""
-    path, count = request.path, shown_bands(result, request.count)
-    zero = -np.inf
+    path, result, zero = request.path, state.result, -np.inf
+    count = shown_bands(result, request.count)
     if path:
-        levels = bands(problem, result, path.kpts, count)
+        levels = state.bands(path.kpts, count)
         yield "reference_level", (zero := reference_level(result, levels))
         distances, places, labels = path.get_linear_kpoint_axis()
         # A break in the path gives two points, and two labels, one distance.
@@ -95,7 +93,7 @@ def compute(request: Request, problem: Problem, result: Result) -> Iterator[tupl
         }
         yield "band_structure", structure
     if request.mesh:
-        states = density_of_states(problem, result, request.mesh, count)._asdict()
+        states = state.density_of_states(request.mesh, count)._asdict()
         own = states.pop("reference_level")
         yield "reference_level", max(zero, own) if has_only_full_bands(result) else own
         yield "dos", {name: plain(array) for name, array in states.items()}

@@ -2,15 +2,9 @@
 
 import re
 
-from scipy.constants import physical_constants
+from edft_jax.support.units import ANGSTROM, EV
 
-EV = 1 / physical_constants["Hartree energy in eV"][0]
-KELVIN = physical_constants["kelvin-hartree relationship"][0]
-GIGAPASCAL = (
-    1e9 * physical_constants["Bohr radius"][0] ** 3 / physical_constants["Hartree energy"][0]
-)
 ENERGY_UNITS = {"Ha": 1.0, "Ry": 0.5, "eV": EV, "meV": EV / 1000}
-ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
 LENGTH_UNITS = {"bohr": 1.0, "A": ANGSTROM, "Å": ANGSTROM}
 
 # A bare number is per ångström, as in VASP's KSPACING.

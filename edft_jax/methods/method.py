@@ -4,7 +4,6 @@ The loop alone evaluates the free energy, at one call site, so that every method
 quickly and is counted and judged alike.
 """
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -12,13 +11,11 @@ from jax import Array
 from jax.tree_util import register_static
 
 from edft_jax.geometry.occupations import paper_start
+from edft_jax.problem.footprint import DEFAULT_COPIES
 from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import Point
 from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import pytree
-
-# Of X: the current and trial points, and the workspace of an evaluation.
-LEAST_COPIES = 6
 
 
 @pytree
@@ -50,9 +47,9 @@ class Method(ABC):
     def __init_subclass__(cls) -> None:
         register_static(cls)  # So that a method can be an argument of a jitted function.
 
-    def storage_bytes(self, problem: Problem) -> int:
-        """Return a lower bound on the memory that a solve holds."""
-        return LEAST_COPIES * math.prod(problem.shape) * problem.dtype.itemsize
+    def kept_copies(self, problem: Problem) -> float:
+        """Return the size of the method's state, in copies of X."""
+        return DEFAULT_COPIES
 
     def first_occupations(self, problem: Problem) -> Array:
         """Choose the occupations for a start that has none."""

@@ -9,9 +9,9 @@ from edft_jax.plot.results import new_axes
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support.extras import require
-from edft_jax.systems.crystal.spectrum import bands as solver
-from edft_jax.systems.crystal.spectrum.dos import WIDTH, DensityOfStates, density_of_states
-from edft_jax.systems.crystal.spectrum.states import reference_level, shown_bands
+from edft_jax.systems.crystal.properties.dos import WIDTH, DensityOfStates
+from edft_jax.systems.crystal.properties.reference_level import reference_level, shown_bands
+from edft_jax.systems.crystal.properties.state import GroundState
 
 ENERGY = "energy from the Fermi level (eV)"
 SPINS: dict[int, list[Any]] = {1: [(None, "C0")], 2: [("spin up", "C0"), ("spin down", "C3")]}
@@ -38,7 +38,7 @@ def bands(
     """
     if not isinstance(path, require("ase.dft.kpoints").BandPath):
         raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
-    levels = solver.bands(problem, result, path, shown_bands(result, count))
+    levels = GroundState(problem, result).bands(path, shown_bands(result, count))
     return draw_bands(ax or new_axes(), path, levels, reference_level(result, levels))
 
 
@@ -61,7 +61,7 @@ def dos(
         width: The standard deviation of each level's Gaussian, in hartree.
         ax: Axes to draw on.
     """
-    found = density_of_states(problem, result, kpts, count, width)
+    found = GroundState(problem, result).density_of_states(kpts, count, width)
     return draw_dos(ax or new_axes(), found)
 
 

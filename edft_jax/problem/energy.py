@@ -1,7 +1,7 @@
 """What the solver may ask of an energy, and what it may assume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -24,8 +24,6 @@ class Traits:
     takes_single_precision: bool = False
     # On one device its kernels keep to one core, so `minimize` spreads it over a device for each.
     needs_a_device_per_core: bool = False
-    # Its `converged_levels` improves on those of a solve.
-    converges_levels: bool = False
 
 
 class SystemEnergy(ABC):
@@ -54,36 +52,14 @@ class SystemEnergy(ABC):
         """Whether the user left the orbital count open. Any count will do then, if it is enough."""
         return False
 
-    def with_more_orbitals(self, X: Any, count: int) -> Any:
-        """Return X with trial orbitals after it, up to this count or as many as the basis has."""
-        return X
+    @property
+    def table_bytes(self) -> float:
+        """What a solve holds besides copies of X; see `footprint.py`."""
+        return 0
 
     def problem_for(self, problem: Any, blocks: tuple[int, ...]) -> Any:
         """Return the form of the `Problem` that has these blocks, such as a polarised one."""
         return problem
-
-    def carried_over(self, other: Any, X: Any, f: Any) -> tuple[Any, Any] | None:
-        """Return a state of another form's energy in this one's basis, if that can hold it."""
-        return None
-
-    def may_polarise(self, problem: Any, result: Any) -> Any:
-        """Tell whether the user left the spin open, and moments may lower this solution."""
-        return False
-
-    def polarised_trials(self, problem: Any, result: Any) -> Iterator[Any]:
-        """Yield a `Problem` with spin for each order that such a solution may turn to."""
-        yield from ()
-
-    def stays_unpolarised(self, problem: Any, result: Any) -> None:  # noqa: B027
-        """Take note that none of those was lower."""
-
-    def converged_levels(self, X: Any, f: Any, levels: Any) -> Any:
-        """Return a minimum's levels, with the empty ones as exact as the rest."""
-        return levels
-
-    def doubts(self, X: Any, f: Any) -> Iterator[Warning]:
-        """Yield any reason not to take a minimum as it is."""
-        yield from ()
 
     def with_negative_occupations(self) -> Self:
         """Return the energy in a form that holds for f < 0 too."""
@@ -92,14 +68,6 @@ class SystemEnergy(ABC):
     def padded(self, problem: Any, spare_orbitals: bool) -> Any:
         """Return the `Problem` with a shape that others like it share; see `padding.py`."""
         return problem
-
-    @property
-    def family(self) -> Hashable | None:
-        """What energies have in common if padding can give them one shape."""
-        return None
-
-    def make_room_for(self, others: Sequence[Self]) -> None:  # noqa: B027
-        """See that this and others of its family will be padded alike."""
 
     def rehearse(self, X: Any, f: Any) -> None:  # noqa: B027
         """In a `rehearsal`, call the programs that users run on a result, such as the forces."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import hashlib
 import importlib.metadata
@@ -126,6 +127,8 @@ def describe(value: Any) -> str:
         return describe((value.node_data(), value.children()))
     if value in (tuple, list, dict, type(None), jax.tree_util.Partial):
         return value.__name__
+    if isinstance(value, enum.Enum):
+        return f"{_own_name(type(value))}.{value.name}"
     if hasattr(value, "__qualname__"):
         return _own_name(value)
     if dataclasses.is_dataclass(value):

@@ -70,7 +70,7 @@ class Program:
         )
         self._nested = jit(full_precision(function))
         self._jitted = jit(full_precision(across_boundary(function)))
-        self._entry = functools.lru_cache(KEPT)(lambda key: residence.Entry())
+        self._entry = functools.lru_cache(KEPT)(lambda key: residence.Entry(self, key[1]))
 
     def __call__(self, *arguments: Any, uses: int = 1, work: int = 1) -> Any:
         """Run the program. `uses` counts towards `OFTEN`, and `work` multiplies its size."""
@@ -114,6 +114,11 @@ class Program:
             _compilers().submit(executable.compiled)  # If that fails, the real call will say why.
             return stand_ins(executable.outputs)
         return executable.compiled()(*dynamic)
+
+    def compiled_for(self) -> Iterator[tuple[Any, int]]:
+        """Yield each version's arguments, with None for their arrays, and its count of uses."""
+        for entry in residence.entries_of(self):
+            yield entry.structure.unflatten([None] * entry.structure.num_leaves)[0], entry.uses
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         """Trace and lower the program, as `jax.jit` does."""

@@ -8,6 +8,7 @@ import itertools
 import threading
 import weakref
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -24,7 +25,8 @@ _entries: weakref.WeakSet["Entry"] = weakref.WeakSet()
 class Entry:
     """One program for one set of shapes. Its count of uses outlives its executable."""
 
-    def __init__(self) -> None:
+    def __init__(self, program: object, structure: Any) -> None:
+        self.program, self.structure = program, structure  # The second is its arguments' tree.
         self.executable: Executable | None = None
         self.optimised, self.uses, self.lock = False, 0, threading.Lock()
         self.last_use = next(_clock)
@@ -34,6 +36,11 @@ class Entry:
     def use(self, times: int) -> None:
         self.uses += times
         self.last_use = next(_clock)
+
+
+def entries_of(program: object) -> list[Entry]:
+    with _lock:
+        return [entry for entry in _entries if entry.program is program]
 
 
 def make_room() -> None:

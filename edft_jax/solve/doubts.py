@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.occupations.pinned import Pinned
 from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.occupations.state import whole_gap
@@ -17,6 +16,8 @@ from edft_jax.programs.program import program
 from edft_jax.result import Result
 from edft_jax.solve.orbital_count import is_short, top_occupations
 from edft_jax.status import ConvergenceWarning, Status, TooFewOrbitalsWarning
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.properties.isolated import crowded_faces
 
 # In widths: a gap this near to where a smearing changes its rule may cross it in the next geometry.
 NEAR_SWITCH = 0.25
@@ -37,8 +38,8 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
         )
         return
     problem = form_for(problem, result.orbitals)
-    if isinstance(problem.energy, SystemEnergy):
-        yield from problem.energy.doubts(result.orbitals, result.occupations)
+    if isinstance(problem.energy, CrystalEnergy):
+        yield from crowded_faces(problem.energy, result.orbitals, result.occupations)
     m, n = result.orbitals.shape[-2:]
     f = np.asarray(result.occupations)
     # Filling every orbital at T = 0 is how one asks for an insulator.

@@ -12,7 +12,10 @@ shared_interrupt = contextvars.ContextVar[threading.Event | None]("shared_interr
 
 @contextlib.contextmanager
 def time_limit(seconds: float) -> Iterator[Callable[[], bool]]:
-    """Interrupt this thread's solves once the time is up. The function tells whether it is."""
+    """Within this block, end each solve as Ctrl-C would once the time is up.
+
+    It gives a function that tells whether the time is up.
+    """
     interrupt, is_up = threading.Event(), threading.Event()
 
     def end() -> None:

@@ -12,22 +12,21 @@ from typing import Any, TypeVar
 import jax
 
 from edft_jax.methods.method import Method
-from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
 from edft_jax.solve.interrupt import shared_interrupt
 from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
+from edft_jax.solve.placement import memory_needed
 from edft_jax.solve.progress import progress_bar
 from edft_jax.support import cores, memory
 from edft_jax.support.platform import variant
 from edft_jax.support.pytree import is_staging, is_traced
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.layout import family, padded_alike
 
 T = TypeVar("T")
-
-# A solve's peak, with its tables and forces, is within this many times what its method stores.
-PEAK_OVER_STORAGE = 3
 
 
 def minimize_all(
@@ -120,8 +119,7 @@ def side_by_side(
 
     with cores.one_blas_thread(), ThreadPoolExecutor(workers, "edft_jax solver") as pool:
         try:
-            order = _with_room_made([request.problem for request in requests])
-            indices = {pool.submit(work, requests[index]): index for index in order}
+            indices = {pool.submit(work, own): index for index, own in _in_order(requests)}
             yield ((indices.pop(done), done) for done in as_completed(indices))
         finally:
             interrupt.set()
@@ -132,27 +130,33 @@ def _workers(requests: Sequence[Request]) -> int:
     """Give each core a solve. If that would leave most of them idle, spread one over them all."""
     if not requests or requests[0].placement.mesh is not None:
         return 1
-    largest = PEAK_OVER_STORAGE * max(own.method.storage_bytes(own.problem) for own in requests)
+    largest = max(memory_needed(own.problem, own.method) for own in requests)
     room = memory.on_devices(jax.local_devices()[:1]) / largest
     workers = max(int(min(cores.available(), len(requests), room)), 1)
     is_mostly_idle = jax.default_backend() == "cpu" and 2 * workers <= cores.available()
     return 1 if is_mostly_idle else workers
 
 
-def _with_room_made(problems: Sequence[Problem]) -> list[int]:
-    """Let like problems share programs, and return the order in which to solve them.
+def _in_order(requests: Sequence[Request]) -> list[tuple[int, Request]]:
+    """Let like problems share programs, and return them by index in the order to solve them in.
 
     One of each family comes first, so that cores compile different programs rather than wait for
     the same. The largest come next, so that the cores finish together.
     """
+    problems = {index: request.problem for index, request in enumerate(requests)}
+    by_size = sorted(problems, key=lambda index: -math.prod(problems[index].shape))
     families: dict[Hashable, list[int]] = defaultdict(list)
-    by_size = sorted(range(len(problems)), key=lambda index: -math.prod(problems[index].shape))
-    energies: list[Any] = [problem.energy for problem in problems]
     for index in by_size:
-        own = energies[index].family if isinstance(energies[index], SystemEnergy) else None
-        families[own or problems[index].shape].append(index)
-    for first, *rest in families.values():
-        if rest and isinstance(energies[first], SystemEnergy):
-            energies[first].make_room_for([energies[index] for index in rest])
+        own = problems[index]
+        families[family(own.energy) if _is_crystal(own) else own.shape].append(index)
+    for members in families.values():
+        if members[1:] and _is_crystal(problems[members[0]]):
+            alike = padded_alike([problems[index] for index in members])
+            problems.update(zip(members, alike, strict=True))
     leaders = {members[0] for members in families.values()}
-    return sorted(by_size, key=lambda index: index not in leaders)
+    order = sorted(by_size, key=lambda index: index not in leaders)
+    return [(index, requests[index]._replace(problem=problems[index])) for index in order]
+
+
+def _is_crystal(problem: Problem) -> bool:
+    return isinstance(problem.energy, CrystalEnergy)

@@ -148,8 +148,6 @@ class Request(NamedTuple):
             return rest.run_with_enough_orbitals(progress, own_checkpoint)
 
         result = self.run_with_enough_orbitals(progress, checkpoint)
-        if failed_if_unstable(self.problem, result).status != Status.MAY_POLARISE:
-            return result
         return lowest_spin_state(self.problem, result, solve, checkpoint)
 
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from edft_jax.methods.method import Method
 from edft_jax.problem.occupations.smearing import TAILS
+from edft_jax.problem.occupations.state import solver_occupations
 from edft_jax.problem.problem import Problem, has_default_count
 from edft_jax.problem.start import Start
 from edft_jax.result import History, Result
 from edft_jax.solve.placement import Placement
-from edft_jax.solve.restart import solver_occupations
 from edft_jax.status import Status
 from edft_jax.support.arrays import numpy_for, resize
 from edft_jax.support.pytree import is_traced, replace
+from edft_jax.systems.crystal.start.more_bands import with_more_bands
 
 # The most charge that a block's highest orbital may hold, averaged over blocks.
 TOP_OCCUPATION = 1e-5
@@ -64,7 +65,8 @@ def widened(
     """Start from the result with more orbitals, if the basis and the memory have room for them."""
     energy: Any = problem.energy
     n = problem.shape[-1]
-    X = energy.with_more_orbitals(result.orbitals, int((1 + GROWTH_SHARE) * n) + GROWTH)
+    count = int((1 + GROWTH_SHARE) * n) + GROWTH
+    X = with_more_bands(energy.basis, energy.cell, result.orbitals, count)
     f = resize(np.asarray(solver_occupations(problem, result)), X.shape[-1:])
     # The other methods cannot move an empty orbital, so they choose their own occupations.
     start = Start(X, f if method.allows_spare_orbitals else None)

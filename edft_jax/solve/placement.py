@@ -13,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from edft_jax.methods.method import Method
+from edft_jax.problem.energy import SystemEnergy
+from edft_jax.problem.footprint import peak_bytes
 from edft_jax.problem.padding import crop
 from edft_jax.problem.problem import Problem, padded
 from edft_jax.problem.start import State
@@ -66,14 +68,14 @@ class Placement:
 
     def require_memory(self, problem: Problem, method: Method) -> None:
         """Refuse a solve that cannot fit on the devices that it will use."""
-        needed = method.storage_bytes(problem)
+        needed = memory_needed(problem, method)
         if needed >= memory.NEGLIGIBLE:
             devices = jax.local_devices()[:1] if self.mesh is None else list(self.mesh.devices.flat)
             remedy = (
                 f"That is for {method!r} and orbitals of shape {problem.shape}, on {len(devices)} "
                 "device(s); shorten the method's history, take fewer orbitals, or pass more devices"
             )
-            memory.require(needed, remedy, memory.on_devices(devices, self._hosts()), "at least")
+            memory.require(needed, remedy, memory.on_devices(devices, self._hosts()))
 
     def _hosts(self) -> int:
         """Count the hosts. Each process puts a checksum of its host's name in its own place."""
@@ -114,6 +116,12 @@ class Placement:
 
 
 ONE_DEVICE = Placement()
+
+
+def memory_needed(problem: Problem, method: Method) -> float:
+    """Estimate a solve's peak, in bytes."""
+    tables = problem.energy.table_bytes if isinstance(problem.energy, SystemEnergy) else 0
+    return peak_bytes(problem.shape, problem.dtype.itemsize, tables, method.kept_copies(problem))
 
 
 def choose_placement(devices: int | Sequence[Any] | None, problem: Problem) -> Placement:

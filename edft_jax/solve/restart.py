@@ -11,16 +11,15 @@ from jax import Array, lax
 
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
-from edft_jax.problem.occupations.smearing import Smearing
-from edft_jax.problem.occupations.state import as_solved
+from edft_jax.problem.occupations.state import solver_occupations
 from edft_jax.problem.problem import Problem, matched_to, with_nudge
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
-from edft_jax.programs.program import program
 from edft_jax.result import Result, load
 from edft_jax.status import Status
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced, replace
+from edft_jax.systems.crystal.start.transfer import find_transfer
 
 
 def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name: str) -> Problem:
@@ -39,24 +38,12 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
     xp = jax.numpy if is_traced((free_energy, is_past_the_nudge)) else np
     resumed_energy = xp.where(is_past_the_nudge, free_energy, np.nan)
     nudge = make_nudge(NUDGE, REUSED_SHARE, resumed_energy, checksum)
-    energy: Any = asked.energy
-    if problem.energy is not energy and (state := energy.carried_over(problem.energy, X, f)):
-        # It is the same problem with more symmetry, which leaves no saddle to be nudged off.
-        return replace(asked, shape=state[0].shape, start=Start(*state))
+    is_relative = problem.energy is not asked.energy
+    if is_relative and (transfer := find_transfer(problem.energy, asked.energy, np.eye(3))):
+        # It is the same crystal with more symmetry, which leaves no saddle to be nudged off.
+        carried = Start(transfer.orbitals(X), transfer.by_band(f))
+        return replace(asked, shape=carried.orbitals.shape, start=carried)
     return replace(problem, start=Start(X, f, nudge=nudge))
-
-
-def solver_occupations(problem: Problem, result: Result) -> Any:
-    """Return a result's occupations as the solver varies them."""
-    if not isinstance(problem.entropy, Smearing):
-        return result.occupations
-    arrays = problem.temperature, result.occupations, result.solver_levels, result.fermi_level
-    return _proxy_occupations(problem.entropy, *jax.device_get(arrays))
-
-
-@program()
-def _proxy_occupations(smearing: Smearing, *arrays: Array) -> Array:
-    return as_solved(smearing, *arrays).f
 
 
 def with_checksum_compared(problem: Problem) -> Problem:

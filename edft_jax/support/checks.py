@@ -27,6 +27,13 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
+def three_counts(name: str, value: Any) -> tuple[int, ...]:
+    """Return the size of a mesh or a grid."""
+    if np.ndim(np.array(value, object)) != 1 or len(value) != 3:
+        raise ValueError(f"{name}={value!r}: pass three whole numbers, one for each cell vector")
+    return tuple(whole_number(name, count) for count in value)
+
+
 def positive(name: str, value: Any) -> float:
     """Return the value as a float above zero."""
     number = real_array(name, value, np.float64)

@@ -70,7 +70,10 @@ def _on_host() -> float:
 
 
 def cgroup_files(name: str, old_name: str | None = None) -> Iterator[Path]:
-    """Yield a file of this process's cgroup and of each above it. Version 1 has the old name."""
+    """Yield a file of this process's cgroup and of each above it. Version 1 has the old name.
+
+    The libraries that read such limits look at the root alone, and so miss Slurm's.
+    """
     controller = name.partition(".")[0]
     lines = ["0::/", f"0:{controller}:/"]  # A container may see only its own cgroup, as the root.
     with suppress(OSError):

@@ -62,3 +62,10 @@ def is_traced(tree: Any) -> bool:
 def is_staging() -> bool:
     """Tell whether a `jit` is recording, even if no value at hand depends on it."""
     return is_traced(checkpoint_name(0.0, "probe"))  # An operation that compiles nothing.
+
+
+def known_value(number: Any) -> float | None:
+    """Return a number's value, which `grad` shows but `jit` and `vmap` do not."""
+    if is_traced(number) and is_traced(number := jax.lax.stop_gradient(number)):
+        return None
+    return float(jax.device_get(number))

@@ -14,8 +14,8 @@ from ase import Atoms
 
 from edft_jax.ase import EnsembleDFT
 from edft_jax.cli import main
-from edft_jax.systems.crystal.kpoints import mesh_for_spacing
-from edft_jax.systems.crystal.shared_grids import MOST_REFINEMENT, shared_grids
+from edft_jax.systems.crystal.basis.grids import MOST_REFINEMENT, shared_grids
+from edft_jax.systems.crystal.basis.kpoints import mesh_for_spacing
 from tests.models import near
 from tests.systems.crystal.cases import SMALL_IN_EV, pair
 

@@ -12,16 +12,16 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 import edft_jax as edft
 from benchmarks.pw_inputs import differences, level_difference, with_keyword
+from edft_jax.ase.cell_filter import CellFilter
 from edft_jax.cli import main
-from edft_jax.cli.pw.cell_freedom import with_cell
-from edft_jax.cli.pw.keywords import unneeded_keywords
-from edft_jax.cli.pw.occupations import metal_bands
-from edft_jax.cli.pw.settings import translate
-from edft_jax.cli.pw.species import Species, _find_shell
-from edft_jax.cli.units import EV, GIGAPASCAL
 from edft_jax.files.pw.syntax import parse
+from edft_jax.pw.job import read_job
+from edft_jax.pw.keywords import unneeded_keywords
+from edft_jax.pw.occupations import metal_bands
 from edft_jax.support.pytree import replace
+from edft_jax.support.units import EV, GIGAPASCAL
 from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.model.species import named_shell
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from tests.models import near
 from tests.systems.crystal.cases import FOLDER
@@ -107,9 +107,15 @@ def edited(text, **groups):
     return text
 
 
+def translate(text):
+    """Whatever an input asks for, Python can: the keywords are plain data."""
+    job = read_job(text)
+    return job.atoms, json.loads(json.dumps(job.keywords))
+
+
 def set_up(text):
-    atoms, keywords = translate(parse(text), Path())
-    return assemble(atoms, **edft.crystal.__kwdefaults__ | keywords)
+    atoms, keywords = translate(text)
+    return assemble(atoms, **keywords)
 
 
 def total_energy(out):
@@ -135,28 +141,28 @@ def run(text, capsys, *options):
 def test_each_point_stands_for_its_star_as_in_pw_x(card):
     """A shifted mesh lacks the symmetry of this lattice. pw.x prints these two points."""
     energy = set_up(SILICON + card).energy
-    k = energy.model.basis.kpoints @ np.linalg.inv(energy.cell).T * 10.2 * 4
+    k = energy.basis.kpoints @ np.linalg.inv(energy.cell).T * 10.2 * 4
     lengths = np.sum(k**2, 1)
-    assert lengths[np.argsort(energy.model.basis.shares)] == near([3, 11])
-    assert np.sort(energy.model.basis.shares) == near([0.25, 0.75])
+    assert lengths[np.argsort(energy.basis.shares)] == near([3, 11])
+    assert np.sort(energy.basis.shares) == near([0.25, 0.75])
 
 
 def test_nosym_takes_the_points_as_they_are():
     problem = set_up(edited(SILICON, system={"nosym": ".true."}) + SHIFTED)
     assert problem.weights == near([0.5] * 4)
-    assert problem.energy.model.symmetry is None
+    assert problem.energy.symmetry is None
 
 
 @pytest.mark.filterwarnings("ignore:an atom lies where")
 def test_a_field_implies_nosym_for_the_points_and_the_grid():
-    _, keywords = translate(parse(edited(SILICON, control={"tefield": ".true."}) + SHIFTED), Path())
-    assert (keywords["kpts"], keywords["fft_grid"]) == ((2, 2, 2), (15, 15, 15))
+    _, keywords = translate(edited(SILICON, control={"tefield": ".true."}) + SHIFTED)
+    assert (keywords["kpts"], keywords["fft_grid"]) == ([2, 2, 2], [15, 15, 15])
 
 
 def test_one_point_symmetrises_the_density_unless_it_is_called_gamma():
-    assert set_up(SILICON + "K_POINTS gamma").energy.model.symmetry is None
+    assert set_up(SILICON + "K_POINTS gamma").energy.symmetry is None
     problem = set_up(SILICON + "K_POINTS automatic\n1 1 1 0 0 0")
-    assert len(problem.energy.model.symmetry.rotations) == 48
+    assert len(problem.energy.symmetry.rotations) == 48
 
 
 def test_defaults_that_are_written_out_are_listed_as_unneeded():
@@ -177,7 +183,7 @@ def test_oncvpsps_noisy_tail_is_cut_and_the_report_says_so(capsys):
 )
 @pytest.mark.filterwarnings("error")
 def test_the_grid_is_that_of_pw_x(keywords, grid):
-    assert set_up(edited(SILICON, system=keywords)).energy.model.basis.grid == (grid,) * 3
+    assert set_up(edited(SILICON, system=keywords)).energy.basis.grid == (grid,) * 3
 
 
 @pytest.mark.parametrize(
@@ -194,14 +200,14 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
         (pseudo_dir / "Ti.upf").read_text().replace('l="2"', 'label="3D" l="2"')
     )
     text = f"&control pseudo_dir = '.' /\n{text}"
-    atoms, keywords = translate(parse(text), Path())
+    atoms, keywords = translate(text)
     assert atoms.get_initial_magnetic_moments() == near([-2, 0])
     expected = {"cutoff": 5, "density_cutoff": 30, "temperature": 0.02}
     assert keywords["smearing"] == "cold"
     assert keywords.items() >= (expected | {"bands": 8, "xc": "lda", "charge": 1}).items()
-    ((shell,),) = (t.shells for t in set_up(text).energy.model.terms if t.name == "hubbard")
-    assert shell.atoms.tolist() == [0]
-    assert near(3 * EV) == shell.U
+    energy = set_up(text).energy
+    assert [own.atoms.tolist() for own in energy.part("occupation matrices").shells] == [[0]]
+    assert near([3 * EV]) == list(energy.part("hubbard").U)
 
 
 def with_starting_ns(index, value=1):
@@ -212,9 +218,10 @@ def with_starting_ns(index, value=1):
 def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
     def d_electrons(value):
         problem = set_up(with_starting_ns("1:5,2,2", f"5*{value}"))
-        energy, terms = problem.energy.tabulated(), problem.energy.model.terms
-        found = jax.jit(energy.expectations)(problem.orbitals, problem.occupations)
-        ((n,),) = (own for term, own in zip(terms, found, strict=True) if term.name == "hubbard")
+        found = jax.jit(problem.energy.tabulated().expectations)(
+            problem.orbitals, problem.occupations
+        )
+        (n,) = found["occupation matrices"]
         return np.trace(n[1, 0])
 
     assert d_electrons(1) > 1.5 * d_electrons(0)
@@ -291,26 +298,28 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
 )
 def test_a_warning_says_where_pw_x_differs(groups, message):
     with pytest.warns(UserWarning, match=message):
-        translate(parse(edited(SILICON, **groups)), Path())
+        translate(edited(SILICON, **groups))
 
 
 def test_u_takes_the_outer_of_two_shells_and_an_only_shell_needs_no_label():
-    def species(text):
-        return Species("Ti", Path("Ti.upf"), from_upf(text.encode()))
+    def shell(text, name):
+        potential = from_upf(text.encode())
+        index = named_shell("Ti", potential, name)
+        momenta = [orbital.momentum for orbital in potential.atom().orbitals]
+        return momenta[index], momenta[:index].count(momenta[index])
 
     text = upf_text("Ti", table="gth-pade-q12")
-    assert _find_shell(species(text), "s") == (0, 1)
-    assert _find_shell(species(text), "1s") == (0, 0)
-    unlabelled = species(re.sub(r'label="\w+"', "", text))
-    assert _find_shell(unlabelled, "3d") == (2, 0)
+    assert (shell(text, "s"), shell(text, "1s")) == ((0, 1), (0, 0))
+    unlabelled = re.sub(r'label="\w+"', "", text)
+    assert shell(unlabelled, "3d") == (2, 0)
     with pytest.raises(ValueError, match="no occupied 4s"):
-        _find_shell(unlabelled, "4s")
+        shell(unlabelled, "4s")
 
 
 def test_hubbard_occ_fills_the_shell_of_the_start():
     def electrons(**system):
         text = edited(TITANIUM, system=system | {"lda_plus_u": ".true.", "Hubbard_U(1)": 3})
-        return 5 * set_up(text).energy.model.term("hubbard").shells[0].free.sum()
+        return 5 * set_up(text).energy.part("occupation matrices").shells[0].free.sum()
 
     assert [electrons(), electrons(**{"Hubbard_occ(1,1)": 3.5})] == near([2, 3.5])
 
@@ -318,7 +327,7 @@ def test_hubbard_occ_fills_the_shell_of_the_start():
 def test_nspin_is_obeyed_and_two_spins_with_no_moments_leave_them_to_the_solve():
     def is_screened(**system):
         system |= {"occupations": "'smearing'", "degauss": 0.1}
-        return set_up(edited(SILICON, system=system)).energy.model.stoner is not None
+        return set_up(edited(SILICON, system=system)).energy.layout.stoner is not None
 
     assert [is_screened(), is_screened(nspin=1), is_screened(nspin=2)] == [False, False, True]
     assert not is_screened(nspin=2, starting_magnetization=0)
@@ -366,10 +375,9 @@ def test_max_seconds_stops_the_solve_and_says_so(capsys):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_cell_dofree_relaxes_what_it_frees_and_keeps_the_rest(lattice, freedom, changes):
-    pw = parse(VC_RELAX.replace("ibrav = 2", lattice))
-    atoms = translate(pw, Path())[0]
+    atoms, _ = translate(VC_RELAX.replace("ibrav = 2", lattice))
     old, atoms.calc = atoms.cell.copy(), Elastic(atoms.cell.array)
-    moving = with_cell(pw, atoms, freedom.lower(), 0.0)
+    moving = CellFilter(atoms, freedom, ibrav=int(lattice[8]))
     assert BFGS(moving, logfile=None).run(fmax=1e-4, steps=100)
     assert changes(old, atoms.cell)
     assert abs(atoms.cell - old).max() > 0.01
@@ -378,11 +386,11 @@ def test_each_cell_dofree_relaxes_what_it_frees_and_keeps_the_rest(lattice, free
 def test_makov_payne_takes_a_cubic_cell_however_it_is_typed():
     def typed(c):
         text = SILICON.replace("ibrav = 2", "ibrav = 0, assume_isolated = 'mp'")
-        return parse(f"{text}CELL_PARAMETERS alat\n1 0 0\n0 1 0\n0 0 {c}\n")
+        return f"{text}CELL_PARAMETERS alat\n1 0 0\n0 1 0\n0 0 {c}\n"
 
-    assert translate(typed(1), Path())[0].pbc.all()
+    assert translate(typed(1))[0].pbc.all()
     with pytest.raises(ValueError, match="needs a cubic lattice"):
-        translate(typed(1.1), Path())
+        translate(typed(1.1))
 
 
 @pytest.mark.slow
@@ -504,7 +512,7 @@ def test_an_interrupted_relaxation_prints_cards_that_fit_its_input(capsys, monke
     def interrupted(problem, **keywords):
         return replace(edft.minimize(problem, max_steps=0), status=edft.Status.INTERRUPTED)
 
-    monkeypatch.setattr("edft_jax.ase.minimize", interrupted)
+    monkeypatch.setattr("edft_jax.ase.calculator.minimize", interrupted)
     head = edited(SILICON, control={"calculation": "'relax'"}).partition("ATOMIC_POSITIONS")[0]
     text = head + "ATOMIC_POSITIONS crystal\nSi 0 0 0\nSi -0.25 0.75 -0.25\n"
     code, out, _ = run(text, capsys, "--no-forces", "--json")

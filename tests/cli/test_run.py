@@ -14,7 +14,8 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.cli import run, spectrum
-from edft_jax.cli.units import ENERGY_UNITS, KELVIN, in_atomic_units
+from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
+from edft_jax.support.units import KELVIN
 from tests.systems.crystal.cases import SMALL, pair
 
 SETTINGS = "--cutoff 8Ry --kpts 1 1 1 --xc lda --temperature 0.02Ha --bands 8"
@@ -59,7 +60,7 @@ def test_a_symmetry_tolerance_is_a_length(command, monkeypatch):
     def stop(*_, **settings):
         raise InterruptedError(settings["symmetry"])
 
-    monkeypatch.setattr(run, "crystal", stop)
+    monkeypatch.setattr(run, "assemble", stop)
     with pytest.raises(InterruptedError) as stopped:
         command(f"{SETTINGS} --symmetry 0.001A")
     assert stopped.value.args[0] == pytest.approx(0.001 / Bohr)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from edft_jax.files.structure import read_structure
-from edft_jax.systems.crystal.structure import from_atoms
+from edft_jax.systems.crystal.model.structure import from_atoms
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SALT = "Na1 0 0 0\nCl1 .5 .5 .5"

@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 from edft_jax.files import cp2k
 from edft_jax.files.gth import Channel, GTHParameters
 from edft_jax.files.text import decode
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import (
+    find_pseudopotential,
+    potentials_and_functional,
+)
 
 TABLES = Path(pyscf.__file__).parent / "pbc/gto/pseudo"
 ALUMINIUM = """\
@@ -104,14 +107,15 @@ def test_what_is_ambiguous_or_not_offered_is_refused(text, message):
 
 def test_files_agree_with_pyscfs_own_reading():
     symbols = ["H", "Li", "C", "Al", "Fe", "Cu", "Ce", "W", "Bi"]
-    expected = find_pseudopotentials(symbols, "gth-pade", "")
-    assert find_pseudopotentials(symbols, TABLES / "gth-pade.dat", "") == expected
-    assert find_pseudopotentials(symbols, f"{TABLES}/GTH_POTENTIALS:gth-pade", "") == expected
+    for source in TABLES / "gth-pade.dat", f"{TABLES}/GTH_POTENTIALS:gth-pade":
+        for symbol in symbols:
+            assert find_pseudopotential(symbol, source) == find_pseudopotential(symbol, "gth-pade")
 
 
 def test_each_element_may_have_its_own_source(tmp_path):
     path = tmp_path / "mes données.gth"
     path.write_text(ALUMINIUM, "utf-16")
-    found = find_pseudopotentials(["Al", "Fe", "Mg"], {"Al": path, "Fe": "gth-pbe-q8"}, "gth-pbe")
+    elements = {symbol: symbol for symbol in ("Al", "Fe", "Mg")}
+    found, _ = potentials_and_functional(elements, {"Al": path, "Fe": "gth-pbe-q8"}, "pbe")
     assert [potential.charge for potential in found] == [3, 8, 10]
     assert found[0].parameters.coefficients == (-8.49135116,)

@@ -10,7 +10,7 @@ from ase.build import bulk
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.support.platform import variant
-from edft_jax.systems.crystal.transforms import density
+from edft_jax.systems.crystal.basis.transforms import density
 from tests.systems.crystal.cases import CASES, TOLERANCES, errors, problem_of
 
 
@@ -36,7 +36,7 @@ def test_cuda_gets_all_bands_in_one_batch_or_as_many_as_fit(monkeypatch):
     assert batches(code) == {8 * 6}
     assert re.search(r"custom_call @cusolver_syevd.*tensor<8x6x6xcomplex", code)
     # The budget is read while tracing, so each problem needs a shape of its own.
-    monkeypatch.setattr(density, "BATCH_POINTS", 16 * np.prod(problem.energy.model.basis.grid))
+    monkeypatch.setattr(density, "BATCH_POINTS", 16 * np.prod(problem.energy.basis.grid))
     assert batches(
         exported(problem.replace(orbitals=problem.orbitals[..., :5], occupations=None))
     ) == {15}

@@ -12,7 +12,7 @@ from tests.systems.crystal.cases import SMALL, pair
 
 
 def set_up(atoms, **keywords):
-    return assemble(atoms, **edft.crystal.__kwdefaults__ | SMALL | keywords)
+    return assemble(atoms, **SMALL | keywords)
 
 
 def test_the_atoms_follow_the_cell_and_the_plane_waves_stay():
@@ -23,8 +23,8 @@ def test_the_atoms_follow_the_cell_and_the_plane_waves_stay():
         energy = set_up(atoms, kpts=(2, 2, 2), cell=atoms.cell.array / Bohr @ stretch).energy
         assert energy.cell == near(plain.energy.cell @ stretch)
         assert energy.positions == near(plain.energy.positions @ stretch)
-        assert energy.model.basis.used[0].sum() == plain.energy.model.basis.used[0].sum()
-        assert (energy.model.symmetry is not None) == keeps_symmetry
+        assert energy.basis.used[0].sum() == plain.energy.basis.used[0].sum()
+        assert (energy.symmetry is not None) == keeps_symmetry
 
 
 def test_a_cell_in_angstrom_gives_no_number():

@@ -56,7 +56,7 @@ def test_strained_cells_on_different_meshes_share_one_loop():
         atoms = pair()
         atoms.set_cell(atoms.cell * [scale, 1, 1], scale_atoms=True)
         settings = SMALL | {"kpts": (mesh, 1, 1), "fft_grid": (15, 12, 15), "symmetry": False}
-        problems.append(assemble(atoms, **edft.crystal.__kwdefaults__ | settings))
+        problems.append(assemble(atoms, **settings))
     with count_compilations() as compiled:
         results = edft.minimize_all(problems, tolerance=1e-9)
     assert compiled.count("jit(advance)") == 1

@@ -15,10 +15,11 @@ from ase.build import bulk
 import edft_jax as edft
 from edft_jax.cli import main
 from edft_jax.solve.minimize import default_method
+from edft_jax.solve.placement import memory_needed
 from edft_jax.support import memory
-from edft_jax.systems.crystal import sizes
+from edft_jax.systems.crystal.basis import footprint
 from edft_jax.systems.crystal.build import assemble
-from edft_jax.systems.crystal.structure import from_atoms
+from edft_jax.systems.crystal.model.structure import from_atoms
 from tests.models import copies_held, copies_of_orbitals, hubbard
 from tests.systems.crystal.upf_files import DEBIAN, needs_debian
 
@@ -135,7 +136,7 @@ def estimate(monkeypatch):
 
     def set_up(atoms, **settings):
         estimates.clear()
-        problem = assemble(atoms, **edft.crystal.__kwdefaults__ | settings)
+        problem = assemble(atoms, **settings)
         return problem, max(estimates) / np.prod(problem.shape) / problem.dtype.itemsize
 
     return set_up
@@ -143,7 +144,7 @@ def estimate(monkeypatch):
 
 def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch):
     for name in "GRIDS", "GRIDS_PER_SPIN", "FACTOR_COPIES":  # These are real in both.
-        monkeypatch.setattr(sizes, name, 0)
+        monkeypatch.setattr(footprint, name, 0)
     settings = {"cutoff": 8.0, "kpts": (1, 1, 1), "bands": 200, "xc": "lda", "symmetry": False}
     atoms = bulk("Al", cubic=True) * 2
     gamma, shifted = (estimate(atoms, kshift=(k, 0, 0), **settings)[1] for k in (0, 0.5))
@@ -154,7 +155,10 @@ def test_one_k_point_counts_as_complex_unless_it_is_gamma(estimate, monkeypatch)
 def test_a_solve_holds_at_most_12_copies_of_the_orbitals_as_the_guards_expect(estimate):
     problem, expected = estimate(bulk("Cu"), cutoff=40.0, kpts=(14, 14, 14), temperature=0.01)
     copies, size = copies_of_orbitals(problem), np.prod(problem.shape) * problem.dtype.itemsize
-    assert default_method(problem).storage_bytes(problem) / size < copies <= 12
+    assert default_method(problem).kept_copies(problem) < copies <= 12
+    assert memory_needed(problem, default_method(problem)) / size == pytest.approx(
+        expected, rel=0.1
+    )
     assert copies < expected < 2 * copies
 
 

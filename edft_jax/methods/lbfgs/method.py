@@ -138,12 +138,11 @@ class LBFGS(Method):
             return f
         return fill(problem, problem.start.levels, jnp.asarray(width), guess=f)[0]
 
-    def storage_bytes(self, problem: Problem) -> int:
-        *blocks, m, n = problem.shape
-        column = m * tangent_dtype(problem).itemsize + n * problem.dtype.itemsize
-        vectors = (2 * self.history + WORKING_VECTORS) * math.prod(blocks) * n * column
-        products = 4 * self.history**2 * problem.dtype.itemsize
-        return super().storage_bytes(problem) + vectors + products
+    def kept_copies(self, problem: Problem) -> float:
+        m, n = problem.shape[-2:]
+        vector = tangent_dtype(problem).itemsize / problem.dtype.itemsize + n / m
+        products = 4 * self.history**2 / math.prod(problem.shape)
+        return (2 * self.history + WORKING_VECTORS) * vector + products
 
 
 def _trial_eigenvalues(

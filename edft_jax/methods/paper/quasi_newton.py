@@ -1,6 +1,5 @@
 """Section 2.3: a quasi-Newton method, by Broyden's second update, generalised."""
 
-import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -57,11 +56,10 @@ class QuasiNewton(Descent):
         checks.whole_number("history", self.history)
         require_range(self, "scale")
 
-    def storage_bytes(self, problem: Problem) -> int:
-        *blocks, m, n = problem.shape
-        columns = self.history * n
-        numbers = math.prod(blocks) * (2 * m + columns) * columns  # The pairs and their products.
-        return super().storage_bytes(problem) + numbers * problem.dtype.itemsize
+    def kept_copies(self, problem: Problem) -> float:
+        m, n = problem.shape[-2:]
+        pairs_and_products = self.history * (2 + self.history * n / m)
+        return super().kept_copies(problem) + pairs_and_products
 
     def blank_memory(self, X: Array) -> _History:
         unused = jnp.zeros((*X.shape[:-1], self.history * X.shape[-1]), X.dtype)

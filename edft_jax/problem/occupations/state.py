@@ -12,6 +12,7 @@ from edft_jax.problem.occupations.entropy import interior, proxy
 from edft_jax.problem.occupations.filling import fill, search_fermi_level
 from edft_jax.problem.occupations.smearing import STEEPNESS, Smearing, scaled_levels
 from edft_jax.problem.problem import Problem, total_entropy
+from edft_jax.programs.program import program
 from edft_jax.sharding.axes import ByBand
 from edft_jax.support.checks import COUNT_TOLERANCE
 from edft_jax.support.pytree import pytree, replace
@@ -166,3 +167,16 @@ def whole_gap(weights: Array, wanted: Array, x: Array) -> Array:
     is_whole = abs(below - wanted.reshape(-1, 1)) <= WHOLE_COUNT * wanted.reshape(-1, 1)
     gaps = jnp.diff(x, prepend=-jnp.inf, append=jnp.inf)
     return jnp.max(gaps, 1, where=is_whole, initial=0).reshape(wanted.shape)
+
+
+def solver_occupations(problem: Problem, result: Any) -> Any:
+    """Return a result's occupations as the solver varies them."""
+    if not isinstance(problem.entropy, Smearing):
+        return result.occupations
+    arrays = problem.temperature, result.occupations, result.solver_levels, result.fermi_level
+    return _proxy_occupations(problem.entropy, *jax.device_get(arrays))
+
+
+@program()
+def _proxy_occupations(smearing: Smearing, *arrays: Array) -> Array:
+    return as_solved(smearing, *arrays).f

@@ -1,173 +1,93 @@
-"""Check the keywords of `crystal`, one at a time."""
+"""Check the keywords of `crystal`, as far as that can be done without the atoms."""
 
-import math
-import warnings
-from collections.abc import Mapping, Sequence
+import os
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from edft_jax.problem.occupations.pinned import Pinned
-from edft_jax.problem.occupations.smearing import SMEARINGS, SYNONYMS, TAILS
+from edft_jax.problem.occupations.smearing import SYNONYMS, TAILS
 from edft_jax.support import checks
 from edft_jax.support.extras import require
-from edft_jax.support.pytree import is_traced
+from edft_jax.support.pytree import known_value
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import (
-    PRODUCT_CUTOFF,
-    SHELL_DECIMALS,
-    TIE_BREAK,
-    default_grid,
-    spanned_grid,
-)
-from edft_jax.systems.crystal.electrons import Counts, known_value
-from edft_jax.systems.crystal.kpoints import KList
+from edft_jax.systems.crystal.model.boundaries import Sawtooth
+from edft_jax.systems.crystal.model.structure import CLOSEST_APPROACH
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
-from edft_jax.systems.crystal.pseudopotentials.library import check_choice
-from edft_jax.systems.crystal.structure import CLOSEST_APPROACH, require_species
-from edft_jax.systems.crystal.symmetry import Imposed
-from edft_jax.systems.crystal.terms.hubbard import PROJECTORS
 from edft_jax.systems.xc.functional import find_functional
 
-OPTIONAL = (
-    "kpts",
-    "kspacing",
-    "xc",
-    "charge",
-    "density_cutoff",
-    "smearing",
-    "bands",
-    "pseudopotential",
-    "fft_grid",
-    "magnetization",
-    "hubbard",
-)
-# Augmentation charges are harder than products of orbitals. SSSP advises this for most files.
-AUGMENTED_CUTOFF = 8
-# In hartree: more than a shell's unscreened repulsion.
-LARGEST_U = 1.0
+PROJECTORS = "atomic", "ortho-atomic"
+# Forces that sum to more than this, in hartree per bohr, would push the cell along for ever.
+NET_FORCE = 5e-7
+SHELL = re.compile(r"\d?[spdf]")
 
 
-def check_keyword(name: str, value: Any) -> None:
-    """Raise now if `crystal` would refuse this value whatever the atoms and other keywords."""
-    if value is None and name in OPTIONAL:
-        return
-    match name:
-        case "cutoff":
-            checked_cutoff(value)
-        case "density_cutoff" | "kspacing":
-            checks.positive(name, value)
-        case "charge" | "magnetization":
-            checks.scalar(name, value)
-        case "pseudopotential":
-            check_choice(value)
-        case "hubbard":
-            checked_hubbard(value)
-        case "hubbard_projectors":
-            checked_projectors(value)
-        case "temperature":
-            checks.temperature(value)
-        case "kpts":
-            checked_kpts(value)
-        case "fft_grid":
-            three_counts(name, value)
-        case "kshift":
-            checked_shift(value)
-        case "smearing":
-            checked_smearing(value, 0)
-        case "bands":
-            checks.whole_number(name, value)
-        case "xc" if not callable(value):
-            find_functional(value)
+def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return them in the form that `make_model` and `discretise` read. Any may be left out."""
+    found = {
+        name: value if value is None and name not in REQUIRED else CHECKS[name](name, value)
+        for name, value in keywords.items()
+    }
+    given = {name for name, value in found.items() if value is not None}
+    if {"kpts", "kspacing"} <= given:
+        raise ValueError("kpts and kspacing both choose the k-mesh; leave one of them at None")
+    is_cold = known_value(found.get("temperature", 0)) == 0
+    if "smearing" in found.keys() - given and not is_cold:
+        _smearing("smearing", None)
+    if "occupations" in given and not is_cold:
+        raise ValueError("given occupations have no entropy; leave the temperature at 0")
+    names = {*require("ase.data").chemical_symbols, *(found.get("species") or ())}
+    for name in "pseudopotential", "hubbard":
+        if isinstance(own := found.get(name), Mapping) and (unknown := own.keys() - names):
+            raise ValueError(
+                f"{name} has the key {unknown.pop()!r}; use element symbols such as 'Fe', or the "
+                "names in species"
+            )
+    return found
 
 
 def symmetry_tolerance(symmetry: Any) -> float:
-    """Return the tolerance that `symmetry` gives, or 0 if it only says yes or no."""
-    if np.ndim(symmetry) == 0 and symmetry in (None, False, True, Imposed.ALWAYS):
+    """Return the tolerance that `symmetry` gives, or 0 if it gives none."""
+    if np.ndim(symmetry) == 0 and symmetry in (None, False, True, "always"):
         return 0.0
     tolerance = checks.real_array("symmetry", symmetry)
     largest = CLOSEST_APPROACH / 2
     if tolerance.ndim or not 0 < tolerance <= largest:
         raise ValueError(
-            "symmetry is on, off, or one tolerance above 0 and up to "
+            "symmetry is on, off, 'always', or one tolerance above 0 and up to "
             f"{largest} bohr ({largest * require('ase.units').Bohr:.1f} Å)"
         )
     return float(tolerance)
 
 
-def checked_cutoff(cutoff: Any) -> float | str:
-    """Return a number, or the name of a table's hint."""
+def _cutoff(name: str, cutoff: Any) -> float | str:
     if not isinstance(cutoff, str):
-        return checks.positive("cutoff", cutoff)
+        return checks.positive(name, cutoff)
     if cutoff.lower() not in HINTS:
         raise ValueError(f"cutoff={cutoff!r}: pass a number, or one of {', '.join(HINTS)}")
     return cutoff.lower()
 
 
-def checked_density_cutoff(density_cutoff: Any, cutoff: float, is_augmented: bool) -> float:
-    if density_cutoff is None:
-        return cutoff * (AUGMENTED_CUTOFF if is_augmented else PRODUCT_CUTOFF)
-    ratio = checks.positive("density_cutoff", density_cutoff) / cutoff
-    if ratio < PRODUCT_CUTOFF * (1 - TIE_BREAK):
-        raise ValueError(
-            f"density_cutoff is {ratio:.3g} times cutoff; it must be at least {PRODUCT_CUTOFF} "
-            "times, to hold the products of orbitals"
-        )
-    # A change of units must not make four times the cutoff ask for a second grid.
-    return cutoff * max(round(ratio, SHELL_DECIMALS), PRODUCT_CUTOFF)
+def _kpts(name: str, kpts: Any) -> Shape | np.ndarray:
+    """Return a mesh's size, or rows of a point and its weight."""
+    if np.ndim(np.array(kpts, object)) != 2:
+        return checks.three_counts(name, kpts)
+    rows = checks.real_array(name, kpts)
+    rows = np.column_stack([rows, np.ones(len(rows))]) if rows.shape[1] == 3 else rows
+    if rows.shape[1] != 4 or (rows[:, 3] < 0).any() or not rows[:, 3].any():
+        raise ValueError("listed kpts are rows of three, or of four with weights above zero")
+    return rows[rows[:, 3] > 0]
 
 
-def checked_hubbard(hubbard: Any) -> dict[str, Any]:
-    """Return U by element."""
-    if hubbard is None:
-        return {}
-    if not isinstance(hubbard, Mapping):
-        raise TypeError(f"hubbard={hubbard!r}: pass a dict of U by element symbol")
-    require_species("hubbard", hubbard)
-    return {key: checks.scalar(f"hubbard[{key!r}]", U) for key, U in hubbard.items()}
-
-
-def warn_of_doubtful_u(hubbard: Mapping[Any, Any], species: Sequence[Any]) -> None:
-    if hubbard and not hubbard.keys() & set(species):
-        warnings.warn(
-            f"U is given for {', '.join(map(str, hubbard))}, but the structure has only "
-            f"{', '.join(map(str, species))}, so there is none",
-            stacklevel=4,
-        )
-    for element, U in hubbard.items():
-        if abs(value := known_value(U) or 0) > LARGEST_U:
-            warnings.warn(f"{element}'s U is {value:g} hartree; was it meant in eV?", stacklevel=4)
-
-
-def checked_projectors(projectors: Any) -> str:
-    name = str(projectors).lower().replace("_", "-")
-    if name not in PROJECTORS:
-        raise ValueError(f"hubbard_projectors={projectors!r}: choose from {', '.join(PROJECTORS)}")
-    return name
-
-
-def three_counts(name: str, value: Any) -> Shape:
-    if np.ndim(np.array(value, object)) != 1 or len(value) != 3:
-        raise ValueError(f"{name}={value!r}: pass three whole numbers, one for each cell vector")
-    return tuple(checks.whole_number(name, count) for count in value)
-
-
-def checked_kpts(kpts: Any) -> Shape | KList:
-    return kpts if isinstance(kpts, KList) else three_counts("kpts", kpts)
-
-
-def checked_shift(kshift: Any) -> np.ndarray:
-    shift = checks.real_array("kshift", kshift)
+def _kshift(name: str, kshift: Any) -> np.ndarray:
+    shift = checks.real_array(name, kshift)
     if shift.shape != (3,) or (abs(shift) >= 1).any():
         raise ValueError(f"kshift={kshift!r}: pass three fractions of a step, such as 0 or 0.5")
     return shift
 
 
-def checked_smearing(smearing: Any, temperature: Any) -> Any:
-    if isinstance(smearing, Pinned):
-        return smearing
-    if smearing is None and not is_traced(temperature) and temperature == 0:
-        return "fermi-dirac"
+def _smearing(_: str, smearing: Any) -> str:
     name = str(smearing).lower().replace("_", "-")
     if (name := SYNONYMS.get(name, name)) not in TAILS:
         raise ValueError(
@@ -177,36 +97,119 @@ def checked_smearing(smearing: Any, temperature: Any) -> Any:
     return name
 
 
-def warn_of_no_width(smearing: str, temperature: Any) -> None:
-    if smearing in list(SMEARINGS) and known_value(temperature) == 0:
-        message = f"{smearing} smearing does nothing at temperature 0, which is also its width"
-        warnings.warn(message, stacklevel=4)
-
-
-def known_temperature(temperature: Any) -> float:
-    if (value := known_value(temperature)) is None:
-        raise ValueError("the default band count needs the temperature's value; pass bands")
-    return value
-
-
-def checked_bands(bands: Any, counts: Counts, temperature: Any) -> int:
-    bands = checks.whole_number("bands", bands)
-    warm = bool(is_traced(temperature) or temperature > 0)
-    least = math.floor(counts.majority) + 1 if warm else math.ceil(counts.majority)
-    if bands < least and counts.is_known:
+def _occupations(name: str, occupations: Any) -> np.ndarray:
+    f = np.atleast_2d(checks.real_array(name, occupations))
+    if f.ndim > 2 or len(f) > 2 or not f.any() or f.min() < 0 or f.max() > 1:
+        raise ValueError("occupations are one row, or one a spin, of shares of a band from 0 to 1")
+    if (np.diff(f) > 0).any():
         raise ValueError(
-            f"bands={bands} is too few for {counts.total:g} electrons"
-            f"{f' with the moment {counts.moment:g}' if counts.moment else ''}"
-            f"{' above zero temperature' * warm}; pass at least {least}, or leave bands out"
+            "occupations that rise from one band to the next are not offered: they may ask for an "
+            "excited state, which is no minimum"
         )
-    return bands
+    return f
 
 
-def checked_grid(fft_grid: Any, cell: np.ndarray, density_cutoff: float) -> Shape:
-    cutoff = density_cutoff / PRODUCT_CUTOFF
-    if fft_grid is None:
-        return default_grid(cell, cutoff)
-    grid, exact = three_counts("fft_grid", fft_grid), spanned_grid(cell, cutoff)
-    if np.less(grid, exact).any():
-        warnings.warn(f"fft_grid={grid} aliases the density, which spans {exact}", stacklevel=4)
-    return grid
+def _pseudopotential(name: str, choice: Any) -> Any:
+    for source in choice.values() if isinstance(choice, Mapping) else [choice]:
+        if not isinstance(source, str | os.PathLike):
+            raise TypeError(f"{name}={source!r}: pass a name, a path, or a dict of them")
+    return choice
+
+
+def _species(name: str, species: Any) -> list[str]:
+    if np.ndim(np.array(species, object)) != 1 or not all(isinstance(own, str) for own in species):
+        raise TypeError(f"{name}={species!r}: pass a list with a name for each atom")
+    return list(map(str, species))
+
+
+def _hubbard(name: str, hubbard: Any) -> dict[str, Any]:
+    if not isinstance(hubbard, Mapping):
+        raise TypeError(f"hubbard={hubbard!r}: pass a dict of U by element symbol")
+    return {
+        key: None if own is None else _shell(f"{name}[{key!r}]", own)
+        for key, own in hubbard.items()
+    }
+
+
+def _shell(name: str, given: Any) -> dict[str, Any]:
+    given = _entries(name, given, "U shell electrons eigenvalues")
+    given["U"] = checks.scalar(name, given["U"])
+    if "shell" in given and not SHELL.fullmatch(str(given["shell"])):
+        raise ValueError(f"{name} has the shell {given['shell']!r}; write one such as '2p' or 'd'")
+    if "electrons" in given:
+        given["electrons"] = float(checks.scalar(name, given["electrons"]))
+    if "eigenvalues" in given:
+        given["eigenvalues"] = np.atleast_2d(checks.real_array(name, given["eigenvalues"]))
+    return given
+
+
+def _projectors(_: str, projectors: Any) -> str:
+    name = str(projectors).lower().replace("_", "-")
+    if name not in PROJECTORS:
+        raise ValueError(f"hubbard_projectors={projectors!r}: choose from {', '.join(PROJECTORS)}")
+    return name
+
+
+def _sawtooth(name: str, given: Any) -> Sawtooth:
+    given = _entries(name, given, "axis field top width cancels_dipole")
+    axis, cancels_dipole = given.pop("axis"), bool(given.pop("cancels_dipole", False))
+    numbers = {key: float(checks.scalar(f"{name}[{key!r}]", own)) for key, own in given.items()}
+    if not isinstance(axis, int | np.integer) or axis not in range(3):
+        raise ValueError(f"{name} needs an axis of 0, 1 or 2, in a dict with its field")
+    if (
+        not 0
+        < (sawtooth := Sawtooth(int(axis), **numbers, cancels_dipole=cancels_dipole)).width
+        < 1
+    ):
+        raise ValueError(f"{name} needs a width between 0 and 1, as a share of the cell")
+    return sawtooth
+
+
+def _external_forces(name: str, given: Any) -> np.ndarray:
+    if abs((forces := checks.real_array(name, given)).sum(0)).max() > NET_FORCE:
+        raise ValueError("external forces that do not sum to zero are not offered")
+    return forces
+
+
+def _entries(name: str, given: Any, allowed: str) -> dict[str, Any]:
+    """Return a dict with the first of these keys, and any others. A bare value is the first."""
+    first, *rest = allowed.split()
+    given = given if isinstance(given, Mapping) else {first: given}
+    if first not in given or given.keys() - {first, *rest}:
+        raise ValueError(f"{name} has {list(given)}; it needs {first}, and may have {rest}")
+    return {key: value for key, value in given.items() if value is not None or key == first}
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r}: pass True or False")
+    return bool(value)
+
+
+REQUIRED = "cutoff", "temperature", "kshift", "hubbard_projectors"
+CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "cutoff": _cutoff,
+    "density_cutoff": checks.positive,
+    "kpts": _kpts,
+    "kspacing": checks.positive,
+    "kshift": _kshift,
+    "fft_grid": checks.three_counts,
+    "symmetry": lambda _, own: symmetry_tolerance(own) or (own if own == "always" else bool(own)),
+    "bands": checks.whole_number,
+    "add_bands": _flag,
+    "xc": lambda _, xc: xc if callable(xc) else find_functional(xc).name,
+    "temperature": lambda _, temperature: checks.temperature(temperature),
+    "smearing": _smearing,
+    "occupations": _occupations,
+    "charge": checks.scalar,
+    "magnetization": checks.scalar,
+    "species": _species,
+    "pseudopotential": _pseudopotential,
+    "hubbard": _hubbard,
+    "hubbard_projectors": _projectors,
+    "sawtooth": _sawtooth,
+    "external_forces": _external_forces,
+    "charged_sheet": _flag,
+    "positions": checks.real_array,
+    "cell": checks.real_array,
+}

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from edft_jax.problem.footprint import peak_bytes
 from edft_jax.problem.occupations.entropy import Entropy
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks, memory
 from edft_jax.support.pytree import replace
 from edft_jax.systems.grid.energy import GridEnergy, discretisation, external_potential
 from edft_jax.systems.grid.start import BareOrbitals
-
-# Copies of X that a solve holds at its peak, besides one doubled grid.
-COPIES = 16
 
 
 def grid_model(
@@ -48,9 +46,10 @@ def grid_model(
         raise ValueError(
             f"orbitals={n} is more than the grid's {m} points; use fewer orbitals or more points"
         )
-    numbers = m * (COPIES * n + 2 ** len(shape))
+    itemsize = jax.dtypes.canonicalize_dtype(float).itemsize
+    doubled_grid = 2 ** len(shape) * m * itemsize
     remedy = f"There are {n:,} orbitals on {points:,} points a side; lower either"
-    memory.require(numbers * jax.dtypes.canonicalize_dtype(float).itemsize, remedy)
+    memory.require(peak_bytes((m, n), itemsize, doubled_grid), remedy)
     interaction, repulsion, K = discretisation(shape, n)
     start = BareOrbitals((math.prod(shape), n), interaction.dtype)
     # Every argument is checked, with a stand-in for the energy, before anything compiles.

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from edft_jax.systems.crystal.basis import volume
+from edft_jax.systems.crystal.basis.transforms.density import SLAB_POINTS
+from edft_jax.systems.crystal.basis.transforms.fft import _across_planes, _along_z, _in_pairs
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
-from edft_jax.systems.crystal.transforms.density import SLAB_POINTS
-from edft_jax.systems.crystal.transforms.fft import _across_planes, _along_z, _in_pairs
+from edft_jax.systems.crystal.model.lattice import volume
 
 
 def density_and_hamiltonian(energy, potential, X, f):
     """Return the density of (X, f), and HX in a given local potential, by FFTs and without spin."""
     energy = energy.tabulated()
-    basis, (blocks, m, n) = energy.model.basis, X.shape
+    basis, (blocks, m, n) = energy.basis, X.shape
     bands = (_in_pairs(X[None])[0] if basis.real else X).mT.reshape(-1, m)
     slots = jnp.repeat(basis.slots, len(bands) // blocks, 0)
 
@@ -48,12 +48,11 @@ def density_and_hamiltonian(energy, potential, X, f):
 
 def tabulated(energy, name):
     """Return a term and its table."""
-    pairs = zip(energy.model.terms, energy.tabulated().tables, strict=True)
-    return next(pair for pair in pairs if pair[0].name == name)
+    return energy.part(name), energy.tabulated().tables[name]
 
 
 @jax.jit
 def local_potential(energy, X, f):
-    per_point = volume(energy.cell) / math.prod(energy.model.basis.grid)
+    per_point = volume(energy.cell) / math.prod(energy.basis.grid)
     hamiltonian = hamiltonian_at(energy, energy.tabulated().observe(X, f))
     return hamiltonian.potentials.density[0] / per_point

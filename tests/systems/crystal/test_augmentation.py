@@ -11,8 +11,8 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.systems.crystal.augmentation.overlap import make_overlap
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
-from edft_jax.systems.crystal.transforms.density import _interpolated
+from edft_jax.systems.crystal.basis.transforms.density import _interpolated
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotential
 from tests.models import difference, near
 from tests.systems.crystal.cases import pair
 from tests.systems.crystal.upf_files import DEBIAN, needs_debian
@@ -75,7 +75,7 @@ def test_the_density_cutoff_must_hold_the_products_of_orbitals():
 
 @needs_debian
 def test_an_ions_missing_electron_stays_out_of_the_semicore():
-    (titanium,) = find_pseudopotentials(["Ti"], DEBIAN / "Ti.pz-sp-van_ak.UPF", "")
+    titanium = find_pseudopotential("Ti", DEBIAN / "Ti.pz-sp-van_ak.UPF")
     mesh, density = titanium.atom().mesh, titanium.atom().density
     added = mesh.weights * (density - titanium.data.density)
     assert added.sum() == pytest.approx(1, abs=1e-3)

@@ -7,11 +7,8 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.systems.crystal import sizes
-from edft_jax.systems.crystal.build import assemble
-from edft_jax.systems.crystal.electrons import count_electrons
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials, from_upf
-from edft_jax.systems.crystal.structure import from_atoms
+from edft_jax.systems.crystal.basis.band_count import band_count, holes
+from edft_jax.systems.crystal.build import assemble, translate
 from edft_jax.systems.xc.functional import find_functional, lda, pbe
 from tests.systems.crystal.cases import SMALL, pair
 from tests.systems.crystal.upf_files import columns, upf_text
@@ -66,6 +63,21 @@ def test_bad_structures_are_refused(atoms, message):
         ({"hubbard": {"Al": 0.1}}, "no electrons in either"),
         ({"hubbard": {"ni": 0.1}}, "element symbols"),
         ({"hubbard": {"Ni": np.nan}}, "NaN"),
+        ({"hubbard": {"Al": {"shell": "3p"}}}, "it needs U"),
+        ({"hubbard": {"Al": {"U": 0.1, "shell": "p3"}}}, "such as '2p'"),
+        ({"hubbard": {"Al": {"U": 0.1, "shell": "3d"}}}, "no occupied 3d"),
+        ({"hubbard": {"Al": {"U": 0.1, "shell": "p", "electrons": 7}}}, "with 7 electrons"),
+        ({"hubbard": {"Al": {"U": 0.1, "shell": "p", "eigenvalues": [1]}}}, "3 orbitals"),
+        ({"hubbard": {"Al1": 0.1}}, "the names in species"),
+        ({"species": ["Al1"]}, "one for each of 2 atoms"),
+        ({"occupations": [1, 1, 1]}, "leave the temperature at 0"),
+        ({"occupations": [1, 1, 1], "temperature": 0}, "there are 3 occupations"),
+        ({"occupations": [1, 1], "temperature": 0}, "sum to 4"),
+        ({"occupations": [2, 1], "temperature": 0}, "from 0 to 1"),
+        ({"sawtooth": {"field": 0.01}}, "it needs axis"),
+        ({"sawtooth": {"axis": 3}}, "axis of 0, 1 or 2"),
+        ({"external_forces": [[0, 0, 0]]}, "one row for each atom"),
+        ({"kpts": [[0, 0, 0, -1]]}, "weights above zero"),
         ({"hubbard_projectors": "wannier"}, "atomic, ortho-atomic"),
         ({"smearing": None}, "not offered"),
         ({"temperature": -0.1}, "negative"),
@@ -116,9 +128,8 @@ def test_another_cell_of_the_same_lattice_gives_the_same_answer(change, outside)
 
 def test_default_bands_cover_open_shells_and_grow_with_temperature():
     def bands(atoms, tail):
-        potentials = find_pseudopotentials(atoms.symbols, "gth-pade-q4", "")
-        filling = count_electrons(4 * len(atoms), 0, None)
-        return sizes.default_bands(from_atoms(atoms), potentials, filling, tail)
+        keywords = {"cutoff": 5, "pseudopotential": "gth-pade-q4", "temperature": tail / 14}
+        return band_count(translate(atoms, keywords)[0], None)
 
     assert bands(bulk("Ti") * 2, 0) >= 6 * 16
     assert 4 < bands(bulk("Si"), 0) < bands(bulk("Si"), 0.1) < bands(bulk("Si"), 1)
@@ -126,7 +137,7 @@ def test_default_bands_cover_open_shells_and_grow_with_temperature():
 
 def test_a_u_in_electronvolts_draws_a_warning():
     with pytest.warns(UserWarning, match="6 hartree; was it meant in eV"):
-        assemble(bulk("Ni"), 10.0, **edft.crystal.__kwdefaults__ | {"hubbard": {"Ni": 6}})
+        assemble(bulk("Ni"), 10.0, hubbard={"Ni": 6})
 
 
 @pytest.mark.parametrize("wrap", [lambda xc: xc, jax.jit, jax.checkpoint])
@@ -141,10 +152,12 @@ def test_an_empty_entry_of_pyscfs_table_is_named():
 
 
 @pytest.mark.parametrize(("symbol", "momenta"), [("Ca", [2]), ("Si", []), ("Ti", [])])
-def test_a_bound_empty_d_shell_joins_the_start_but_adds_no_bands(symbol, momenta):
+def test_a_bound_empty_d_shell_joins_the_start_but_adds_no_bands(symbol, momenta, tmp_path):
     text = re.sub(
         r"(?s)(?<=<PP_RHOATOM>)[^<]*", columns(np.zeros(1201)), upf_text(symbol, orbitals=False)
     )
-    potential = from_upf(text.encode())  # With no density, it solves for its own.
-    assert [shell.momentum for shell in potential.empty_shells] == momenta
-    assert sizes.holes([potential]) == 4 * (symbol == "Ti")
+    (path := tmp_path / "a.upf").write_text(text)  # With no density, it solves for its own.
+    atom = ase.Atoms(symbol, cell=[4, 4, 4], pbc=True)
+    model, _ = translate(atom, {"cutoff": 5, "pseudopotential": path})
+    assert [shell.momentum for shell in model.potentials[0].empty_shells] == momenta
+    assert holes(model) == 4 * (symbol == "Ti")

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from edft_jax.systems.crystal import centred, quadrature
-from edft_jax.systems.crystal.basis import make_basis
-from edft_jax.systems.crystal.harmonics import solid_harmonics
+from edft_jax.systems.crystal.basis import centred, quadrature
+from edft_jax.systems.crystal.basis.harmonics import solid_harmonics
+from edft_jax.systems.crystal.basis.plane_waves import make_basis
 from tests.models import near, random_array
 from tests.systems.crystal.test_transform import CELL, KPOINTS
 

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def set_up(atoms, **keywords):
-    return assemble(atoms, **edft.crystal.__kwdefaults__ | {"cutoff": 3.0} | keywords)
+    return assemble(atoms, **{"cutoff": 3.0} | keywords)
 
 
 def boxed(name, cell):
@@ -143,7 +143,7 @@ def test_every_level_that_is_handed_over_is_converged(tmp_path, capsys):
     atoms = bulk("Al")
     problem = edft.crystal(atoms, 4.0, kpts=(6, 6, 6), xc="lda", temperature=0.002, bands=12)
     result = edft.minimize(problem)
-    exact = edft.bands(problem, result, problem.energy.model.mesh.irreducible(np.eye(3)))
+    exact = edft.bands(problem, result, problem.energy.layout.kpoints.irreducible())
     assert abs(result.solver_levels - exact).max() > 1e-4
     result.save(tmp_path / "state")
     atoms.calc = EnsembleDFT(

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import pytest
 
-import edft_jax as edft
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.pseudopotentials import dojo
 from tests.systems.crystal.cases import pair
@@ -42,8 +41,8 @@ def server(tmp_path, monkeypatch):
 
 
 def cutoff_of(hint, source="dojo-pbe"):
-    keywords = edft.crystal.__kwdefaults__ | {"pseudopotential": source}
-    return assemble(pair(), hint, **keywords).energy.model.cutoff
+    keywords = {"pseudopotential": source}
+    return assemble(pair(), hint, **keywords).energy.layout.cutoff
 
 
 def test_each_element_is_fetched_once_and_brings_its_cutoffs(server, tmp_path):

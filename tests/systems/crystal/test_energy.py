@@ -38,7 +38,7 @@ def test_the_hamiltonian_at_a_density_is_the_energys_gradient_there(problem):
 
 def test_the_density_holds_the_electrons(problem):
     density = np.asarray(problem.density(problem.orbitals, problem.occupations))
-    assert density.shape == problem.energy.model.basis.grid
+    assert density.shape == problem.energy.basis.grid
     assert density.mean() * pair().get_volume() / Bohr**3 == pytest.approx(6, abs=1e-6)
 
 
@@ -84,7 +84,7 @@ def test_the_electron_count_and_temperature_can_be_replaced(problem):
 
 
 def test_a_random_start_finds_the_same_minimum_and_empties_the_padding(problem):
-    padding = ~problem.energy.model.basis.used
+    padding = ~problem.energy.basis.used
     assert padding.any()
     X = np.random.default_rng(3).normal(size=problem.orbitals.shape)
     result = edft.minimize(problem.replace(orbitals=X, occupations=np.full((1, 8), 3 / 8)))

@@ -3,7 +3,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre
 
-from edft_jax.systems.crystal.harmonics import (
+from edft_jax.systems.crystal.basis.harmonics import (
     gaunt,
     harmonic_rotations,
     solid_harmonics,

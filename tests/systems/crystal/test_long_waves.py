@@ -14,13 +14,13 @@ RNG = np.random.default_rng(0)
 
 def set_up(atoms, **keywords):
     settings = {"cutoff": 2.0, "kpts": (1, 1, 1), "xc": "lda", "temperature": 0.01} | keywords
-    return assemble(atoms, **edft.crystal.__kwdefaults__ | settings)
+    return assemble(atoms, **settings)
 
 
 @pytest.mark.parametrize("kpts", [(1, 1, 1), (2, 1, 1)], ids=["real", "complex"])
 def test_the_modes_hold_the_hartree_energy_of_a_long_wave(kpts):
     problem = set_up(bulk("Al", "sc", a=2.5) * (1, 1, 8), kpts=kpts, symmetry=False)
-    waves, basis = problem.preconditioner.waves, problem.energy.model.basis
+    waves, basis = problem.preconditioner.waves, problem.energy.basis
     X = random_array(RNG, (*problem.shape[:-1], 3), not basis.real) * basis.used[..., None]
     # This orbital is (1 + cos q·r) / √(3Ω/2), and its density has the waves q and 2q.
     index = abs(basis.millers[0]) @ [9, 9, 1]

@@ -9,7 +9,7 @@ import pytest
 import edft_jax as edft
 from edft_jax.systems.crystal.build import assemble
 from edft_jax.systems.crystal.pseudopotentials.atom import valence_shells
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotential
 from tests.models import near
 from tests.systems.crystal.cases import SMALL, pair
 from tests.systems.crystal.upf_files import upf_text, with_noisy_tail, write_folder
@@ -19,7 +19,7 @@ Q2 = np.array([0, 1e-9, 0.004, 0.3, 2.9, 17.0, 60.0])
 
 def loaded(folder, symbol, text):
     (folder / "file.upf").write_text(text)
-    return find_pseudopotentials([symbol], folder / "file.upf", "")[0]
+    return find_pseudopotential(symbol, folder / "file.upf")
 
 
 @jax.jit
@@ -37,7 +37,7 @@ def test_tables_and_two_of_their_derivatives_match_the_formulas(tmp_path, versio
     numerical = loaded(tmp_path, "Ce", upf_text("Ce", version=version, mesh=mesh))
     found, expected = (
         with_two_slopes(kind.short_range(120.0), *kind.projectors(30.0)[1:])
-        for kind in (numerical, *find_pseudopotentials(["Ce"], "gth-pade", ""))
+        for kind in (numerical, find_pseudopotential("Ce", "gth-pade"))
     )
     assert set(numerical.projector_momenta) == {0, 1, 2, 3}
     for ours, exact, tolerance in zip(found, expected, (1e-8, 1e-7, 1e-5), strict=True):
@@ -56,7 +56,7 @@ def test_a_solve_gives_the_analytic_energy_forces_and_stress(tmp_path):
 
 def test_a_file_without_orbitals_gets_those_of_its_own_atom(tmp_path):
     numerical = loaded(tmp_path, "Fe", upf_text("Fe", "gth-pade-q16", orbitals=False))
-    (gth,) = find_pseudopotentials(["Fe"], "gth-pade-q16", "")
+    gth = find_pseudopotential("Fe", "gth-pade-q16")
     assert numerical.shells == (4, 6, 6, 0)
     atom = numerical.atom()
     assert atom.mesh.weights @ atom.density == near(16)
@@ -103,19 +103,19 @@ def test_a_folder_needs_one_file_for_each_element(tmp_path):
         ("N.upf", "O"),
     ):
         (tmp_path / name).write_text(upf_text(symbol))
-    assert [found.charge for found in find_pseudopotentials(["S", "Si"], tmp_path, "")] == [6, 4]
+    assert [find_pseudopotential(symbol, tmp_path).charge for symbol in ("S", "Si")] == [6, 4]
     for symbol, message in (
         ("C", r"2 UPF files for C \(C.a.upf, C.b.upf\)"),
         ("Fe", "no UPF files for Fe"),
         ("N", "N.upf: it is for O, not N"),
     ):
         with pytest.raises(ValueError, match=message):
-            find_pseudopotentials([symbol], str(tmp_path), "")
+            find_pseudopotential(symbol, str(tmp_path))
 
 
 def test_another_functional_than_the_files_draws_a_warning(tmp_path):
     folder = write_folder(tmp_path, ["Al"], xc="pz")
-    keywords = edft.crystal.__kwdefaults__ | SMALL | {"pseudopotential": folder}
+    keywords = SMALL | {"pseudopotential": folder}
     with pytest.warns(UserWarning, match="xc='lda'.*Al's for 'pz'"):
         assemble(pair(), **keywords)
     with warnings.catch_warnings(action="error"):

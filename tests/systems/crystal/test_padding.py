@@ -1,3 +1,5 @@
+from collections import Counter
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from ase.build import bulk
 
 import edft_jax as edft
 from edft_jax.problem.problem import padded
-from edft_jax.systems.crystal.capacity import Capacity, reserve
+from edft_jax.systems.crystal.basis.capacity import Capacity, choose_capacity
 from tests.models import assert_feasible, count_compilations, near
 
 SETTINGS = {"cutoff": 3.0, "xc": "lda", "temperature": 0.02, "fft_grid": (16, 16, 16)}
@@ -67,9 +69,12 @@ def test_spare_bands_hold_no_charge_whatever_the_start():
 
 
 def test_a_scan_over_meshes_gets_room_until_that_has_cost_as_much_as_compiling():
+    solves = Counter()
+
     def capacity(kpoints):
         needed = Capacity(kpoints, 400, 9, (9,) * 3, (20,) * 3, (7,) * 3, 0, 0, (0,) * 3)
-        return reserve("a scan", needed, needed, 1).kpoints
+        solves[chosen := choose_capacity(needed, needed, 1, solves)] += 1
+        return chosen.kpoints
 
     assert [capacity(k) for k in (16, 30, 48, 72, 104, 16, 2)] == [16, 120, 120, 120, 120, 16, 2]
     assert [capacity(48) for _ in range(100)][-1] == 48

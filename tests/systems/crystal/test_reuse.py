@@ -11,7 +11,7 @@ from ase.optimize import BFGS
 
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
-from edft_jax.systems.crystal.reuse.extrapolation import coefficients
+from edft_jax.systems.crystal.start.extrapolation import coefficients
 from tests.models import count_compilations
 
 slow = pytest.mark.slow

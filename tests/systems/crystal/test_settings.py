@@ -14,7 +14,7 @@ import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.cli import main
 from edft_jax.systems.crystal.build import assemble
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotential
 from edft_jax.systems.crystal.terms.xc import signed_energy
 from edft_jax.systems.xc.functional import find_functional
 from tests.models import difference, near
@@ -161,7 +161,7 @@ def test_the_command_does_not_drop_a_files_charge(tmp_path, capsys, name, text):
 )
 def test_a_setting_that_does_nothing_draws_a_warning(keywords, message):
     with pytest.warns(UserWarning, match=message):
-        assemble(pair(), **edft.crystal.__kwdefaults__ | SMALL | keywords)
+        assemble(pair(), **SMALL | keywords)
 
 
 @pytest.mark.parametrize("xc", ["lda", "pbe"])
@@ -177,11 +177,11 @@ def test_a_density_that_rings_below_zero_has_a_small_energy_and_potential(xc):
 
 def test_lanthanums_empty_f_shell_gets_bands_and_trial_orbitals(tmp_path):
     """Its levels lie just above the Fermi level, and are too compact to be found by chance."""
-    atom = find_pseudopotentials(["La"], "gth-pade", "")[0].atom()
+    atom = find_pseudopotential("La", "gth-pade").atom()
     density = columns(np.interp(MESHES["linear"][0], atom.mesh.r, atom.density, right=0))
     text = re.sub("(?<=<PP_RHOATOM>)[^<]*", density, upf_text("La"))
     (path := tmp_path / "La.upf").write_text(text)
-    keywords = edft.crystal.__kwdefaults__ | {"xc": "lda", "pseudopotential": path}
+    keywords = {"xc": "lda", "pseudopotential": path}
     problem = assemble(bulk("La", "fcc", a=5.3), 8.0, **keywords)
     assert problem.start.columns.momenta[0].count(3) == 1
     assert problem.shape[-1] >= 5 + 5 + 7  # Its s and p, d and f bands.

@@ -11,9 +11,9 @@ import edft_jax as edft
 from edft_jax import plot
 from edft_jax.ase import EnsembleDFT
 from edft_jax.plot.spectrum import draw_dos
-from edft_jax.systems.crystal.nearest import integrals_by_atom
-from edft_jax.systems.crystal.spectrum import bands as solver
-from edft_jax.systems.crystal.spectrum.dos import broadened, density_of_states
+from edft_jax.systems.crystal.properties import bands as solver
+from edft_jax.systems.crystal.properties.dos import broadened
+from edft_jax.systems.crystal.properties.nearest import integrals_by_atom
 from tests.models import hubbard, near
 from tests.systems.crystal.cases import SMALL, SMALL_IN_EV, pair
 
@@ -41,7 +41,7 @@ def test_levels_that_have_not_converged_draw_a_warning(solved, monkeypatch):
 
 def test_the_density_of_states_counts_the_electrons(solved):
     problem, result = solved
-    energies, (states,), *_ = density_of_states(problem, result, width=0.002)
+    energies, (states,), *_ = edft.GroundState(*solved).density_of_states(width=0.002)
     f = 1 / (1 + np.exp((energies - result.fermi_level) / SMALL["temperature"]))
     assert np.trapezoid(states * f, energies) == near(6, abs=0.02)
     x, y = plot.dos(problem, result, width=0.002).lines[0].get_data()
@@ -55,7 +55,7 @@ def shaded_areas(ax):
 
 
 def test_a_finer_mesh_is_filled_to_its_own_fermi_level(solved):
-    found = density_of_states(*solved, (3, 3, 2), width=0.02)
+    found = edft.GroundState(*solved).density_of_states((3, 3, 2), width=0.02)
     (mu,), (states,) = found.fermi_level, found.states
     assert abs(mu - solved[1].fermi_level) > 0.01
     assert found.reference_level == mu
@@ -65,7 +65,7 @@ def test_a_finer_mesh_is_filled_to_its_own_fermi_level(solved):
 
 
 def test_too_few_levels_leave_the_states_at_the_fermi_level_unknown(solved):
-    found = density_of_states(*solved, count=2)
+    found = edft.GroundState(*solved).density_of_states(count=2)
     assert np.isnan(found.at_fermi_level).all()
     assert found.reference_level == found.fermi_level[0] == solved[1].fermi_level
 
@@ -82,7 +82,7 @@ def test_with_a_fixed_moment_each_spin_is_filled_to_its_own_count():
 def test_a_warm_semiconductor_has_the_gap_of_the_finer_mesh():
     problem = edft.crystal(bulk("Si"), 5.0, xc="lda", kpts=(3, 3, 3), temperature=0.005)
     result = edft.minimize(problem)
-    found = density_of_states(problem, result, (4, 4, 4))
+    found = edft.GroundState(problem, result).density_of_states((4, 4, 4))
     gamma, X = edft.bands(problem, result, [(0, 0, 0), (0.5, 0, 0.5)])
     assert found.reference_level == near((gamma[3] + X[4]) / 2, abs=1e-5)
     assert found.at_fermi_level == [0]

@@ -10,8 +10,7 @@ from ase.units import Hartree
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.solve.minimize import checked_request
-from edft_jax.systems.crystal import energy as energy_module
-from edft_jax.systems.crystal import stoner as stoner_module
+from edft_jax.systems.crystal.start import stoner as stoner_module
 from tests.models import count_compilations, near
 from tests.systems.crystal.cases import SMALL, pair
 from tests.systems.crystal.upf_files import DEBIAN, needs_debian
@@ -40,7 +39,7 @@ def product(atoms, **settings):
     atoms.set_initial_magnetic_moments(None)
     problem = edft.crystal(atoms, **settings)
     result = checked_request(problem, None, 1e-4, 100, None).run(False, None)
-    return problem.energy.model.stoner.products(
+    return problem.energy.layout.stoner.products(
         problem.energy, problem.temperature, result
     ).largest()
 
@@ -122,8 +121,7 @@ def test_a_search_that_is_stopped_again_and_again_still_tries_every_order(tmp_pa
 @slow
 def test_a_trial_that_finds_no_moment_leaves_the_first_result_and_is_not_repeated(monkeypatch):
     _, expected = solved(pair(), **SMALL)
-    for module in energy_module, stoner_module:
-        monkeypatch.setattr(module, "THRESHOLD", 0.01)
+    monkeypatch.setattr(stoner_module, "THRESHOLD", 0.01)
     problem, result = solved(pair(), **SMALL)
     assert (result.converged, result.orbitals.shape) == (True, problem.shape)
     assert result.free_energy == expected.free_energy

@@ -7,11 +7,11 @@ from ase.units import Bohr
 
 import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
-from edft_jax.systems.crystal.basis import default_grid
+from edft_jax.systems.crystal.basis.grids import default_grid
 from edft_jax.systems.crystal.build import assemble
-from edft_jax.systems.crystal.structure import from_atoms
-from edft_jax.systems.crystal.symmetrise import symmetrised
-from edft_jax.systems.crystal.symmetry import find_operations
+from edft_jax.systems.crystal.model.structure import from_atoms
+from edft_jax.systems.crystal.symmetry.group import find_operations
+from edft_jax.systems.crystal.symmetry.symmetrise import symmetrised
 from tests.models import near
 
 MAGNESIUM = bulk("Mg", "hcp", a=3.2, c=5.2)
@@ -32,7 +32,7 @@ def typed(atoms, decimals):
 
 
 def set_up(atoms, cutoff, **keywords):
-    return assemble(atoms, cutoff, **edft.crystal.__kwdefaults__ | keywords)
+    return assemble(atoms, cutoff, **keywords)
 
 
 @pytest.mark.parametrize("atoms", [MAGNESIUM, SELENIUM, RUTILE, bulk("Si") * (2, 2, 2)])
@@ -78,22 +78,22 @@ def test_a_small_strain_is_not_taken_for_rounding():
 def test_a_screw_axis_gets_a_grid_that_fits_unless_one_is_given():
     fitted = set_up(SELENIUM, 20.0, kpts=(8, 8, 8))
     grid = default_grid(SELENIUM.cell.array / Bohr, 20.0)
-    assert (fitted.weights.size, fitted.energy.model.basis.grid[:2]) == (65, grid[:2])
-    assert fitted.energy.model.basis.grid[2] > grid[2]
+    assert (fitted.weights.size, fitted.energy.basis.grid[:2]) == (65, grid[:2])
+    assert fitted.energy.basis.grid[2] > grid[2]
     for keywords in ({"kpts": (8, 8, 8), "fft_grid": grid}, {"kpts": (1, 1, 1)}):
-        assert set_up(SELENIUM, 20.0, symmetry=1e-3, **keywords).energy.model.basis.grid == grid
+        assert set_up(SELENIUM, 20.0, symmetry=1e-3, **keywords).energy.basis.grid == grid
 
 
 def test_a_mesh_gets_the_symmetry_of_the_crystal_and_keeps_it_when_an_atom_moves():
     def set_up_shifted(step, **keywords):
         atoms = bulk("Si")
         atoms.positions[0, 0] += step
-        return set_up(atoms, 3.0, kpts=(4, 4, 4), kshift=(0.5, 0.5, 0.5), **keywords).energy.model
+        return set_up(atoms, 3.0, kpts=(4, 4, 4), kshift=(0.5, 0.5, 0.5), **keywords).energy
 
     perfect, moved = set_up_shifted(0), set_up_shifted(0.02)
     assert (len(perfect.symmetry.rotations), len(perfect.weights)) == (48, 10)
-    assert len(perfect.mesh.points) == len(moved.mesh.points) == 4 * 64
-    assert len(set_up_shifted(0, symmetry=False).mesh.points) == 64
+    assert len(perfect.layout.kpoints.points) == len(moved.layout.kpoints.points) == 4 * 64
+    assert len(set_up_shifted(0, symmetry=False).layout.kpoints.points) == 64
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_a_calculator_solves_the_symmetrised_structure_whatever_came_before():
         solved = Atoms(atoms.symbols, energy.positions * Bohr, cell=energy.cell * Bohr, pbc=True)
         assert abs(solved.positions - atoms.positions).max() < 1e-3
         solved.calc = calculator(False)
-        solved.calc.set(fft_grid=energy.model.basis.grid)
+        solved.calc.set(fft_grid=energy.basis.grid)
         np.testing.assert_allclose(forces, solved.get_forces(), atol=1e-3)
         assert atoms.get_potential_energy() == pytest.approx(
             solved.get_potential_energy(), abs=1e-6

@@ -5,15 +5,14 @@ import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.systems.crystal.kpoints import Sampling
-from edft_jax.systems.crystal.structure import from_atoms
-from edft_jax.systems.crystal.symmetry import reduce_mesh
+from edft_jax.systems.crystal.basis import kpoints
+from edft_jax.systems.crystal.model.spin import Spin
+from edft_jax.systems.crystal.model.structure import from_atoms
+from edft_jax.systems.crystal.symmetry.group import reduce_mesh
 
 
 def reduced(atoms, kpts, shift=(0, 0, 0), grid=(12, 12, 12), use_group=True):
-    return reduce_mesh(
-        from_atoms(atoms), Sampling(kpts, np.array(shift), np.eye(3)), grid, use_group
-    )
+    return reduce_mesh(from_atoms(atoms), kpoints.mesh(kpts, shift, Spin.NONE), grid, use_group)
 
 
 def with_moments(atoms, moments):
@@ -37,7 +36,7 @@ def with_moments(atoms, moments):
 )
 def test_irreducible_counts(atoms, kpts, options, count):
     mesh, _ = reduced(atoms, kpts, **options)
-    assert len(mesh.shares()) == len(mesh.irreducible(np.eye(3))) == count
+    assert len(mesh.shares()) == len(mesh.irreducible()) == count
     assert mesh.shares().sum() == pytest.approx(1)
 
 
@@ -99,7 +98,10 @@ def test_a_mesh_means_the_same_points_after_the_cell_is_unskewed():
     compact, sizes, shift = bulk("Al"), (4, 2, 3), np.array([0.5, 0, 0])
     given = change @ compact.cell.array
     mesh, _ = reduce_mesh(
-        from_atoms(compact), Sampling(sizes, shift, np.linalg.inv(change)), (12,) * 3, True
+        from_atoms(compact),
+        kpoints.mesh(sizes, shift, Spin.NONE, np.linalg.inv(change)),
+        (12,) * 3,
+        True,
     )
     cartesian = mesh.irreducible(np.linalg.inv(change)) @ compact.cell.reciprocal()
     steps = cartesian @ given.T * sizes - shift

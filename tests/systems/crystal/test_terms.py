@@ -1,36 +1,38 @@
-import sys
-
 import jax
 import numpy as np
 import pytest
 from ase.build import bulk
 
 import edft_jax as edft
-from edft_jax.systems.crystal import terms
+from edft_jax.support.pytree import pytree
+from edft_jax.systems.crystal import build
 from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.observables.observable import Geometry
+from edft_jax.systems.crystal.observables.occupation_matrices import _in_whole_multiplets
+from edft_jax.systems.crystal.terms import TERMS
 from edft_jax.systems.crystal.terms.ewald import Ewald, ewald_split
-from edft_jax.systems.crystal.terms.hubbard import _in_whole_multiplets
-from edft_jax.systems.crystal.terms.term import Geometry
+from edft_jax.systems.crystal.terms.term import Term
 from tests.models import difference, near
 from tests.systems.crystal.cases import SMALL, pair
-
-NEW_TERM = """
-import jax.numpy as jnp
-
-from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.terms.term import Term
 
 
 @pytree
 class Contact(Term):
+    """It reads the positions, the density, and what another term measures."""
+
     name = "contact"
 
     def tabulate(self, geometry):
-        return jnp.sum((geometry.positions[1] - geometry.positions[0]) ** 2) / 100
+        return jax.numpy.sum((geometry.positions[1] - geometry.positions[0]) ** 2) / 100
 
-    def energy(self, table, density, expectation):
-        return table * density.voxel_volume * jnp.sum(density.values**2)
-"""
+    def energy(self, table, seen):
+        repulsion = seen.voxel_volume * (seen.density**2).sum()
+        return table * (repulsion + seen.expectations["kinetic"] / 100)
+
+
+@pytree
+class Twin(Contact):
+    name = "hartree"
 
 
 def deformed(energy, move, strain, t):
@@ -62,9 +64,9 @@ def test_each_term_has_the_slope_that_differences_give():
 
 def test_the_kinetic_and_hartree_terms_of_one_standing_wave():
     energy = edft.crystal(pair(), **SMALL).energy
-    X = np.zeros((*energy.model.rows, 1))
+    X = np.zeros((*energy.rows, 1))
     X[0, 1] = 1
-    G2 = np.sum(energy.model.basis.wave_vectors(energy.cell)[0, 1] ** 2)
+    G2 = np.sum(energy.basis.wave_vectors(energy.cell)[0, 1] ** 2)
     found = energy.terms(X, np.ones((1, 1)))
     assert found["kinetic"] == near(G2)
     # Two electrons in cos + sin have the density (2/Ω)(1 + sin 2G·r).
@@ -72,36 +74,30 @@ def test_the_kinetic_and_hartree_terms_of_one_standing_wave():
 
 
 @pytest.fixture
-def add_term(tmp_path, monkeypatch):
-    def add(source):
-        (tmp_path / "contact.py").write_text(source)
-        monkeypatch.setattr(terms, "__path__", [*terms.__path__, str(tmp_path)])
-
-    monkeypatch.setenv("EDFT_JAX_CACHE", "off")
-    yield add
-    del sys.modules[f"{terms.__name__}.contact"]
+def add_term(monkeypatch):
+    return lambda term: monkeypatch.setattr(build, "TERMS", (*TERMS, term))
 
 
 def test_a_term_must_say_that_it_keeps_the_symmetry(add_term):
     def symmetry():
-        keywords = edft.crystal.__kwdefaults__ | SMALL | {"kpts": (2, 2, 2)}
-        return assemble(bulk("Si"), **keywords).energy.model.symmetry
+        keywords = SMALL | {"kpts": (2, 2, 2)}
+        return assemble(bulk("Si"), **keywords).energy.symmetry
 
     assert symmetry() is not None
-    add_term(NEW_TERM)
+    add_term(Contact)
     assert symmetry() is None
 
 
 def test_two_terms_cannot_have_one_name(add_term):
-    add_term(NEW_TERM.replace('"contact"', '"hartree"'))
+    add_term(Twin)
     with pytest.raises(TypeError, match="one name"):
         edft.crystal(pair(), **SMALL)
 
 
 @pytest.mark.slow
-def test_one_new_file_adds_a_term_to_the_solve_the_forces_and_the_breakdown(add_term):
+def test_a_listed_term_joins_the_solve_the_forces_and_the_breakdown(add_term):
     plain = edft.minimize(edft.crystal(pair(), **SMALL))
-    add_term(NEW_TERM)
+    add_term(Contact)
     problem = edft.crystal(pair(), **SMALL)
     result = edft.minimize(problem, tolerance=1e-9)
     found, forces, _ = problem.energy.terms_forces_and_stress(result.orbitals, result.occupations)

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from edft_jax.systems.crystal.basis import make_basis
-from edft_jax.systems.crystal.transforms import fft, hartley
+from edft_jax.systems.crystal.basis.plane_waves import make_basis
+from edft_jax.systems.crystal.basis.transforms import fft, hartley
 from tests.models import random_array
 
 CELL = np.array([[5.5, 0.0, 0.2], [0.4, 7.7, 0.0], [0.0, 0.2, 4.3]])

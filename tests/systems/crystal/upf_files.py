@@ -7,7 +7,9 @@ import pytest
 from scipy.linalg import block_diag
 
 from edft_jax.files import upf
-from edft_jax.systems.crystal.pseudopotentials.library import find_pseudopotentials
+from edft_jax.systems.crystal.pseudopotentials.library import (
+    find_pseudopotential,
+)
 
 # Ultrasoft and PAW files cannot be written so simply.
 DEBIAN = Path("/usr/share/espresso/pseudo")
@@ -50,7 +52,7 @@ def columns(values):
 
 def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=0.0, orbitals=True):
     """`core` is the height of a Gaussian core density."""
-    (gth,) = find_pseudopotentials([symbol], table, "")
+    gth = find_pseudopotential(symbol, table)
     r, dr = MESHES[mesh]
     ion = gth.ion_at(np.maximum(r, 1e-12))
     betas = [(ell, p) for ell, (ps, _) in ion.channels.items() for p in ps]

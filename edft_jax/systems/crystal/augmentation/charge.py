@@ -24,14 +24,16 @@ from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.augmentation.overlap import Overlap, make_overlap
 from edft_jax.systems.crystal.augmentation.stars import Stars, find_stars
-from edft_jax.systems.crystal.basis import reciprocal
-from edft_jax.systems.crystal.centred import AtomCentred
-from edft_jax.systems.crystal.density_waves import frequencies, to_grid
-from edft_jax.systems.crystal.harmonics import polynomials
+from edft_jax.systems.crystal.basis.centred import AtomCentred
+from edft_jax.systems.crystal.basis.density_waves import frequencies, to_grid
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.basis.harmonics import polynomials
+from edft_jax.systems.crystal.model.lattice import reciprocal
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.sites import SiteSymmetry, site_matrices, site_symmetry
-from edft_jax.systems.crystal.symmetry import Symmetry
-from edft_jax.systems.crystal.terms.term import Geometry, Setup
+from edft_jax.systems.crystal.symmetry.group import Symmetry
+from edft_jax.systems.crystal.symmetry.sites import SiteSymmetry, site_matrices, site_symmetry
 
 # The chunks of waves that an accelerator takes at once.
 ACCELERATOR_CHUNKS = 128
@@ -40,7 +42,7 @@ ByChunk = Annotated[Array, Split((EVERY, None, None))]  # (chunks, anything, wav
 
 
 @pytree
-class Species:
+class AugmentedSpecies:
     """The atoms of one species, with the fields of their `Augmentation`."""
 
     atoms: Any
@@ -72,7 +74,7 @@ class Table(NamedTuple):
 class AugmentedAtoms:
     """All of a crystal's ultrasoft and PAW atoms. Their projectors come species by species."""
 
-    species: tuple[Species, ...]
+    species: tuple[AugmentedSpecies, ...]
     stars: Stars
 
     def padded(self, chunks: int) -> "AugmentedAtoms":
@@ -93,11 +95,11 @@ class AugmentedAtoms:
         ]
         return Table(make_overlap(P, q), G, waves, groups)
 
-    def occupancies(self, projections: Array, occupations: Array, spins: int) -> list[Array]:
+    def occupancies(self, projections: Array, occupations: Array) -> list[Array]:
         """Return ρ for each species, `(spins, atoms, columns, columns)`, from P†ψ and w f."""
         ends = np.cumsum([len(kind.atoms) * len(kind.q) for kind in self.species])
         pairs = zip(self.species, jnp.split(projections, ends[:-1], -2), strict=True)
-        return [site_matrices(own, occupations, spins, len(kind.atoms)) for kind, own in pairs]
+        return [site_matrices(own, occupations, len(kind.atoms)) for kind, own in pairs]
 
     def free_occupancies(self, shares: Array) -> list[Array]:
         """Return ρ for free atoms, of whose electrons each spin has `(spins, atoms)`."""
@@ -116,16 +118,21 @@ class AugmentedAtoms:
         return to_grid(lax.complex(parts[:, 0], parts[:, 1]).T.reshape(-1, *shape), grid)
 
 
-def augmented_atoms(setup: Setup, grid: Shape, symmetry: Symmetry | None) -> AugmentedAtoms | None:
+def augmented_atoms(
+    model: Model, discretisation: Discretisation, symmetry: Symmetry | None
+) -> AugmentedAtoms | None:
     """Gather the species that are not norm-conserving, if there are any."""
     species = []
-    for kind, own in setup.augmentations.items():
-        atoms = np.flatnonzero(setup.structure.species == kind)
+    for kind, own in discretisation.augmentations(model).items():
+        atoms = np.flatnonzero(model.structure.species == kind)
         arrays = own.free, own.q, own.radials, own.charge_radials, own.couplings
-        species.append(Species(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta)))
+        species.append(
+            AugmentedSpecies(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta))
+        )
     if not species:
         return None
-    return AugmentedAtoms(tuple(species), find_stars(setup.density_waves, grid, symmetry))
+    stars = find_stars(discretisation.density_waves, discretisation.grid, symmetry)
+    return AugmentedAtoms(tuple(species), stars)
 
 
 def _each_chunk(function: Callable[[Any, Any], Array], shared: Any, chunks: Any) -> Array:

@@ -13,7 +13,7 @@ from edft_jax.sharding.axes import Split
 from edft_jax.sharding.kernels import each_block, whole_matrices
 from edft_jax.sharding.mesh import BLOCKS
 from edft_jax.support.rounding import half_precision, in_precision_of
-from edft_jax.systems.crystal.centred import CentredFunctions
+from edft_jax.systems.crystal.basis.centred import CentredFunctions
 
 # Enough for eigenvalues of S from 1e-4 to 1e4.
 ROOT_STEPS = 11

@@ -11,8 +11,8 @@ import numpy as np
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import pytree
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.density_waves import DensityWaves, frequencies, multiplicities
-from edft_jax.systems.crystal.symmetry import Symmetry
+from edft_jax.systems.crystal.basis.density_waves import DensityWaves, frequencies, multiplicities
+from edft_jax.systems.crystal.symmetry.group import Symmetry
 
 # Waves in a chunk, which is as many as keep its Q_ij(G) in a CPU's cache.
 CHUNK = 1024

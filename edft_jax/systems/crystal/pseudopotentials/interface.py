@@ -114,6 +114,11 @@ class Pseudopotential(ABC):
         return ()
 
     @property
+    def orbital_labels(self) -> list[str]:
+        """A name such as "3d" for each orbital of `atom()`, if it has any."""
+        return []
+
+    @property
     def is_augmented(self) -> bool:
         """Whether it is ultrasoft or PAW."""
         return False

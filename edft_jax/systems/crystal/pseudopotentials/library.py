@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from edft_jax.systems.crystal.pseudopotentials.gth import GTH
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
 from edft_jax.systems.crystal.pseudopotentials.ultrasoft import Ultrasoft
-from edft_jax.systems.crystal.structure import Label, require_species
 from edft_jax.systems.xc.functional import (
     FUNCTIONALS,
     LOCAL,
@@ -34,65 +33,33 @@ OTHER_FORMATS = re.compile(r"(?i)\.(psp\d*|psml|xml|fhi|hgh|van|bhs|vbc|rrkj3|nc
 
 
 def potentials_and_functional(
-    species: Sequence[str | Label], choice: Choice, xc: str | Pointwise | None
+    elements: Mapping[str, str], choice: Choice, xc: str | Pointwise | None
 ) -> tuple[list[Pseudopotential], Functional]:
-    """Let each of the two choose the other, where that is left open."""
-    check_choice(choice)
+    """Let each of the two choose the other, where that is left open. `elements` is by species."""
     if not isinstance(choice, Mapping):
-        choice = {} if choice is None else dict.fromkeys(species, choice)
-    chosen = {key: _find(_element(key), choice[key]) for key in species if key in choice}
+        choice = {} if choice is None else dict.fromkeys(elements, choice)
+    sources = by_species(choice, elements)
+    chosen = {name: find_pseudopotential(elements[name], own) for name, own in sources.items()}
     functional = find_functional(_own_functional(chosen) if xc is None else xc)
     _warn_of_other_functionals(functional.name, chosen)
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
-    sources: dict[Any, Any] = {**choice, **chosen}
-    potentials = find_pseudopotentials(species, sources, table)
-    if xc is None and functional.uses_gradient:  # The table must be for that GGA too.
-        _own_functional(dict(zip(species, potentials, strict=True)))
-    return potentials, functional
-
-
-def find_pseudopotentials(
-    species: Sequence[str | Label], choice: Choice, default: str
-) -> list[Pseudopotential]:
-    """Return one pseudopotential a species. Those that a mapping leaves out get the default."""
-    if not isinstance(choice, Mapping):
-        choice = dict.fromkeys(species, default if choice is None else choice)
-    left_out = [str(key) for key in species if key not in choice]
-    if left_out and (absent := [str(key) for key in choice if key not in species]):
+    left_out = [name for name in elements if name not in chosen]
+    if left_out and (absent := sorted(choice.keys() - {*elements, *elements.values()})):
         warnings.warn(
             f"a pseudopotential is given for {', '.join(absent)}, which the structure lacks, and "
-            f"none for {', '.join(left_out)}, so {default} is used",
-            stacklevel=6,
+            f"none for {', '.join(left_out)}, so {table} is used",
+            stacklevel=7,
         )
-    return [_find(_element(key), choice.get(key, default)) for key in species]
+    chosen |= {name: find_pseudopotential(elements[name], table) for name in left_out}
+    if xc is None and functional.uses_gradient:  # The table must be for that GGA too.
+        _own_functional(chosen)
+    return [chosen[name] for name in elements], functional
 
 
-def check_choice(choice: Any) -> None:
-    """Raise unless it is of the right types. No file is looked for."""
-    if choice is None:
-        return
-    if isinstance(choice, Mapping):
-        require_species("pseudopotential", choice)
-    for source in choice.values() if isinstance(choice, Mapping) else [choice]:
-        if not isinstance(source, str | os.PathLike | Pseudopotential):
-            raise TypeError(f"pseudopotential={source!r}: pass a name, a path, or a dict of them")
-
-
-def recommended_cutoff(
-    hint: str, symbols: Sequence[str], potentials: Sequence[Pseudopotential]
-) -> float:
-    """Return the highest of the elements' cutoffs that go by this name."""
-    for symbol, potential in zip(symbols, potentials, strict=True):
-        if hint not in potential.cutoffs:
-            raise ValueError(
-                f"the cutoff {hint!r} is one that PseudoDojo recommends, and {symbol}'s "
-                "pseudopotential is not from it; give a number, or the pseudopotential dojo-pbe"
-            )
-    return max(potential.cutoffs[hint] for potential in potentials)
-
-
-def _element(key: str | Label) -> str:
-    return key.element if isinstance(key, Label) else key
+def by_species(settings: Mapping[str, Any], elements: Mapping[str, str]) -> dict[str, Any]:
+    """Give each species the setting under its own name, or else that of its element."""
+    keys = {name: name if name in settings else element for name, element in elements.items()}
+    return {name: settings[key] for name, key in keys.items() if key in settings}
 
 
 def _own_functional(potentials: Mapping[Any, Pseudopotential]) -> str:
@@ -121,13 +88,11 @@ def _warn_of_other_functionals(xc: str | None, potentials: Mapping[Any, Pseudopo
         warnings.warn(
             f"the functional is xc={xc!r}, but a pseudopotential was made for another: "
             + ", ".join(others),
-            stacklevel=6,
+            stacklevel=8,
         )
 
 
-def _find(symbol: str, source: Source | Pseudopotential) -> Pseudopotential:
-    if isinstance(source, Pseudopotential):
-        return source
+def find_pseudopotential(symbol: str, source: Source) -> Pseudopotential:
     is_name, source = isinstance(source, str), os.fspath(source)
     path, name = (source, None) if os.path.isfile(source) else source.rpartition(":")[::2]
     if os.path.isfile(path):

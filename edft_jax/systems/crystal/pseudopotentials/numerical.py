@@ -141,13 +141,21 @@ class Numerical(Pseudopotential):
         return ONCVPSP_REACH if self.data.by_oncvpsp else REACH
 
     @functools.cached_property
-    def _orbitals(self) -> list[Orbital]:
+    def _bound(self) -> dict[int, Orbital]:
         """The file's bound orbitals, normalised. A negative occupation marks one that is not."""
-        return [
-            Orbital(ell, held, u / math.sqrt(norm))
-            for ell, held, u in self.data.orbitals
+        return {
+            index: Orbital(ell, held, u / math.sqrt(norm))
+            for index, (ell, held, u) in enumerate(self.data.orbitals)
             if held >= 0 and ell <= MAX_MOMENTUM and (norm := self._norm(ell, u)) > 0
-        ]
+        }
+
+    @property
+    def _orbitals(self) -> list[Orbital]:
+        return list(self._bound.values())
+
+    @property
+    def orbital_labels(self) -> list[str]:
+        return [self.data.orbital_labels[index] for index in self._bound if self._has_orbitals]
 
     @property
     def _has_orbitals(self) -> bool:

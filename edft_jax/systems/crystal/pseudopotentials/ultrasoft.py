@@ -11,7 +11,7 @@ import numpy as np
 
 from edft_jax.files.upf import Projector
 from edft_jax.files.upf_augmentation import multipoles
-from edft_jax.systems.crystal.harmonics import by_column, gaunt
+from edft_jax.systems.crystal.basis.harmonics import by_column, gaunt
 from edft_jax.systems.crystal.pseudopotentials.interface import Augmentation, OnSiteAtom, Projectors
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
 from edft_jax.systems.crystal.pseudopotentials.radial import Mesh, intervals_for, spline

@@ -3,7 +3,7 @@
 E = ½ Σ Z Z′ erfc(η d) / d + (2π/Ω) Σ |S(G)|² exp(−G²/4η²) / G² − η Σ Z² / √π − π (Σ Z)² / 2Ωη²
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,24 @@ from jax.scipy.special import erfc
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import reach, reciprocal, volume
-from edft_jax.systems.crystal.density_waves import (
+from edft_jax.systems.crystal.basis.capacity import Capacity
+from edft_jax.systems.crystal.basis.density_waves import (
     coulomb,
     grid_vectors,
     multiplicities,
     structure_factor,
 )
-from edft_jax.systems.crystal.structure import NEIGHBOUR_CELLS, reduction
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.model.lattice import (
+    NEIGHBOUR_CELLS,
+    reach,
+    reciprocal,
+    reduction,
+    volume,
+)
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
+from edft_jax.systems.crystal.terms.term import Term
 
 # Both sums stop where their terms have fallen by exp(−DECAY²).
 DECAY = 5.8
@@ -42,13 +51,13 @@ class Ewald(Term):
     grid: tuple[int, ...] = static()
 
     @classmethod
-    def build(cls, setup: Setup) -> "Ewald":
-        return cls(setup.charges, *ewald_split(setup.structure.cell))
+    def build(cls, model: Model, discretisation: Discretisation) -> Self:
+        return cls(model.charges, *ewald_split(model.structure.cell))
 
-    def padded(self, capacity: Any) -> "Ewald":
+    def padded(self, capacity: Capacity) -> Self:
         return replace(self, grid=capacity.ewald)
 
-    def energy(self, table: Array, density: Density, expectation: None) -> Array:
+    def energy(self, table: Array, seen: Observed) -> Array:
         return table
 
     def tabulate(self, geometry: Geometry) -> Array:

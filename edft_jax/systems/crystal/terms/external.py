@@ -4,16 +4,19 @@ P = ∫ (ions − n) z is the cell's dipole, where z is a sawtooth. The second p
 cancels the field of the images' dipoles (Bengtsson, Phys. Rev. B 59, 12301).
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.crystal.basis import reciprocal
-from edft_jax.systems.crystal.surroundings import Sawtooth
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.model.boundaries import Sawtooth
+from edft_jax.systems.crystal.model.lattice import reciprocal
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
+from edft_jax.systems.crystal.terms.term import Term
 
 
 class Table(NamedTuple):
@@ -31,9 +34,9 @@ class Field(Term):
     sawtooth: Sawtooth = static()
 
     @classmethod
-    def build(cls, setup: Setup) -> "Field | None":
-        sawtooth = setup.structure.surroundings.sawtooth
-        return None if sawtooth is None else cls(setup.charges, sawtooth)
+    def build(cls, model: Model, discretisation: Discretisation) -> Self | None:
+        sawtooth = model.structure.boundaries.sawtooth
+        return None if sawtooth is None else cls(model.charges, sawtooth)
 
     def tabulate(self, geometry: Geometry) -> Table:
         axis, top, width = self.sawtooth.axis, self.sawtooth.top, self.sawtooth.width
@@ -49,9 +52,9 @@ class Field(Term):
         ions = self.charges @ heights(geometry.positions @ across)
         return Table(heights(jnp.arange(planes) / planes), ions, geometry.volume)
 
-    def energy(self, table: Table, density: Density, expectation: None) -> Array:
+    def energy(self, table: Table, seen: Observed) -> Array:
         others = [axis for axis in range(4) if axis != self.sawtooth.axis + 1]
-        dipole = table.ions - density.voxel_volume * density.values.sum(others) @ table.heights
+        dipole = table.ions - seen.voxel_volume * seen.density.sum(others) @ table.heights
         images = self.sawtooth.cancels_dipole * 2 * jnp.pi * dipole**2 / table.volume
         return images - self.sawtooth.field * dipole
 
@@ -64,12 +67,12 @@ class Forces(Term):
     forces: Any
 
     @classmethod
-    def build(cls, setup: Setup) -> "Forces | None":
-        forces = setup.structure.surroundings.forces
+    def build(cls, model: Model, discretisation: Discretisation) -> Self | None:
+        forces = model.structure.boundaries.forces
         return cls(np.array(forces)) if forces else None
 
     def tabulate(self, geometry: Geometry) -> Array:
         return -jnp.sum(self.forces * geometry.positions)
 
-    def energy(self, table: Array, density: Density, expectation: None) -> Array:
+    def energy(self, table: Array, seen: Observed) -> Array:
         return table

@@ -7,8 +7,9 @@ from jax import Array
 
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.density_waves import coulomb, multiplicities
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Term
+from edft_jax.systems.crystal.basis.density_waves import coulomb, multiplicities
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
+from edft_jax.systems.crystal.terms.term import Term
 
 
 @pytree
@@ -20,5 +21,5 @@ class Hartree(Term):
         kernel = coulomb(jnp.sum(geometry.G**2, 0))
         return geometry.volume / 2 * kernel * multiplicities(geometry.basis.grid)
 
-    def energy(self, table: Array, density: Density, expectation: None) -> Array:
-        return jnp.sum(table * squared(density.coefficients))
+    def energy(self, table: Array, seen: Observed) -> Array:
+        return jnp.sum(table * squared(seen.coefficients))

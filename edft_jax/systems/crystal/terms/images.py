@@ -8,7 +8,7 @@ The two kernels differ in their long-range parts alone, erf(r / 2√b) / r, whic
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,16 +18,20 @@ from jax.scipy.special import erf
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree, static
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis import PRODUCT_CUTOFF, default_grid, reciprocal, volume
-from edft_jax.systems.crystal.density_waves import (
+from edft_jax.systems.crystal.basis.density_waves import (
     coulomb,
     frequencies,
     grid_vectors,
     multiplicities,
     structure_factor,
 )
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
-from edft_jax.systems.crystal.vacuum import extent
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.basis.grids import PRODUCT_CUTOFF, default_grid
+from edft_jax.systems.crystal.model.lattice import reciprocal, volume
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.vacuum import extent
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
+from edft_jax.systems.crystal.terms.term import Term
 
 # In hartree, for the waves. The kernels' short-range parts then end within the vacuum.
 CUTOFF = 10.0
@@ -58,16 +62,19 @@ class Images(Term):
     periods: int = static()  # Of a wire.
 
     @classmethod
-    def build(cls, setup: Setup) -> "Images | None":
-        structure = setup.structure
-        if not (open_axes := structure.surroundings.open_axes):
+    def build(cls, model: Model, discretisation: Discretisation) -> Self | None:
+        structure = model.structure
+        if not (open_axes := structure.boundaries.open_axes):
             return None
-        repeats, cutoff = 1 + np.isin(range(3), open_axes), min(CUTOFF, setup.density_cutoff)
+        repeats, cutoff = (
+            1 + np.isin(range(3), open_axes),
+            min(CUTOFF, discretisation.density_cutoff),
+        )
         grid = default_grid(repeats[:, None] * structure.cell, cutoff / PRODUCT_CUTOFF)
         blur = np.float64(DECAY / (2 * cutoff) / (1 - KERNEL_SHARE))
         period = np.linalg.norm(structure.cell[repeats.argmin()])
         periods = FEWEST_PERIODS * math.ceil(WIRE_REACH / period / FEWEST_PERIODS)
-        return cls(setup.charges, structure.radii, blur, tuple(repeats.tolist()), grid, periods)
+        return cls(model.charges, structure.radii, blur, tuple(repeats.tolist()), grid, periods)
 
     def tabulate(self, geometry: Geometry) -> Table:
         cell = np.array(self.repeats)[:, None] * geometry.cell
@@ -88,8 +95,8 @@ class Images(Term):
             transforms.append(jnp.exp(turns * places) * (1 - above + above * np.exp(turns)))
         return Table(w * multiplicities(self.grid) / (2 * volume(cell)), ions[0], transforms)
 
-    def energy(self, table: Table, density: Density, expectation: None) -> Array:
-        (x, y, z), n = table.transforms, density.values.sum(0) * density.voxel_volume
+    def energy(self, table: Table, seen: Observed) -> Array:
+        (x, y, z), n = table.transforms, seen.density.sum(0) * seen.voxel_volume
         along_z = lax.complex(n @ z.real.T, n @ z.imag.T)
         electrons = jnp.einsum("ai,bj,ijc->abc", x, y, along_z)
         return jnp.sum(table.kernel * squared(electrons - table.ions))

@@ -8,7 +8,8 @@ from jax import Array
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
 from edft_jax.support.rounding import in_precision_of
-from edft_jax.systems.crystal.terms.term import Geometry, Term
+from edft_jax.systems.crystal.observables.observable import Geometry
+from edft_jax.systems.crystal.terms.term import Term
 
 
 @pytree

@@ -4,16 +4,19 @@ At G = 0, Vₐ keeps what is finite once −4πZ / G² is taken away. The rest c
 and Ewald terms.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.density_waves import coulomb, multiplicities, structure_factor
+from edft_jax.systems.crystal.basis.density_waves import coulomb, multiplicities, structure_factor
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.terms.term import Term
 
 
 @pytree
@@ -26,11 +29,14 @@ class Local(Term):
     short_range: tuple[Radial, ...]
 
     @classmethod
-    def build(cls, setup: Setup) -> "Local":
+    def build(cls, model: Model, discretisation: Discretisation) -> Self:
         return cls(
-            setup.structure.members,
-            np.array([potential.charge for potential in setup.potentials], float),
-            tuple(potential.short_range(setup.density_cutoff) for potential in setup.potentials),
+            model.structure.members,
+            np.array([potential.charge for potential in model.potentials], float),
+            tuple(
+                potential.short_range(discretisation.density_cutoff)
+                for potential in model.potentials
+            ),
         )
 
     def tabulate(self, geometry: Geometry) -> Array:
@@ -41,5 +47,5 @@ class Local(Term):
         sites = structure_factor(self.members, geometry.cell, geometry.positions, grid)
         return jnp.sum(forms * sites, 0) * multiplicities(grid)
 
-    def energy(self, table: Array, density: Density, expectation: None) -> Array:
-        return jnp.sum((table.conj() * density.coefficients).real)
+    def energy(self, table: Array, seen: Observed) -> Array:
+        return jnp.sum((table.conj() * seen.coefficients).real)

@@ -5,7 +5,7 @@ with its augmentation charge. Exchange and correlation see each one's core too. 
 ionic parts are linear in the occupancies, and so are in the nonlocal term's D.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.crystal.harmonics import solid_harmonics, sphere_rule, surface_gradients
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.basis.harmonics import solid_harmonics, sphere_rule, surface_gradients
+from edft_jax.systems.crystal.basis.quadrature import integral
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import OnSiteAtom
-from edft_jax.systems.crystal.quadrature import integral
-from edft_jax.systems.crystal.terms.term import Density, Setup, Term
+from edft_jax.systems.crystal.terms.term import Term
 from edft_jax.systems.crystal.terms.xc import signed_energy
 from edft_jax.systems.xc.functional import Functional
 
@@ -86,16 +89,14 @@ class OnSite(Term):
     spheres: tuple[Sphere, ...]
 
     @classmethod
-    def build(cls, setup: Setup) -> "OnSite | None":
-        atoms = [setup.potentials[kind].on_site() for kind in setup.augmentations]
-        uses_gradient = setup.functional.uses_gradient
+    def build(cls, model: Model, discretisation: Discretisation) -> Self | None:
+        atoms = [model.potentials[kind].on_site() for kind in discretisation.augmentations(model)]
+        uses_gradient = model.functional.uses_gradient
         spheres = tuple(_sphere(atom, i, uses_gradient) for i, atom in enumerate(atoms) if atom)
-        return cls(setup.functional, spheres) if spheres else None
+        return cls(model.functional, spheres) if spheres else None
 
-    def energy(self, table: None, density: Density, expectation: None) -> Array:
-        parts = [
-            own.energy(self.functional, density.occupancies[own.index]) for own in self.spheres
-        ]
+    def energy(self, table: None, seen: Observed) -> Array:
+        parts = [own.energy(self.functional, seen.occupancies[own.index]) for own in self.spheres]
         return jnp.stack(parts).sum()
 
 

@@ -3,7 +3,7 @@
 Ultrasoft and PAW atoms add Σ D_ij ρ_ij instead, since their occupancies ρ are known already.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,12 @@ from jax import Array
 from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
 from edft_jax.support.rounding import widened
-from edft_jax.systems.crystal.centred import AtomCentred, CentredFunctions, centre
+from edft_jax.systems.crystal.basis.centred import AtomCentred, CentredFunctions, centre
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.terms.term import Term
 
 
 @pytree
@@ -28,11 +31,11 @@ class Nonlocal(Term):
     D: list[Any]
 
     @classmethod
-    def build(cls, setup: Setup) -> "Nonlocal":
-        projectors = [potential.projectors(setup.cutoff) for potential in setup.potentials]
+    def build(cls, model: Model, discretisation: Discretisation) -> Self:
+        projectors = [potential.projectors(discretisation.cutoff) for potential in model.potentials]
         momenta, strengths, radials = zip(*projectors, strict=True)
-        columns = centre(momenta, setup.structure.species)
-        D = [own.D for own in setup.augmentations.values()]
+        columns = centre(momenta, model.structure.species)
+        D = [own.D for own in discretisation.augmentations(model).values()]
         return cls(radials, columns, np.concatenate(strengths)[columns.radial], D)
 
     def tabulate(self, geometry: Geometry) -> CentredFunctions:
@@ -44,6 +47,6 @@ class Nonlocal(Term):
         squares = squared(widened(table.project(X)))
         return jnp.sum(occupations * jnp.sum(self.strengths[:, None] * squares, -2))
 
-    def energy(self, table: CentredFunctions, density: Density, expectation: Array) -> Array:
-        pairs = zip(self.D, density.occupancies, strict=True)
-        return sum((jnp.sum(D * rho) for D, rho in pairs), expectation)
+    def energy(self, table: CentredFunctions, seen: Observed) -> Array:
+        pairs = zip(self.D, seen.occupancies, strict=True)
+        return sum((jnp.sum(D * rho) for D, rho in pairs), seen.expectations[self.name])

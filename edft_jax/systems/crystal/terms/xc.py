@@ -3,22 +3,25 @@
 With a nonlinear core correction, each spin also holds half of the atoms' frozen core density.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from edft_jax.support.pytree import pytree
-from edft_jax.systems.crystal.density_waves import (
+from edft_jax.systems.crystal.basis.density_waves import (
     DensityWaves,
     multiplicities,
     shift_phases,
     structure_factor,
     to_grid,
 )
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.basis.quadrature import integral
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.observables.observable import Geometry, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
-from edft_jax.systems.crystal.quadrature import integral
-from edft_jax.systems.crystal.terms.term import Density, Geometry, Setup, Term
+from edft_jax.systems.crystal.terms.term import Term
 from edft_jax.systems.xc.functional import Functional, find_functional
 
 
@@ -56,12 +59,12 @@ class ExchangeCorrelation(Term):
     cores: Cores | None = None
 
     @classmethod
-    def build(cls, setup: Setup) -> "ExchangeCorrelation":
-        found = [potential.core(setup.density_cutoff) for potential in setup.potentials]
+    def build(cls, model: Model, discretisation: Discretisation) -> Self:
+        found = [potential.core(discretisation.density_cutoff) for potential in model.potentials]
         if not (radials := tuple(core for core in found if core is not None)):
-            return cls(setup.functional)
-        members = setup.structure.members[[core is not None for core in found]]
-        return cls(setup.functional, Cores(members, radials, setup.density_waves))
+            return cls(model.functional)
+        members = model.structure.members[[core is not None for core in found]]
+        return cls(model.functional, Cores(members, radials, discretisation.density_waves))
 
     def tabulate(self, geometry: Geometry) -> Table:
         grid, group = geometry.basis.grid, geometry.symmetry
@@ -74,7 +77,7 @@ class ExchangeCorrelation(Term):
         spectrum = self.cores.spectrum(geometry) * (1 if phases is None else phases)
         return Table(G, to_grid(spectrum, grid), spectrum, orbits, phases)
 
-    def energy(self, table: Table, density: Density, expectation: None) -> Array:
+    def energy(self, table: Table, seen: Observed) -> Array:
         def with_core(valence: Array, core: Array | None) -> Array:
             return valence if core is None else valence + core / len(valence)
 
@@ -82,7 +85,7 @@ class ExchangeCorrelation(Term):
             flat = field.reshape(*field.shape[:-3], -1)
             return flat if table.orbits is None else flat[..., table.orbits[0]]
 
-        values, spectra, grid = density.values, density.spectra, density.values.shape[1:]
+        values, spectra, grid = seen.density, seen.spectra, seen.density.shape[1:]
         if table.phases is not None:
             values = to_grid(spectra := spectra * table.phases, grid)
         values, gradient = at_points(with_core(values, table.core)), None
@@ -92,7 +95,7 @@ class ExchangeCorrelation(Term):
             gradient = at_points(to_grid(iGn, grid))
         weights = jnp.ones(values.shape[1]) if table.orbits is None else table.orbits[1]
         total = integral(_integrand, self.functional, (values, gradient), weights)
-        return density.voxel_volume * total
+        return seen.voxel_volume * total
 
 
 def _integrand(functional: Functional, point: tuple[Array, Array | None]) -> Array:

@@ -1,0 +1,75 @@
+"""assume_isolated, tefield and ATOMIC_FORCES: what a pw.x input puts around its cell."""
+
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from edft_jax.files.arithmetic import number
+from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.syntax import PwInput
+from edft_jax.files.upf import RYDBERG
+from edft_jax.pw.keywords import calculation
+from edft_jax.systems.crystal.model.boundaries import Sawtooth
+from edft_jax.systems.crystal.properties.isolated import MADELUNG
+
+ISOLATIONS = {
+    "none": ("none",),
+    "martyna-tuckerman": ("martyna-tuckerman", "m-t", "mt"),
+    "makov-payne": ("makov-payne", "m-p", "mp"),
+    "2d": ("2d",),
+}
+# In Å: a smaller component of a cell vector is a converter's rounding.
+ON_AXIS = 1e-8
+
+
+def isolation(pw: PwInput) -> str:
+    word = pw.word("assume_isolated", "none")
+    if not (names := [name for name, spellings in ISOLATIONS.items() if word in spellings]):
+        raise ValueError(f"assume_isolated = {word!r} is not offered; {', '.join(ISOLATIONS)} are")
+    return names[0]
+
+
+def periodic_axes(pw: PwInput, atoms: Any) -> tuple[bool, bool, bool]:
+    kind = isolation(pw)
+    if kind == "2d" and abs(np.append(atoms.cell[:2, 2], atoms.cell[2, :2])).max() > ON_AXIS:
+        raise ValueError(
+            "assume_isolated = '2D' needs two cell vectors in the xy plane, and the third along z"
+        )
+    is_molecule = kind == "martyna-tuckerman"
+    return not is_molecule, not is_molecule, not is_molecule and kind != "2d"
+
+
+def boundary_keywords(pw: PwInput, atoms: Any) -> dict[str, Any]:
+    """Return `crystal`'s sawtooth, external_forces and charged_sheet."""
+    kind, sawtooth, forces = isolation(pw), _sawtooth(pw), _forces(pw)
+    if calculation(pw) == "vc-relax" and (sawtooth or forces or kind not in ("none", "2d")):
+        raise ValueError(
+            "vc-relax is not offered with tefield, ATOMIC_FORCES or a molecule's assume_isolated, "
+            "under which the stress depends on the vacuum"
+        )
+    if kind == "makov-payne" and atoms.cell.get_bravais_lattice().name not in MADELUNG:
+        raise ValueError("assume_isolated = 'makov-payne' needs a cubic lattice")
+    return {"sawtooth": sawtooth, "external_forces": forces, "charged_sheet": kind == "2d"}
+
+
+def _sawtooth(pw: PwInput) -> dict[str, Any] | None:
+    field, cancels_dipole = pw.number("eamp", 0), pw.flag("dipfield", "control")
+    if not pw.flag("tefield", "control"):
+        if cancels_dipole or field:
+            warnings.warn("as in pw.x, dipfield and eamp do nothing without tefield", stacklevel=1)
+        return None
+    axis, top, width = pw.number("edir", 1), pw.number("emaxpos", 0.5), pw.number("eopreg", 0.1)
+    if axis not in (1, 2, 3) or not 0 < width < 1:
+        raise ValueError("tefield needs edir = 1, 2 or 3, and eopreg between 0 and 1")
+    return asdict(Sawtooth(int(axis) - 1, field, top, width, cancels_dipole))
+
+
+def _forces(pw: PwInput) -> list[list[float]] | None:
+    if "atomic_forces" not in pw.cards:
+        return None
+    rows = counted_rows(pw, "atomic_forces")
+    if max(map(len, rows)) > 4:
+        raise ValueError("a line of ATOMIC_FORCES has more than a label and three numbers")
+    return [[RYDBERG * number(word) for word in row[-3:]] for row in rows]

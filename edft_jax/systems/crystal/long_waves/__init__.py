@@ -1,1 +1,0 @@
-"""The density waves whose Hartree energy makes a metal stiff: their choice, and their operators."""

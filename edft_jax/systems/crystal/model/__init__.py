@@ -1,0 +1,1 @@
+"""What the physics is: the structure, its boundaries, species, spin and electrons."""

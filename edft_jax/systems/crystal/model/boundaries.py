@@ -1,0 +1,52 @@
+"""What lies around the cell, if not just its periodic images."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edft_jax.systems.crystal.model.lattice import is_whole
+
+# An operation shifts the sawtooth if it moves it by more than this share of the cell.
+SAME_PLACE = 1e-5
+# Likewise for the atoms' centre and extent, which a tolerance on the symmetry blurs.
+SAME_PIECE = 0.03
+
+
+@dataclass(frozen=True)
+class Sawtooth:
+    """A uniform field across one family of lattice planes, reversed in a layer of vacuum."""
+
+    axis: int
+    field: float = 0.0
+    top: float = 0.5  # Where the reversed layer begins, as a share of the cell.
+    width: float = 0.1  # Of that layer, likewise.
+    cancels_dipole: bool = False
+
+
+@dataclass(frozen=True)
+class Boundaries:
+    open_axes: tuple[int, ...] = ()  # Those that are not periodic.
+    sawtooth: Sawtooth | None = None
+    forces: tuple[tuple[float, ...], ...] = ()  # On each atom, from outside.
+
+    def is_kept_by(self, W: np.ndarray, t: np.ndarray, scaled: np.ndarray) -> np.ndarray:
+        """Mark the operations, from scaled x to W x + t, that leave all this as it is.
+
+        `scaled` holds the atoms, in one piece along each open axis.
+        """
+        kept = np.ones(len(W), bool)
+        for axis in self.open_axes:
+            kept &= ~np.delete(W[:, axis], self.open_axes, 1).any(1)
+            # An operation must not exchange some of the atoms with their images.
+            images = W[:, axis] @ scaled.T + t[:, [axis]]
+            kept &= abs(np.ptp(images, axis=1) - np.ptp(scaled[:, axis])) < SAME_PIECE
+            kept &= is_whole(images.mean(1, keepdims=True) - scaled[:, axis].mean(), SAME_PIECE, 1)
+        if self.sawtooth is not None:
+            axis = self.sawtooth.axis
+            kept &= (W[:, axis] == np.eye(3)[axis]).all(1) & is_whole(t[:, [axis]], SAME_PLACE, 1)
+        if self.forces:
+            kept &= (np.eye(3) == W).all((1, 2)) & is_whole(t, SAME_PLACE, 1)
+        return kept
+
+
+PERIODIC = Boundaries()

@@ -1,0 +1,102 @@
+"""A crystal's physics, with nothing of how it is sampled."""
+
+import warnings
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from edft_jax.support.pytree import known_value
+from edft_jax.systems.crystal.model.boundaries import Boundaries, Sawtooth
+from edft_jax.systems.crystal.model.deformation import Deformation, structure_and_deformation
+from edft_jax.systems.crystal.model.occupations import Electrons, count_electrons, initial_charge
+from edft_jax.systems.crystal.model.species import Species, make_species
+from edft_jax.systems.crystal.model.spin import Spin
+from edft_jax.systems.crystal.model.structure import Structure
+from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
+from edft_jax.systems.xc.functional import Functional
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    structure: Structure
+    deformation: Deformation
+    species: tuple[Species, ...]
+    electrons: Electrons
+    functional: Functional
+    hubbard_projectors: str
+    terms: tuple[Any, ...]  # Classes of `Term`. Each says whether this model has it.
+    is_spin_open: bool  # Whether a solve may go on with spin, if that is lower.
+
+    @property
+    def spin(self) -> Spin:
+        is_polarised = self.electrons.moment is not None or self.structure.moments.any()
+        return Spin.COLLINEAR if is_polarised else Spin.NONE
+
+    @property
+    def potentials(self) -> list[Pseudopotential]:
+        """Each species'."""
+        return [own.potential for own in self.species]
+
+    @property
+    def charges(self) -> np.ndarray:
+        """Each ion's."""
+        return np.array([own.charge for own in self.potentials], float)[self.structure.species]
+
+    def with_moments(self, moments: np.ndarray) -> "Model":
+        """Return the model that starts from these moments."""
+        structure = replace(self.structure, moments=moments)
+        return replace(self, structure=structure, is_spin_open=False)
+
+
+def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Model:
+    """Make the model that `crystal`'s checked keywords ask for."""
+    structure, deformation = structure_and_deformation(
+        atoms, given.species, given.cell, given.positions
+    )
+    structure = _with_fields(structure, given.sawtooth, given.external_forces)
+    species, functional = make_species(
+        structure, given.pseudopotential, given.xc, given.hubbard or {}
+    )
+    valence = sum(species[kind].potential.charge for kind in structure.species)
+    charge = initial_charge(atoms) if given.charge is None else given.charge
+    electrons = count_electrons(
+        valence, charge, given.magnetization, given.temperature, given.smearing or "fermi-dirac"
+    )
+    if given.occupations is not None:
+        electrons = electrons.pinned_to(given.occupations)
+    if known_value(charge) != 0:
+        _require_finite_field(structure.boundaries, given.charged_sheet)
+    says_nothing = given.magnetization is None and given.occupations is None
+    is_spin_open = says_nothing and not atoms.has("initial_magmoms")
+    projectors = given.hubbard_projectors
+    return Model(
+        structure, deformation, species, electrons, functional, projectors, terms, is_spin_open
+    )
+
+
+def _with_fields(
+    structure: Structure, sawtooth: Sawtooth | None, forces: np.ndarray | None
+) -> Structure:
+    if forces is not None and forces.shape != structure.positions.shape:
+        raise ValueError(f"external_forces has shape {forces.shape}; pass one row for each atom")
+    if sawtooth is not None:
+        past_the_top = (structure.scaled_positions[:, sawtooth.axis] - sawtooth.top) % 1
+        if (past_the_top < sawtooth.width).any():
+            message = (
+                "an atom lies where the field is reversed; move its top (emaxpos) to the vacuum"
+            )
+            warnings.warn(message, stacklevel=6)
+    rows = () if forces is None else tuple(map(tuple, forces.tolist()))
+    boundaries = replace(structure.boundaries, sawtooth=sawtooth, forces=rows)
+    return replace(structure, boundaries=boundaries)
+
+
+def _require_finite_field(boundaries: Boundaries, allows_sheet: bool) -> None:
+    kind = {1: None if allows_sheet else "slab", 2: "wire"}.get(len(boundaries.open_axes))
+    if kind:
+        raise ValueError(
+            f"a charged {kind} has an infinite energy in its field; pass charge=0 if the initial "
+            "charges gave it one, or set atoms.pbc = True (--pbc T T T) for a uniform background"
+        )

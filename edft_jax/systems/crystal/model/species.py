@@ -1,0 +1,104 @@
+"""Each kind of atom: its pseudopotential, and any shell that has a U."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edft_jax.support.pytree import known_value
+from edft_jax.systems.crystal.model.structure import Structure
+from edft_jax.systems.crystal.pseudopotentials.interface import D_SHELL, Pseudopotential
+from edft_jax.systems.crystal.pseudopotentials.library import (
+    Choice,
+    by_species,
+    potentials_and_functional,
+)
+from edft_jax.systems.xc.functional import Functional
+
+LETTERS = "spdf"
+# In hartree: more than a shell's unscreened repulsion.
+LARGEST_U = 1.0
+
+
+@dataclass(frozen=True)
+class HubbardShell:
+    U: Any
+    orbital: int  # Among the free atom's.
+    electrons: float  # To start from.
+    eigenvalues: np.ndarray | None  # (spins, 2l + 1): of n, to start from, unless negative.
+
+
+@dataclass(frozen=True)
+class Species:
+    potential: Pseudopotential
+    hubbard: HubbardShell | None
+
+
+def make_species(
+    structure: Structure, choice: Choice, xc: Any, hubbard: Mapping[str, Any]
+) -> tuple[tuple[Species, ...], Functional]:
+    """Return the species in the structure's order, and the functional, which they may choose."""
+    elements = dict(zip(structure.names, structure.elements, strict=True))
+    potentials, functional = potentials_and_functional(elements, choice, xc)
+    own = by_species(hubbard, elements)
+    if hubbard and not own:
+        warnings.warn(
+            f"U is given for {', '.join(hubbard)}, but the structure has only "
+            f"{', '.join(elements)}, so there is none",
+            stacklevel=6,
+        )
+    species = (
+        Species(potential, own.get(name) and _hubbard_shell(name, potential, **own[name]))
+        for name, potential in zip(elements, potentials, strict=True)
+    )
+    return tuple(species), functional
+
+
+def _hubbard_shell(
+    name: str,
+    potential: Pseudopotential,
+    U: Any,
+    shell: str | None = None,
+    electrons: float | None = None,
+    eigenvalues: np.ndarray | None = None,
+) -> HubbardShell:
+    if abs(value := known_value(U) or 0) > LARGEST_U:
+        warnings.warn(f"{name}'s U is {value:g} hartree; was it meant in eV?", stacklevel=8)
+    index = _open_shell(name, potential) if shell is None else named_shell(name, potential, shell)
+    momentum, held, _ = potential.atom().orbitals[index]
+    size = 2 * momentum + 1
+    if electrons is not None and not 0 <= electrons <= 2 * size:
+        raise ValueError(f"{name}'s shell cannot start with {electrons:g} electrons")
+    if eigenvalues is not None and eigenvalues.shape not in ((1, size), (2, size)):
+        raise ValueError(f"{name}'s shell has {size} orbitals; pass that many eigenvalues a spin")
+    return HubbardShell(U, index, held if electrons is None else electrons, eigenvalues)
+
+
+def _open_shell(name: str, potential: Pseudopotential) -> int:
+    """Prefer a partly filled shell, f before d; then a full one, d before f; then the outer."""
+    ranks = [
+        (is_open := held < 4 * ell + 2, ell if is_open else -ell, index)
+        for index, (ell, held, _) in enumerate(potential.atom().orbitals)
+        if ell >= D_SHELL and held > 0
+    ]
+    if not ranks:
+        raise ValueError(
+            f"U acts on a d or f shell unless another is named, and {name}'s pseudopotential has "
+            "no electrons in either"
+        )
+    return max(ranks)[-1]
+
+
+def named_shell(name: str, potential: Pseudopotential, shell: str) -> int:
+    """Find an orbital by a name such as "3d", or by "d", which means the outer occupied one."""
+    momentum, orbitals = LETTERS.index(shell[-1]), potential.atom().orbitals
+    labels = potential.orbital_labels or [""] * len(orbitals)
+    if shell in labels:
+        return labels.index(shell)
+    occupied = [i for i, own in enumerate(orbitals) if own.momentum == momentum and own.occupation]
+    # GTH's and atompaw's have no labels.
+    if occupied and (shell in LETTERS or [labels[i] for i in occupied] == [""]):
+        return occupied[-1]
+    raise ValueError(f"U is put on {name}, but its pseudopotential has no occupied {shell}")

@@ -1,0 +1,1 @@
+"""What follows from a minimum. `GroundState`, in `state.py`, gathers the rest."""

@@ -1,1 +1,0 @@
-"""Start a new geometry from the solutions of earlier ones."""

@@ -1,1 +1,0 @@
-"""Levels at a converged density: band structures and densities of states."""

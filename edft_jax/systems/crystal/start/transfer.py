@@ -1,0 +1,74 @@
+"""Carry orbitals to the plane waves of a strained cell, or to the k-points of a smaller group.
+
+If x → Wx + t is a symmetry, then ψ(Wx + t) is an orbital too. In scaled coordinates, its wave
+q W has the coefficient of q times exp(2πi q·t). Time reversal adds −q W, with the conjugate.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from edft_jax.support.arrays import numpy_for
+from edft_jax.systems.crystal.basis.kpoints import zone_labels
+from edft_jax.systems.crystal.basis.plane_waves import rows_of
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """For each new k-point, the old one that it is an image of, and how."""
+
+    blocks: np.ndarray
+    rows: np.ndarray  # (k, m)
+    phases: np.ndarray  # (k, m): zero for a wave that the old basis lacks.
+    reversed: np.ndarray
+    is_lossless: bool  # Whether the two bases hold the same waves.
+
+    def orbitals(self, X: Any) -> Any:
+        """Return X in the new basis. It loses some waves, and so is not quite orthonormal."""
+        xp = numpy_for(X)
+        X = xp.asarray(X)[..., self.blocks[:, None], self.rows, :] * self.phases[..., None]
+        return xp.where(self.reversed[:, None, None], X.conj(), X)
+
+    def by_band(self, values: Any) -> Any:
+        """Return levels or occupations for the new k-points."""
+        return np.asarray(values)[..., self.blocks, :]
+
+
+def find_transfer(old: Any, new: Any, change: np.ndarray) -> Transfer | None:
+    """Match two energies' bases, unless their meshes differ. The new cell is ≈ `change` @ old."""
+    before, after = jax.device_get((old.basis, new.basis))
+    if before.real != after.real or old.spin is not new.spin:
+        return None
+    W, t = _operations(old)
+    signs = np.repeat(old.spin.k_signs, len(W))
+    W, t = np.resize(W, (len(signs), 3, 3)), np.resize(t, (len(signs), 3))
+    backward = signs[:, None, None] * (np.linalg.inv(change).T @ np.linalg.inv(W))
+    known = {label: block for block, label in enumerate(zone_labels(before.kpoints).tolist())}
+    matches = [
+        next(((op, known[label]) for op, label in enumerate(images) if label in known), None)
+        for images in zone_labels(after.kpoints @ backward).T.tolist()
+    ]
+    if None in matches:
+        return None
+    ops, blocks = np.array(matches).T
+    q = (after.millers + after.kpoints[:, None]) @ backward[ops]
+    G = np.rint(q - before.kpoints[blocks, None]).astype(int)
+    rows = rows_of(G, before.millers[blocks], before.used[blocks])
+    phases = 1.0 if after.real else np.exp(2j * np.pi * np.sum(q * t[ops, None], -1))
+    shared = after.used & (rows >= 0)
+    is_lossless = bool(shared.sum() == after.used.sum() == before.used[blocks].sum())
+    return Transfer(blocks, rows.clip(0), phases * shared, signs[ops] < 0, is_lossless)
+
+
+def _operations(energy: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return W and t of the operations in use, the identity first."""
+    symmetry, cell, positions = jax.device_get((energy.symmetry, energy.cell, energy.positions))
+    W, t = np.eye(3)[None], np.zeros((1, 3))
+    if symmetry is None:
+        return W, t
+    scaled = positions @ np.linalg.inv(cell)
+    rotations = np.rint(cell @ symmetry.rotations @ np.linalg.inv(cell)).mT
+    steps = scaled[symmetry.images[:, 0]] - rotations @ scaled[0]
+    return np.concatenate([W, rotations]), np.concatenate([t, steps])
