@@ -26,13 +26,14 @@ def agrees(printed, shown):
 
 
 def run_page(page, dft=True):
-    """Return how many blocks ran."""
-    text, count = Path(page).read_text(encoding="utf-8"), 0
+    """Return the numbers of the lines whose printed values were compared."""
+    text, compared = Path(page).read_text(encoding="utf-8"), set()
 
     def checked_print(*values):
         line = inspect.currentframe().f_back.f_lineno
         printed, shown = " ".join(map(str, values)), text.split("\n")[line - 1].partition("# ")[2]
         assert agrees(printed, shown), f"{page}:{line} prints {printed!r}, but shows {shown!r}"
+        compared.add(line)
 
     namespace = {"print": checked_print}
     for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
@@ -40,8 +41,7 @@ def run_page(page, dft=True):
             # Blank lines in front give tracebacks the page's own line numbers.
             code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
             exec(compile(code, str(page), "exec"), namespace)
-            count += 1
-    return count
+    return compared
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 import os
 import re
 from pathlib import Path
@@ -33,7 +34,9 @@ def read(path):
 @pytest.mark.parametrize("page", cases(page for page in PAGES if "```python" in read(page)))
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_page(page) == read(page).count("```python")
+    lines = enumerate(read(page).split("\n"), 1)
+    # A value that is shown in a block which is not run, or in a branch not taken, fails here.
+    assert run_page(page) == {number for number, line in lines if re.search(r"print\(.*# ", line)}
 
 
 def test_a_wrong_printed_value_is_noticed():
@@ -47,9 +50,10 @@ def test_each_equation_of_the_paper_is_marked_in_the_code():
     assert [n for n in range(1, 38) if f"eq. ({n})" not in code] == []
 
 
-def has_a_figure(notebook):
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    return any("image/png" in output.get("data", {}) for output in outputs)
+def figures(notebook):
+    """Count each cell's."""
+    outputs = (cell.get("outputs", []) for cell in notebook.cells)
+    return [sum("image/png" in output.get("data", {}) for output in own) for own in outputs]
 
 
 def left_to_verify(case):
@@ -63,12 +67,15 @@ def test_notebooks_run(path, tmp_path):
     if "ESPRESSO_PSEUDO" in read(path) and not DEBIAN.is_dir():
         pytest.skip(needs_debian.kwargs["reason"])
     notebook = nbformat.read(path, as_version=4)
-    assert has_a_figure(nbclient.execute(notebook, cwd=os.fspath(tmp_path), timeout=900))
+    stored = figures(notebook)
+    for cell in notebook.cells:
+        cell.get("outputs", []).clear()
+    assert figures(nbclient.execute(notebook, cwd=os.fspath(tmp_path), timeout=900)) == stored
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_show_their_figures_without_being_run(path):
-    assert has_a_figure(nbformat.read(path, as_version=4)), "run `make notebooks`"
+    assert any(figures(nbformat.read(path, as_version=4))), "run `make notebooks`"
 
 
 @pytest.mark.slow
@@ -84,12 +91,11 @@ def test_notebooks_show_their_figures_without_being_run(path):
 )
 def test_docstring_examples_run(path):
     failed, tried = doctest.testmod(importlib.import_module(".".join(path.with_suffix("").parts)))
-    assert tried
-    assert not failed
+    assert (failed, tried) == (0, read(ROOT / path).count(">>> "))
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CHANGELOG.md"]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name} links to {target}"
@@ -98,6 +104,9 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
-def test_the_reference_lists_every_public_name():
-    reference = read(ROOT / "docs" / "api.md")
-    assert [name for name in edft.__all__ if f"`{name}" not in reference] == []
+def test_the_reference_lists_every_public_name_with_its_keywords_and_members():
+    code = " ".join(re.findall(r"`([^`]*)`", read(ROOT / "docs" / "api.md")))
+    functions = edft.crystal, edft.minimize, edft.molecule, edft.grid_model, edft.Problem
+    keywords = {name for own in functions for name in inspect.signature(own).parameters}
+    members = {name for name in vars(edft.GroundState) if not name.startswith("_")}
+    assert {*edft.__all__, *keywords, *members} - set(re.findall(r"\w+", code)) == set()

@@ -5,14 +5,11 @@ import json
 from importlib import resources
 from typing import Any
 
-import jax
 import numpy as np
 
-from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.minimize import minimize
-from edft_jax.systems.grid.paper import SYSTEMS, paper_model
-from edft_jax.systems.grid.start import lowest_levels
+from edft_jax.systems.grid.paper import SYSTEMS, paper_model, published_levels
 
 LEGEND = """\
 Each pair of columns is computed here, then published. f is the occupation, and a dash marks a row
@@ -34,16 +31,10 @@ def run(arguments: argparse.Namespace) -> int:
         table = published[name]
         results = {T: minimize(paper_model(name, float(T))) for T in table["occupations"]}
         converged &= all(result.converged for result in results.values())
-        levels = _column_e(paper_model(name), results["0"], len(table["levels"]))
+        levels = published_levels(paper_model(name), results["0"], len(table["levels"]))
         print(f"\n{name}, with E shifted by {table['level_shift']}")
         print(_format(table, levels + table["level_shift"], results), flush=True)
     return int(not converged)
-
-
-def _column_e(problem: Problem, result: Result, rows: int) -> np.ndarray:
-    energy: Any = problem.energy
-    hartree = jax.jit(jax.grad(energy.hartree))(energy.density(result.orbitals, result.occupations))
-    return lowest_levels(energy.potential + hartree / 2, rows)
 
 
 def _format(table: dict[str, Any], levels: np.ndarray, results: dict[str, Result]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from edft_jax.cli import frames, output, solving, spectrum
 from edft_jax.cli.units import ENERGY_UNITS, LENGTH_UNITS, WAVE_NUMBER_UNITS, in_atomic_units
-from edft_jax.files.settings import stated_charge
+from edft_jax.files.settings import start_from_computed_moments, stated_charge
 from edft_jax.files.structure import read_structure
 from edft_jax.solve.minimize import minimize
 from edft_jax.support.units import ANGSTROM, KELVIN
@@ -172,16 +172,13 @@ def _charge(atoms: Any, charge: float | None) -> float:
 
 
 def _set_moments(atoms: Any, moments: list[float] | None) -> None:
-    computed = getattr(atoms.calc, "results", {}).get("magmoms", 0)
+    if moments and len(moments) not in (1, len(atoms)):
+        raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
     if moments:
-        if len(moments) not in (1, len(atoms)):
-            raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
-    elif np.ndim(computed) == 1 and not atoms.has("initial_magmoms"):
-        # Rounded, since their noise would hide the symmetry. With none left, the solve decides.
-        rounded = np.round(computed, 1) + 0.0
-        atoms.set_initial_magnetic_moments(rounded if rounded.any() else None)
+    else:
+        start_from_computed_moments(atoms)
 
 
 def _pseudopotentials(choices: list[str], elements: list[str]) -> dict[str, str]:

@@ -103,11 +103,6 @@ def smooth_inverse_root(S: Array) -> Array:
     return jax.lax.fori_loop(0, ROOT_STEPS, step, (S / bound, identity))[1] / jnp.sqrt(bound)
 
 
-def polar(W: Array) -> Array:
-    """Return the orthonormal columns nearest to W, which must be well conditioned."""
-    return W @ inverse_root(overlap(W, W))
-
-
 def orthonormalise(W: Array) -> Array:
     """Orthonormalise any independent columns; columns that are orthonormal stay as they are."""
 

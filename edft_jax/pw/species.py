@@ -77,7 +77,7 @@ def functional(pw: PwInput, species: Sequence[PwSpecies]) -> str:
         if others:
             raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
     if name not in FUNCTIONALS:
-        raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/pw.md are")
+        raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/api.md are")
     if name == "sogga":
         message = "pw.x has an error in SOGGA; this is libxc's, so the energies differ"
         warnings.warn(message, stacklevel=1)

@@ -65,7 +65,7 @@ def minimize(
         start: An earlier result, or its file, to start from.
         progress: Whether to show a progress line; by default, in a terminal or notebook.
         checkpoint: A file to keep the latest state in. If it exists, the solve resumes from it.
-        devices: JAX devices to spread the orbitals over, or how many; see docs/scaling.md.
+        devices: JAX devices to spread the orbitals over, or how many; see docs/running.md.
 
     Returns:
         The last good state. Unless `converged`, its `status` says why not and a

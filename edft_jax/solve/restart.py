@@ -12,13 +12,17 @@ from jax import Array, lax
 from edft_jax.methods.nudge import scramble
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.occupations.state import solver_occupations
-from edft_jax.problem.problem import Problem, matched_to, with_nudge
+from edft_jax.problem.problem import Problem, form_for, matched_to, with_nudge
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, make_nudge
 from edft_jax.programs.closures import Hoisted
 from edft_jax.result import Result, load
 from edft_jax.status import Status
 from edft_jax.support import checks
+from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import is_traced, replace
+from edft_jax.systems.crystal.basis.plane_waves import PADDING_LEVEL
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.start.more_bands import with_more_bands
 from edft_jax.systems.crystal.start.transfer import find_transfer
 
 
@@ -28,6 +32,7 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
         name, start = f"{name} {start}", load(start)
     if not isinstance(start, Result):
         raise TypeError(f"{name} is a {type(start).__name__}; pass a Result or the path of one")
+    start = _with_enough_bands(form_for(problem, start.orbitals), start)
     asked, problem = problem, matched_to(problem, name, start)
     X = checks.orbitals(f"{name}.orbitals", start.orbitals).astype(problem.dtype)
     f = checks.real_array(f"{name}.occupations", start.occupations, problem.weights.dtype)
@@ -44,6 +49,19 @@ def starting_from(problem: Problem, start: Result | str | os.PathLike[str], name
         carried = Start(transfer.orbitals(X), transfer.by_band(f))
         return replace(asked, shape=carried.orbitals.shape, start=carried)
     return replace(problem, start=Start(X, f, nudge=nudge))
+
+
+def _with_enough_bands(problem: Problem, start: Result) -> Result:
+    """Add empty bands up to a crystal's count. A default count gives way to the start instead."""
+    energy, X, n = problem.energy, start.orbitals, problem.shape[-1]
+    if not isinstance(energy, CrystalEnergy) or energy.has_default_count or is_traced(start):
+        return start
+    if X.shape[:-1] != problem.shape[:-1] or X.shape[-1] >= n:
+        return start
+    X = with_more_bands(energy.basis, energy.layout.cell, X, n)
+    f, levels = jax.device_get((start.occupations, start.solver_levels))
+    f, levels = resize(f, (n,)), resize(levels, (n,), fill=PADDING_LEVEL)
+    return replace(start, orbitals=X, occupations=f, levels=levels, exact_levels=None)
 
 
 def with_checksum_compared(problem: Problem) -> Problem:

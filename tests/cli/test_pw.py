@@ -455,16 +455,15 @@ def test_with_no_nbnd_the_bands_past_pw_xs_default_keep_their_charge(capsys):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::edft_jax.ConvergenceWarning")
-def test_a_checkpoint_with_another_count_does_not_stand_in_for_nbnd(capsys):
+def test_a_checkpoint_with_fewer_bands_is_given_nbnd(capsys):
     text = SILICON.replace(
         "ibrav = 2, celldm(1) = 10.2", "ibrav = 6, celldm(1) = 6, celldm(3) = 25"
     )
     text = edited(text, system={"occupations": "'smearing'", "degauss": 0.001, "ecutwfc": 2})
-    former = 8
-    edft.minimize(set_up(edited(text, system={"nbnd": former})), max_steps=0, checkpoint="state")
-    code, _, err = run(edited(text, system={"nbnd": former + 1}), capsys, "--checkpoint", "state")
-    assert code == 2
-    assert "does not match" in err
+    edft.minimize(set_up(edited(text, system={"nbnd": 8})), max_steps=0, checkpoint="state")
+    options = "--checkpoint", "state", "--no-forces", "--max-steps", "0"
+    assert run(edited(text, system={"nbnd": 9}), capsys, *options)[0] == 1
+    assert edft.load("state").levels.shape[-1] == 9
 
 
 @pytest.mark.slow

@@ -112,6 +112,7 @@ def test_files_agree_with_pyscfs_own_reading():
             assert find_pseudopotential(symbol, source) == find_pseudopotential(symbol, "gth-pade")
 
 
+@pytest.mark.filterwarnings("ignore:the functional is")
 def test_each_element_may_have_its_own_source(tmp_path):
     path = tmp_path / "mes données.gth"
     path.write_text(ALUMINIUM, "utf-16")

@@ -79,8 +79,10 @@ def test_a_result_with_another_count_serves_the_default_problem():
     assert plot.density(problem, expected).has_data()
     assert problem.replace(orbitals=expected.orbitals).shape == expected.orbitals.shape
     assert jax.eval_shape(edft.stability, problem, expected).shape == ()
+    grown = edft.minimize(crystal(bands=16), start=few)
+    assert grown.free_energy == near(expected.free_energy, abs=1e-8)
     with pytest.raises(ValueError, match="does not match"):
-        edft.minimize(crystal(bands=5), start=few)
+        edft.minimize(crystal(bands=4), start=expected)
 
 
 @pytest.mark.slow

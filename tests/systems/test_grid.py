@@ -5,6 +5,7 @@ from scipy.fft import dstn
 
 import edft_jax as edft
 from benchmarks.numpy_model import NumpyModel
+from edft_jax.problem.occupations.state import Occupations
 from edft_jax.problem.point import evaluate, orbital_gradient
 from edft_jax.systems.grid import box
 from tests.models import count_compilations, near
@@ -26,7 +27,7 @@ def test_autodiff_matches_the_analytic_gradient_with_dense_matrices(dimensions, 
     hartree = V @ (X**2 @ f)
     np.testing.assert_allclose(model.hartree(X**2 @ f), hartree, rtol=1e-12)
     HX = (model.bare.toarray() + np.diag(hartree)) @ X
-    point = jax.jit(evaluate)(problem, X, f)
+    point = jax.jit(evaluate)(problem, X, Occupations(f))
     assert point.energy == near(np.sum((HX - hartree[:, None] / 2 * X) * X * f), rel=1e-13)
     np.testing.assert_allclose(point.levels, np.sum(X * HX, 0), rtol=1e-12)
     assert abs(orbital_gradient(problem, point) - 2 * HX * f).max() < 1e-12 * abs(HX).max()

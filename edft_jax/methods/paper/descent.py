@@ -3,7 +3,7 @@
 It takes two directions (Y, y), evaluates one trial point, fits the step lengths to it, and moves.
 
 Pairs hold the orbitals' value, then the occupations': the step lengths are (τ, σ).
-docs/paper-methods.md lists the rules that the paper leaves open.
+docs/paper.md lists the rules that the paper leaves open.
 """
 
 from abc import abstractmethod

@@ -58,7 +58,7 @@ def crystal(
             reciprocal lattice vectors, each with or without a weight.
         kspacing: The longest step of that mesh, with 2π. By default 0.15 per Å, enough for a metal.
         kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
-        xc: "lda", "pz", "pbe", "pbesol" or another GGA in docs/crystals.md; or a JAX function
+        xc: "lda", "pz", "pbe", "pbesol" or another GGA in docs/api.md; or a JAX function
             `xc(density, sigma)`: the energy per volume at a point with density (n↑, n↓) and
             sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓). By default, that of the pseudopotentials.
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.

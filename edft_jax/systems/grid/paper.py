@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from edft_jax.problem.problem import Problem
+from edft_jax.result import Result
 from edft_jax.systems.grid.build import grid_model
+from edft_jax.systems.grid.start import lowest_levels
 
 SYSTEMS: dict[str, dict[str, Any]] = {
     "Z2": {"nuclei": [(2, (1 / 2, 1 / 2))], "electrons": 2, "orbitals": 10, "points": 25},
@@ -30,3 +34,10 @@ def paper_model(name: str, temperature: ArrayLike = 0.0) -> Problem:
     if name not in SYSTEMS:
         raise ValueError(f"name={name!r} is unknown; choose from {', '.join(SYSTEMS)}")
     return grid_model(**SYSTEMS[name], temperature=temperature)
+
+
+def published_levels(problem: Problem, result: Result, count: int) -> np.ndarray:
+    """Return column E of the paper's tables, unshifted. It has just half the Hartree potential."""
+    energy: Any = problem.energy
+    hartree = jax.jit(jax.grad(energy.hartree))(energy.density(result.orbitals, result.occupations))
+    return lowest_levels(energy.potential + hartree / 2, count)
