@@ -76,7 +76,8 @@ def continued(
     if (moved := _moved(history, structure, given.symmetry)) is not None:
         return history, _extrapolated(history, structure, moved, history.states[-1].orbitals)
     if history.has_added_bands:
-        given = replace(given, bands=history.states[-1].levels.shape[-1], add_bands=True)
+        bands = history.states[-1].levels.shape[-1]
+        given = SimpleNamespace(**vars(given) | {"bands": bands, "add_bands": True})
     # So small a move is no rounding but a finite difference, which must not be undone.
     is_small = _distance(history.geometries[-1], structure) < SMALL_MOVE
     if is_small and not isinstance(given.symmetry, float):
