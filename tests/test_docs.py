@@ -57,8 +57,8 @@ def figures(notebook):
 
 
 def left_to_verify(case):
-    """These two take minutes."""
-    marks = [pytest.mark.verify] * (case.values[0].stem in ("iron", "paper"))
+    """These take the longest."""
+    marks = [pytest.mark.verify] * (case.values[0].stem in ("iron", "paper", "fit_functional"))
     return pytest.param(*case.values, marks=[*case.marks, *marks], id=case.id)
 
 

@@ -17,13 +17,14 @@ from tests.models import count_compilations
 from tests.systems.molecule.cases import CASES, FURTHER, case, mf_of, mol_of, most_builds
 
 slow = pytest.mark.slow
+LONG = (slow, pytest.mark.verify)
 NITROGEN = case("N 0 0 0; N 0 0 1.1", "sto-3g", "hf")
 OXYGEN = case("O 0 0 0; O 0 0 1.2", "sto-3g", "lda,pw")
 NITRIC_OXIDE = case("N 0 0 0; O 0 0 1.165", "sto-3g", "lda,pw", spin=1)
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "nitric-oxide" else pytest.param(name, marks=slow) for name in CASES]
+    "name", [name if name == "nitric-oxide" else pytest.param(name, marks=LONG) for name in CASES]
 )
 def test_reference_molecules(name):
     case = CASES[name]

@@ -55,7 +55,16 @@ def test_single_precision_products_ask_for_every_digit(system):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["al_fcc", "al4_displaced", "fe_bcc", "al32_rattled"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "al_fcc",
+        *(
+            pytest.param(name, marks=pytest.mark.verify)
+            for name in ("al4_displaced", "fe_bcc", "al32_rattled")
+        ),
+    ],
+)
 def test_the_variant_agrees_with_abinit(name):
     with variant("gpu"):
         problem = problem_of(CASES[name])

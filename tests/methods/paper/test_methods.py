@@ -54,7 +54,12 @@ def duality_gap(problem, result):
     "scheme", [pytest.param(name, marks=[slow] * ("QN" in name)) for name in SCHEMES]
 )
 @pytest.mark.parametrize(
-    "name", ["Z3-Z2", pytest.param("Z2", marks=slow), pytest.param("Z4-Z3", marks=slow)]
+    "name",
+    [
+        "Z3-Z2",
+        pytest.param("Z2", marks=slow),
+        pytest.param("Z4-Z3", marks=[slow, pytest.mark.verify]),
+    ],
 )
 def test_each_scheme_keeps_to_the_papers_budget(name, scheme):
     problem = edft.paper_model(name, temperature=1.0)

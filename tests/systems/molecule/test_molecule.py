@@ -19,6 +19,7 @@ from tests.systems.molecule.cases import (
 )
 
 slow = pytest.mark.slow
+LONG = (slow, pytest.mark.verify)
 QUICK = ("water-hf", "aluminium-atom")
 OH = "O 0 0 0; H 0 0.3 0.92"
 
@@ -39,7 +40,7 @@ def assert_agrees_with(mf, problem):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=slow) for name in CASES]
+    "name", [name if name in QUICK else pytest.param(name, marks=LONG) for name in CASES]
 )
 def test_reference_molecules(name):
     case = CASES[name]

@@ -37,6 +37,7 @@ def test_stretched_nitric_oxide_in_pure_jax(length):
 
 
 @pytest.mark.slow
+@pytest.mark.verify
 @pytest.mark.parametrize("name", ["C-C 1.5 hf", "C-O 2 hf", "O-O 2 hf", "O-F 2 hf", "S-O 3 hf"])
 def test_diatomics_that_no_one_start_gets_right(name):
     lowest = json.loads(REFERENCE.read_text())[name]["lowest"]
