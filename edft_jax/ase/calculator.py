@@ -20,6 +20,7 @@ from edft_jax.ase.keywords import CRYSTAL, SOLVER, check, converted, storable, w
 from edft_jax.ase.results import derived, fermi_level, log_line, outputs
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
+from edft_jax.solve.interrupt import must_stop
 from edft_jax.solve.minimize import minimize
 from edft_jax.solve.restart import starting_from
 from edft_jax.status import ConvergenceWarning, Status
@@ -249,7 +250,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         self._last_atoms, self._stored = atoms.copy(), None
         if self.txt is not None:
             self._log(log_line(atoms, self.state))
-        if result.status == Status.INTERRUPTED:
+        if result.status == Status.INTERRUPTED and not must_stop():
             raise KeyboardInterrupt
         if not result.converged:
             raise SCFError(

@@ -43,10 +43,12 @@ class CellFilter(UnitCellFilter):
     """
 
     def __init__(
-        self, atoms: Any, cell_dofree: str = "all", pressure: float = 0.0, ibrav: int = 0
+        self, atoms: Any, cell_dofree: str = "all", pressure: float = 0.0, ibrav: int | None = None
     ) -> None:
+        if ibrav is None and cell_dofree.lower().startswith("ibrav"):
+            raise ValueError(f"{cell_dofree=} keeps the kind of a lattice; pass its ibrav too")
         super().__init__(atoms, scalar_pressure=pressure)
-        self.space, sized_axes = _allowed_changes(atoms, cell_dofree.lower(), ibrav)
+        self.space, sized_axes = _allowed_changes(atoms, cell_dofree.lower(), ibrav or 0)
         self.sized = slice(sized_axes)
 
     def get_forces(self, **keywords: Any) -> np.ndarray:

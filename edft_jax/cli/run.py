@@ -128,7 +128,9 @@ def _frame_keywords(
     if arguments.pbc:
         atoms.pbc = [flag == "T" for flag in arguments.pbc]
     return common | {
-        "pseudopotential": _pseudopotentials(arguments.pseudopotential, sorted(set(atoms.symbols))),
+        "pseudopotential": _pseudopotentials(
+            arguments.pseudopotential, sorted(set(atoms.symbols)), arguments.species or []
+        ),
         "charge": _charge(atoms, arguments.charge),
     }
 
@@ -181,10 +183,14 @@ def _set_moments(atoms: Any, moments: list[float] | None) -> None:
         start_from_computed_moments(atoms)
 
 
-def _pseudopotentials(choices: list[str], elements: list[str]) -> dict[str, str]:
+def _pseudopotentials(
+    choices: list[str], elements: list[str], species: list[str]
+) -> dict[str, str]:
     for_all, by_element = None, {}
     for choice in choices:
-        if match := re.fullmatch(r"([A-Za-z]{1,2}\d*)=(.+)", choice):
+        if (name := choice.partition("=")[0]) in species and name != choice:
+            by_element[name] = choice.partition("=")[2]
+        elif match := re.fullmatch(r"([A-Za-z]{1,2}\d*)=(.+)", choice):
             by_element[match[1].capitalize()] = match[2]
         elif for_all is None:
             for_all = choice

@@ -8,7 +8,9 @@ from pathlib import Path
 from edft_jax.support.extras import require
 
 # Latin-1 stands for any legacy code page, since those differ in titles and comments alone.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+NARROW = ["utf_8", "latin_1"]
+# In these, every digit has a zero byte.
+WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 PLAIN = str.maketrans({"\ufeff": "", "\x1a": "", "\xa0": " ", "\u2212": "-", "\r": "\n"})
 # Files give coordinates, charges and occupancies to about this.
 FILE_PRECISION = 1e-3
@@ -17,7 +19,7 @@ FILE_PRECISION = 1e-3
 def decode(data: bytes) -> str:
     """Return the text, with plain line ends, spaces and minus signs."""
     text = require("charset_normalizer").from_bytes(
-        data, threshold=math.inf, cp_isolation=ENCODINGS
+        data, threshold=math.inf, cp_isolation=NARROW + WIDE * (0 in data)
     )
     return str(text.best()).replace("\r\n", "\n").translate(PLAIN)
 

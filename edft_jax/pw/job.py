@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from edft_jax.files.pw.structure import atoms_of, warn_of_surplus
+from edft_jax.files.pw.structure import atoms_of, fixed_coordinates, warn_of_surplus
 from edft_jax.files.pw.syntax import SIGNATURE, PwInput, parse
 from edft_jax.files.text import read_text
 from edft_jax.files.upf import RYDBERG
@@ -42,6 +42,7 @@ class Job(NamedTuple):
 def read_input(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """Return a pw.x input's `ase.Atoms`, and the keywords for `crystal(atoms, **keywords)`."""
     job = read_job(read_text(path), Path(path))
+    job.atoms.set_constraint(fixed_coordinates(job.pw))
     return job.atoms, job.keywords
 
 

@@ -15,7 +15,7 @@ from ase.units import Bohr, GPa, Rydberg
 from edft_jax.ase import EnsembleDFT
 from edft_jax.ase.cell_filter import CellFilter
 from edft_jax.ase.keywords import converted
-from edft_jax.files.pw.structure import counted_rows
+from edft_jax.files.pw.structure import fixed_coordinates
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.result_file import replacing
 from edft_jax.pw.keywords import calculation
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 
 def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, Any]) -> Outcome:
     """Move the atoms, and the cell too for vc-relax. `keywords` and `solver` are in hartree."""
-    fixed, pressure = _fixed_coordinates(pw), pw.number("press", 0, "cell") * KILOBAR
+    fixed, pressure = fixed_coordinates(pw), pw.number("press", 0, "cell") * KILOBAR
     freedom = pw.word("cell_dofree", "all", "cell") if calculation(pw) == "vc-relax" else None
     checkpoint, identity = solver["checkpoint"], _identity(pw, atoms, fixed, freedom)
     most_steps = pw.number("nstep", 50, "control")
@@ -75,19 +75,6 @@ def relax(pw: PwInput, atoms: Any, keywords: dict[str, Any], solver: dict[str, A
         if atoms.calc.result is None or atoms.calc.result.status != Status.INTERRUPTED:
             raise  # Between solves, no result belongs to these positions.
         return Outcome(steps, False)
-
-
-def _fixed_coordinates(pw: PwInput) -> list[FixCartesian]:
-    """Read if_pos, where 0 fixes a Cartesian coordinate."""
-    fixed = []
-    for atom, row in enumerate(counted_rows(pw, "atomic_positions")):
-        if (flags := row[4:]) and (len(flags) != 3 or set(flags) - {"0", "1"}):
-            raise ValueError(
-                f"if_pos of atom {atom + 1}, {' '.join(flags)}, is not three of 0 or 1"
-            )
-        if "0" in flags:
-            fixed.append(FixCartesian(atom, [flag == "0" for flag in flags]))
-    return fixed
 
 
 def _identity(pw: PwInput, atoms: Any, fixed: list[FixCartesian], freedom: str | None) -> str:

@@ -83,7 +83,7 @@ def run_in_chunks(
 
     with (
         placement.activated(problem),
-        deferred_interrupt(worth_keeping) as interrupt,
+        deferred_interrupt(worth_keeping) as is_interrupted,
         progress_line(placement.is_first_process and progress) as line,
     ):
         if energy_at is None:
@@ -117,7 +117,7 @@ def run_in_chunks(
             seconds = CHUNK_SECONDS if line is None else WATCHED_CHUNK_SECONDS
             chunk = int(min(max(chunk * seconds / (now - started), 1), LONGEST_CHUNK))
             chunk, stop, save = placement.max_over_processes(
-                chunk, interrupt.is_set(), now >= next_save
+                chunk, is_interrupted(), now >= next_save
             )
             if stop:
                 status = Status.INTERRUPTED

@@ -1,54 +1,61 @@
-"""Ctrl-C ends a solve between two chunks, with its state kept."""
+"""End a solve between two chunks, with its state kept: on Ctrl-C, or once a condition holds."""
 
 import contextlib
 import contextvars
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 
-# Only the main thread sees Ctrl-C. It ends the solves of other threads by setting this event.
-shared_interrupt = contextvars.ContextVar[threading.Event | None]("shared_interrupt", default=None)
+from edft_jax.support import checks
+
+Condition = Callable[[], bool]
+
+stop_conditions = contextvars.ContextVar[tuple[Condition, ...]]("stop_conditions", default=())
+
+
+def must_stop() -> bool:
+    """Tell whether any condition of the blocks around this call holds."""
+    return any(condition() for condition in stop_conditions.get())
 
 
 @contextlib.contextmanager
-def time_limit(seconds: float) -> Iterator[Callable[[], bool]]:
-    """Within this block, end each solve as Ctrl-C would once the time is up.
+def stop_when(condition: Condition) -> Iterator[Condition]:
+    """Within this block, end each solve once the condition holds."""
+    token = stop_conditions.set((*stop_conditions.get(), condition))
+    try:
+        yield condition
+    finally:
+        stop_conditions.reset(token)
+
+
+def time_limit(seconds: float) -> contextlib.AbstractContextManager[Condition]:
+    """Within this block, end each solve with the status `INTERRUPTED` once the time is up.
 
     It gives a function that tells whether the time is up.
     """
-    interrupt, is_up = threading.Event(), threading.Event()
-
-    def end() -> None:
-        is_up.set()
-        interrupt.set()
-
-    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), end)
-    token = shared_interrupt.set(interrupt)
-    timer.start()
-    try:
-        yield is_up.is_set
-    finally:
-        timer.cancel()
-        shared_interrupt.reset(token)
+    is_endless = isinstance(seconds, float) and seconds == float("inf")
+    end = time.monotonic() + (seconds if is_endless else float(checks.scalar("seconds", seconds)))
+    return stop_when(lambda: time.monotonic() >= end)
 
 
 @contextlib.contextmanager
-def deferred_interrupt(worth_keeping: Callable[[], bool]) -> Iterator[threading.Event]:
+def deferred_interrupt(worth_keeping: Condition) -> Iterator[Condition]:
     """Note the first Ctrl-C instead of raising it, if there is work to lose. A second raises."""
-    event = shared_interrupt.get() or threading.Event()
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield event
+        yield must_stop
         return
+    pressed = threading.Event()
 
     def note(*_: object) -> None:
         if not worth_keeping():
             raise KeyboardInterrupt
-        event.set()
+        pressed.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, note)
     try:
-        yield event
+        yield lambda: pressed.is_set() or must_stop()
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -15,7 +15,7 @@ from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
-from edft_jax.solve.interrupt import shared_interrupt
+from edft_jax.solve.interrupt import stop_conditions
 from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
 from edft_jax.solve.placement import memory_needed
@@ -105,11 +105,12 @@ def side_by_side(
     Leaving the block, as on Ctrl-C, ends the solves that are under way.
     """
     workers, interrupt = _workers(requests), threading.Event()
+    conditions = (*stop_conditions.get(), interrupt.is_set)  # Only this thread sees Ctrl-C.
     # These settings of JAX hold for one thread only.
     settings = [(own, own.value) for own in (jax.enable_x64, jax.default_device, variant)]
 
     def work(request: Request) -> T:
-        shared_interrupt.set(interrupt)
+        stop_conditions.set(conditions)
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))

@@ -304,7 +304,7 @@ def test_a_warning_says_where_pw_x_differs(groups, message):
 def test_u_takes_the_outer_of_two_shells_and_an_only_shell_needs_no_label():
     def shell(text, name):
         potential = from_upf(text.encode())
-        index = named_shell("Ti", potential, name)
+        index = named_shell("Ti", "Ti", potential, name)
         momenta = [orbital.momentum for orbital in potential.atom().orbitals]
         return momenta[index], momenta[:index].count(momenta[index])
 

@@ -284,3 +284,10 @@ def test_a_file_that_contradicts_its_format_or_itself_is_refused(name, text, mes
     (path := tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=message):
         read_structure(path)
+
+
+@pytest.mark.parametrize("title", ["计算铝的总能量", "赝势目录", "赝势目录 "])
+def test_a_legacy_code_page_is_not_taken_for_utf_16(tmp_path, title):
+    text = sample(tmp_path, "POSCAR")
+    (tmp_path / "POSCAR").write_bytes(f"{title}\n{text.partition(chr(10))[2]}".encode("gbk"))
+    assert_same(read_structure(tmp_path / "POSCAR"))

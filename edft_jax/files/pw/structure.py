@@ -75,6 +75,23 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
     )
 
 
+def free_coordinates(pw: PwInput) -> np.ndarray:
+    """Read if_pos, `(atoms, 3)`, where 0 fixes a Cartesian coordinate."""
+    rows = [row[4:] or ["1"] * 3 for row in counted_rows(pw, "atomic_positions")]
+    for atom, flags in enumerate(rows, 1):
+        if len(flags) != 3 or set(flags) - {"0", "1"}:
+            raise ValueError(f"if_pos of atom {atom}, {' '.join(flags)}, is not three of 0 or 1")
+    return np.array(rows, int)
+
+
+def fixed_coordinates(pw: PwInput) -> list[Any]:
+    """Return if_pos as ASE's constraints."""
+    rows = enumerate(free_coordinates(pw))
+    return [
+        require("ase.constraints").FixCartesian(i, free == 0) for i, free in rows if not free.all()
+    ]
+
+
 def counted_rows(pw: PwInput, name: str) -> list[list[str]]:
     """Return the lines of a card that `nat` or `ntyp` counts."""
     keyword, width = COUNTED[name]

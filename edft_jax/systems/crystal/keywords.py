@@ -51,7 +51,7 @@ def symmetry_tolerance(symmetry: Any) -> float:
     """Return the tolerance that `symmetry` gives, or 0 if it gives none."""
     if np.ndim(symmetry) == 0 and symmetry in (None, False, True, "always"):
         return 0.0
-    tolerance = checks.real_array("symmetry", symmetry)
+    tolerance = checks.real_array("symmetry", 0 if isinstance(symmetry, str) else symmetry)
     largest = CLOSEST_APPROACH / 2
     if tolerance.ndim or not 0 < tolerance <= largest:
         raise ValueError(
@@ -77,6 +77,8 @@ def _kpts(name: str, kpts: Any) -> Shape | np.ndarray:
     rows = np.column_stack([rows, np.ones(len(rows))]) if rows.shape[1] == 3 else rows
     if rows.shape[1] != 4 or (rows[:, 3] < 0).any() or not rows[:, 3].any():
         raise ValueError("listed kpts are rows of three, or of four with weights above zero")
+    if len(rows) == 1 and rows[0, :3].min() >= 1 and not (rows % 1).any():
+        raise ValueError(f"kpts={kpts!r} lists one point, which is Γ; a mesh has single brackets")
     return rows[rows[:, 3] > 0]
 
 
@@ -152,16 +154,14 @@ def _projectors(_: str, projectors: Any) -> str:
 
 def _sawtooth(name: str, given: Any) -> Sawtooth:
     given = _entries(name, given, "axis field top width cancels_dipole")
-    axis, cancels_dipole = given.pop("axis"), bool(given.pop("cancels_dipole", False))
+    axis = given.pop("axis")
+    cancels_dipole = _flag(f"{name}['cancels_dipole']", given.pop("cancels_dipole", False))
     numbers = {key: float(checks.scalar(f"{name}[{key!r}]", own)) for key, own in given.items()}
     if not isinstance(axis, int | np.integer) or axis not in range(3):
         raise ValueError(f"{name} needs an axis of 0, 1 or 2, in a dict with its field")
-    if (
-        not 0
-        < (sawtooth := Sawtooth(int(axis), **numbers, cancels_dipole=cancels_dipole)).width
-        < 1
-    ):
-        raise ValueError(f"{name} needs a width between 0 and 1, as a share of the cell")
+    sawtooth = Sawtooth(int(axis), **numbers, cancels_dipole=cancels_dipole)
+    if not (0 < sawtooth.width < 1 and abs(sawtooth.top) <= 1):
+        raise ValueError(f"{name} needs a top and a width between 0 and 1, as shares of the cell")
     return sawtooth
 
 

@@ -79,7 +79,7 @@ def discretise(model: Model, given: SimpleNamespace) -> Discretisation:
     if aliases := np.less(grid, spanned).any():
         warnings.warn(f"fft_grid={grid} aliases the density, which spans {spanned}", stacklevel=4)
     if is_listed := isinstance(given.kpts, np.ndarray):
-        points = kpoints.listed(given.kpts, model.spin, change)
+        points = kpoints.listed(_rows(model.structure, given), model.spin, change)
     else:
         sizes, shift = _mesh(model.structure, given)
         guard(grid, -(-math.prod(sizes) // LARGEST_STAR), math.prod(sizes) <= LARGEST_STAR)
@@ -146,6 +146,13 @@ def _pinned_bands(given: SimpleNamespace) -> int:
     if given.bands not in (None, count := given.occupations.shape[1]):
         raise ValueError(f"bands={given.bands}, but there are {count} occupations; leave bands out")
     return count
+
+
+def _rows(structure: Structure, given: SimpleNamespace) -> np.ndarray:
+    """Return the listed points and weights. Along an open axis, nothing depends on k."""
+    if given.kshift.any():
+        raise ValueError("kshift offsets a mesh; with listed kpts, leave it out")
+    return given.kpts * ~np.isin(range(4), structure.boundaries.open_axes)
 
 
 def _mesh(structure: Structure, given: SimpleNamespace) -> tuple[Shape, np.ndarray]:

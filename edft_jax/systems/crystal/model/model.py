@@ -99,4 +99,6 @@ def _require_finite_field(boundaries: Boundaries, allows_sheet: bool) -> None:
         raise ValueError(
             f"a charged {kind} has an infinite energy in its field; pass charge=0 if the initial "
             "charges gave it one, or set atoms.pbc = True (--pbc T T T) for a uniform background"
+            + ". charged_sheet=True gives pw.x's finite energy"
+            * (kind == "slab")
         )

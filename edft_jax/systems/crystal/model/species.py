@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.support.extras import require
 from edft_jax.support.pytree import known_value
 from edft_jax.systems.crystal.model.structure import Structure
+from edft_jax.systems.crystal.pseudopotentials.atom import outer_shell
 from edft_jax.systems.crystal.pseudopotentials.interface import D_SHELL, Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.library import (
     Choice,
@@ -42,15 +44,24 @@ def make_species(
     """Return the species in the structure's order, and the functional, which they may choose."""
     elements = dict(zip(structure.names, structure.elements, strict=True))
     potentials, functional = potentials_and_functional(elements, choice, xc)
-    own = by_species(hubbard, elements)
-    if hubbard and not own:
+    # As in pw.x, a U for the species "Fe" is not one for the species "Fe2".
+    unnamed = {name: None for name, element in elements.items() if element in elements}
+    own = {
+        name: shell
+        for name, shell in by_species(unnamed | dict(hubbard), elements).items()
+        if shell
+    }
+    if any(hubbard.values()) and not own:
         warnings.warn(
             f"U is given for {', '.join(hubbard)}, but the structure has only "
             f"{', '.join(elements)}, so there is none",
             stacklevel=6,
         )
     species = (
-        Species(potential, own.get(name) and _hubbard_shell(name, potential, **own[name]))
+        Species(
+            potential,
+            own.get(name) and _hubbard_shell(name, elements[name], potential, **own[name]),
+        )
         for name, potential in zip(elements, potentials, strict=True)
     )
     return tuple(species), functional
@@ -58,6 +69,7 @@ def make_species(
 
 def _hubbard_shell(
     name: str,
+    element: str,
     potential: Pseudopotential,
     U: Any,
     shell: str | None = None,
@@ -66,7 +78,11 @@ def _hubbard_shell(
 ) -> HubbardShell:
     if abs(value := known_value(U) or 0) > LARGEST_U:
         warnings.warn(f"{name}'s U is {value:g} hartree; was it meant in eV?", stacklevel=8)
-    index = _open_shell(name, potential) if shell is None else named_shell(name, potential, shell)
+    index = (
+        _open_shell(name, potential)
+        if shell is None
+        else named_shell(name, element, potential, shell)
+    )
     momentum, held, _ = potential.atom().orbitals[index]
     size = 2 * momentum + 1
     if electrons is not None and not 0 <= electrons <= 2 * size:
@@ -91,14 +107,18 @@ def _open_shell(name: str, potential: Pseudopotential) -> int:
     return max(ranks)[-1]
 
 
-def named_shell(name: str, potential: Pseudopotential, shell: str) -> int:
+def named_shell(name: str, element: str, potential: Pseudopotential, shell: str) -> int:
     """Find an orbital by a name such as "3d", or by "d", which means the outer occupied one."""
     momentum, orbitals = LETTERS.index(shell[-1]), potential.atom().orbitals
     labels = potential.orbital_labels or [""] * len(orbitals)
     if shell in labels:
         return labels.index(shell)
     occupied = [i for i, own in enumerate(orbitals) if own.momentum == momentum and own.occupation]
-    # GTH's and atompaw's have no labels.
-    if occupied and (shell in LETTERS or [labels[i] for i in occupied] == [""]):
+    if occupied and shell in LETTERS:
         return occupied[-1]
+    if occupied and not any(labels[i] for i in occupied):
+        # GTH's and atompaw's have no labels. The last is the element's outer shell of that kind.
+        outer = outer_shell(require("ase.data").atomic_numbers[element], momentum)
+        if 0 <= (depth := outer - int(shell[:-1])) < len(occupied):
+            return occupied[-1 - depth]
     raise ValueError(f"U is put on {name}, but its pseudopotential has no occupied {shell}")

@@ -66,6 +66,8 @@ class GroundState:
         """The parts of E, by name."""
         has_them = "_derivatives" in vars(self)  # The forces' program finds them on the way.
         found = self._derivatives[0] if has_them else self._energy.terms(*self._state)
+        if self.result.converged:
+            require_energy(self.result, sum(map(float, found.values())))
         return {name: float(value) for name, value in found.items()}
 
     @property
@@ -135,6 +137,7 @@ class GroundState:
         if count is None:
             return np.asarray(self.result.levels)
         count, known = checks.whole_number("count", count), self.result.solver_levels
+        _ = self.terms  # These refuse a result of another problem.
         return converged_levels(self._energy, *self._state, known, count)
 
     def bands(self, kpoints: Any, count: int | None = None) -> np.ndarray:
@@ -157,6 +160,12 @@ class GroundState:
 
     def orbital(self, band: int, kpoint: int = 0, spin: int = 0) -> np.ndarray:
         """Return one pseudo-orbital on that grid, with its Bloch phase."""
+        shape = self._energy.spin.by_channel(np.asarray(self.result.occupations)).shape
+        for name, index, count in zip(
+            ("spin", "kpoint", "band"), (spin, kpoint, band), shape, strict=True
+        ):
+            if not -count <= index < count:
+                raise IndexError(f"{name}={index}, but the result has {count}, counted from 0")
         return fields.orbital_on_grid(self._energy, self._psi[spin, kpoint, :, band], kpoint)
 
     @cached_property

@@ -100,11 +100,21 @@ class _Box:
 
 def valence_shells(number: int, charge: float) -> tuple[float, ...]:
     """Return the electrons of each angular momentum that are left outside an element's core."""
+    held, shells = _configuration(number), [0.0] * 4
+    for n, ell in sorted(held, reverse=True):
+        shells[ell] += min(held[n, ell], max(charge - sum(shells), 0))
+    return tuple(shells)
+
+
+def outer_shell(number: int, momentum: int) -> int:
+    """Return n of an element's last occupied shell with this angular momentum, or of its first."""
+    held = _configuration(number)
+    return max((n for n, ell in held if ell == momentum and held[n, ell]), default=momentum + 1)
+
+
+def _configuration(number: int) -> dict[tuple[int, int], int]:
     held, left = {}, number
     for n, ell in FILLING:
         held[n, ell] = min(left, 4 * ell + 2)
         left -= held[n, ell]
-    shells = [0.0] * 4
-    for n, ell in sorted(held, reverse=True):
-        shells[ell] += min(held[n, ell], max(charge - sum(shells), 0))
-    return tuple(shells)
+    return held
