@@ -43,7 +43,7 @@ Log = str | os.PathLike[str] | IO[str] | None
 class EnsembleDFT(GetOutputsMixin, Calculator):
     """Plane-wave ensemble DFT, with the keywords of `crystal` and of `minimize`.
 
-    Both cutoffs, `temperature` (as k_B T), `hubbard` and `tolerance` are in eV, and a number for
+    Both cutoffs, `temperature` (as k_B T), `tolerance`, U and the like are in eV, and a number for
     `symmetry` is in Å. `kspacing` is per Å, with 2π; fields and forces are per Å too.
     Forces and stress belong to `free_energy`, and `energy` is extrapolated to zero smearing.
     An unconverged solve raises ASE's `SCFError`.
@@ -239,9 +239,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         model, given = translate(atoms, with_mesh(atoms, self._keywords(CRYSTAL)))
         is_spread = self.parameters.get("devices") is not None
         history, problem = continued(history, model, given, is_spread)
-        if self._stored is not None and not compare_atoms(self._stored[0], atoms):
-            with contextlib.suppress(ValueError):  # The stored orbitals merely save time.
-                problem = starting_from(problem, self._stored[1], "restart")
+        problem = self._started(atoms, problem)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             result = minimize(problem, **self._keywords(SOLVER))
         # Only now, so that an error above leaves these as they belong together.
@@ -258,6 +256,13 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
                 f"{float(result.residual) * Hartree:.1e} eV: {Status(int(result.status)).message}"
             )
         self.results = outputs(self.state)
+
+    def _started(self, atoms: Atoms, problem: Problem) -> Problem:
+        """Start from the orbitals of `restart`, if they are of these atoms."""
+        if self._stored is not None and not compare_atoms(self._stored[0], atoms):
+            with contextlib.suppress(ValueError):  # They merely save time.
+                return starting_from(problem, self._stored[1], "restart")
+        return problem
 
     def _log(self, line: str) -> None:
         if isinstance(self.txt, str | os.PathLike) and self.txt != "-":

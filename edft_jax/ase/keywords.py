@@ -15,6 +15,7 @@ from edft_jax.solve.minimize import minimize
 from edft_jax.support import checks
 from edft_jax.systems.crystal.build import crystal
 from edft_jax.systems.crystal.keywords import checked
+from edft_jax.systems.crystal.model.species import COUPLINGS
 
 CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions", "cell"}
 SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
@@ -29,9 +30,9 @@ UNITS = dict.fromkeys(("cutoff", "density_cutoff", "temperature", "tolerance"), 
 def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
     """Return keywords in atomic units; with the power 1, take them from those to eV and Å."""
 
-    def scaled(value: Any, unit: float, key: str = "") -> Any:
+    def scaled(value: Any, unit: Any, *keys: str) -> Any:
         if isinstance(value, Mapping):
-            return {**value, key: scaled(value.get(key), unit)}
+            return {key: scaled(own, unit) if key in keys else own for key, own in value.items()}
         if isinstance(value, str | bool | np.bool_ | None):
             return value
         return np.multiply(value, unit) if power > 0 else np.divide(value, unit)
@@ -40,9 +41,15 @@ def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
     if keywords.get("symmetry") in (0, 1):  # These are flags.
         del found["symmetry"]
     if hubbard := keywords.get("hubbard"):
-        found["hubbard"] = {name: scaled(own, Hartree, "U") for name, own in hubbard.items()}
+        found["hubbard"] = {
+            name: scaled(own, Hartree, "U", *COUPLINGS) for name, own in hubbard.items()
+        }
     if isinstance(sawtooth := keywords.get("sawtooth"), Mapping):
         found["sawtooth"] = scaled(sawtooth, Hartree / Bohr, "field")
+    if isinstance(penalty := keywords.get("constrained_moments"), Mapping):
+        found["constrained_moments"] = scaled(penalty, Hartree, "strength")
+    if np.ndim(keywords.get("hubbard_v", ())) == 2:
+        found["hubbard_v"] = scaled(keywords["hubbard_v"], [1, 1, 1, 1, 1, Hartree])
     return {**keywords, **found}
 
 

@@ -24,24 +24,47 @@ PARALLEL_FLAGS = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of `edft-jax pw`."""
+    add_pw_flags(parser)
+    solving.add_arguments(parser)
+
+
+def add_pw_flags(parser: argparse.ArgumentParser) -> None:
+    """Declare those of pw.x, which takes each with one dash or two."""
     add = parser.add_mutually_exclusive_group().add_argument
     add("input", type=Path, nargs="?", help="the input (default: standard input)")
-    add("-in", "-i", "-inp", "-input", dest="named", type=Path, metavar="FILE", help="the same")
+    add(
+        "-in",
+        "-i",
+        "-inp",
+        "-input",
+        "--input",
+        "--in",
+        dest="named",
+        type=Path,
+        metavar="FILE",
+        help="the same",
+    )
     for flag in PARALLEL_FLAGS.split():
-        parser.add_argument(flag, dest=flag, help=argparse.SUPPRESS)
+        parser.add_argument(flag, f"-{flag}", dest=flag, help=argparse.SUPPRESS)
     parser.epilog = "pw.x's options for MPI, such as -nk and -nd, are taken and change nothing."
-    solving.add_arguments(parser)
+
+
+def input_path(arguments: argparse.Namespace) -> Path | None:
+    """Return the input's file, or None for standard input."""
+    path = arguments.input or arguments.named
+    if (path := None if path == Path("-") else path) is None and sys.stdin.isatty():
+        raise ValueError("name the input, or send it to standard input")
+    return path
+
+
+def input_text(path: Path | None) -> str:
+    return decode(sys.stdin.buffer.read() if path is None else path.read_bytes())
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Solve or relax, print, and return the exit code."""
-    path = arguments.input or arguments.named
-    path = None if path == Path("-") else path
-    if path is None and sys.stdin.isatty():
-        raise ValueError("name the input, or send it to standard input")
-    solver = solving.prepare(arguments, path)
-    text = decode(sys.stdin.buffer.read() if path is None else path.read_bytes())
-    job = read_job(text, path)
+    solver = solving.prepare(arguments, path := input_path(arguments))
+    job = read_job(input_text(path), path)
     request = spectrum.read_request(arguments, job.atoms.cell)
     job.unneeded.extend(flag for flag in PARALLEL_FLAGS.split() if getattr(arguments, flag))
     if job.unneeded:

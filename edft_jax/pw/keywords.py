@@ -7,7 +7,17 @@ from typing import Any
 
 from edft_jax.files.pw.syntax import PwInput
 
-CALCULATIONS = "scf", "relax", "vc-relax"
+# These keep a saved density.
+FROZEN = "nscf", "bands"
+# Each calculation, with the namelists that it reads besides the first three.
+CALCULATIONS = {
+    "scf": "",
+    "nscf": "",
+    "bands": "",
+    "relax": "ions",
+    "vc-relax": "ions cell",
+    "md": "ions",
+}
 # By namelist, patterns for the names without their indices.
 FOLLOWED = {
     "control": "calculation pseudo_dir nstep etot_conv_thr forc_conv_thr tprnfor tstress "
@@ -16,34 +26,37 @@ FOLLOWED = {
     "nosym_evc force_symmorphic use_all_frac occupations smearing degauss nspin input_dft "
     "starting_magnetization tot_charge tot_magnetization lda_plus_u hubbard_u u_projection_type "
     "lda_plus_u_kind assume_isolated edir emaxpos eopreg eamp one_atom_occupations "
-    "starting_ns_eigenvalue hubbard_occ",
+    "starting_ns_eigenvalue hubbard_(occ|j0?|v|alpha|beta) constrained_magnetization lambda "
+    "space_group uniqueb origin_choice rhombohedral",
     "electrons": "conv_thr diago_full_acc",
     "cell": "press press_conv_thr cell_dofree",
 }
-# These steer pw.x's start, iterations, files or printing, or belong to a switch that is refused.
+# These steer pw.x's start, iterations, files, printing or dynamics, or belong to a switch that is
+# refused. They do not change a ground state, but `edft-pw.x` follows some.
 UNNEEDED = {
     "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix disk_io "
     "wf_collect lkpoint_dir memory gdir nppstr nberrycyc point_label_type vdw_table_name "
     "symmetry_with_labels use_spinflip max_xml_steps",
-    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f lambda nqx[123] "
+    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f nqx[123] "
     r"ecutfock ace exxdiv_treatment x_gamma_extrapolation (london|dftd3|ts_vdw|xdm|block)_\w+ "
-    "esm_(w|efield|nfit) zgate q2sigma uniqueb origin_choice rhombohedral",
+    "esm_(w|efield|nfit) zgate q2sigma",
     "electrons": r"mixing_\w+ diago(?!_full_acc)\w+ (electron|exx)_maxstep scf_must_converge "
     r"conv_thr\w+ adaptive_thr startingpot startingwfc efield_phase",
     "ions": r"ion_dynamics (pot|wfc)_extrapolation upscale bfgs_ndim trust_radius_\w+ w_[12] "
-    r"fire_\w+ refold_pos ion_positions tempw tolp delta_t nraise",
+    r"fire_\w+ refold_pos ion_positions tempw tolp delta_t nraise "
+    "ion_temperature ion_velocities",
     "cell": "cell_dynamics wmass cell_factor treinit_gvecs",
 }
 # These are not offered, but may be written with a value that asks for nothing.
 SWITCHES = {
     "control": r"lberry lelfield lorbm lfcp\w* gate trism twochem lecrpa tqmmm use_wannier",
-    "system": "noncolin lspinorb starting_spin_angle angle[12] lforcet b_field space_group "
-    r"(constrained|fixed)_magnetization hubbard_(j0?|v|alpha|beta|parameters|\w+_back) dmft "
+    "system": "noncolin lspinorb starting_spin_angle angle[12] lforcet b_field "
+    r"fixed_magnetization hubbard_(parameters|\w+_back) dmft "
     "hub_pot_fix backall reserv(_back)? vdw_corr london ts_vdw mbd_vdw xdm ecfixed qcutz esm_bc "
     "relaxz block sic(_gamma|_energy)? sci_[cv]b pol_type force_pairing ensemble_energies lgcscf "
     "nextffield exx_fraction screening_parameter ecutvcut localization_thr",
     "electrons": "tqr real_space t(q|beta)_smoothing efield(_cart)?",
-    "ions": "ion_(temperature|velocities) remove_rigid_rot",
+    "ions": "remove_rigid_rot",
 }
 NEUTRAL = False, 0, "", "none", "default", "not_controlled", "pbc", "input"
 CARDS = (
@@ -54,22 +67,21 @@ CARDS = (
     "hubbard",
     "occupations",
     "atomic_forces",
+    "atomic_velocities",
+    "additional_k_points",
 )
 
 
 def calculation(pw: PwInput) -> str:
     if (kind := pw.word("calculation", "scf", "control")) not in CALCULATIONS:
-        hint = ". Add --path or --dos to the scf input's run" if kind in ("bands", "nscf") else ""
-        raise ValueError(
-            f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are{hint}"
-        )
+        raise ValueError(f"calculation = {kind!r} is not offered; {', '.join(CALCULATIONS)} are")
     return kind
 
 
 def unneeded_keywords(pw: PwInput) -> list[str]:
     """List those that change nothing here. Raise for any that would change the physics."""
     # As in pw.x, a calculation reads only its own namelists.
-    unread = ("ions", "cell")[CALCULATIONS.index(calculation(pw)) :]
+    unread = {"ions", "cell"} - set(CALCULATIONS[calculation(pw)].split())
     _refuse_values(pw)
     unneeded, refused = [], [name.upper() for name in pw.cards if name not in CARDS]
     for group, keywords in pw.namelists.items():
@@ -84,7 +96,13 @@ def unneeded_keywords(pw: PwInput) -> list[str]:
     return unneeded
 
 
-def warn_of_restart(pw: PwInput) -> None:
+def require_no_save_folder(pw: PwInput) -> None:
+    """Refuse or warn of what only `edft-pw.x` can do."""
+    if (kind := calculation(pw)) in (*FROZEN, "md"):
+        hint = ", or add --path or --dos to the scf input's run" * (kind in FROZEN)
+        raise ValueError(f"calculation = {kind!r} is not offered here; run it with edft-pw.x{hint}")
+    if pw.number("nstep", 1, "control") < 1:
+        raise ValueError("nstep = 0, pw.x's dry run, is not offered here; run it with edft-pw.x")
     is_restart = pw.word("restart_mode", "", "control") == "restart"
     if is_restart and pw.word("ion_positions", "", "ions") != "from_input":
         warnings.warn(
@@ -100,8 +118,6 @@ def _refuse_values(pw: PwInput) -> None:
         raise ValueError("cell_dynamics = 'none' is not offered; write calculation = 'relax'")
     if (source := pw.word("ion_positions", "default", "ions")) not in ("default", "from_input"):
         raise ValueError(f"ion_positions = {source!r} is not offered; put them in the input")
-    if pw.number("nstep", 1, "control") < 1:
-        raise ValueError("nstep = 0, pw.x's dry run, is not offered")
 
 
 def _hint(group: str, name: str) -> str:

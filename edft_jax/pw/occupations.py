@@ -18,14 +18,30 @@ BAND_FACTOR, MORE_BANDS = 1.2, 4
 FREE_MOMENT = -9999
 # Typed occupations that are equal may differ by this much, as 1.33 and 1.34 do, in a band of 1.
 TYPED_SHARE = 0.006
+# By pw.x's name, `crystal`'s.
+TETRAHEDRA = {
+    "tetrahedra": "tetrahedra",
+    "tetrahedra_lin": "linear-tetrahedra",
+    "tetrahedra_opt": "optimized-tetrahedra",
+}
+
+
+def occupations_kind(pw: PwInput) -> str:
+    kind, kinds = (
+        pw.word("occupations", "fixed").replace("-", "_"),
+        ["smearing", "fixed", "from_input", *TETRAHEDRA],
+    )
+    if kind not in kinds:
+        raise ValueError(f"occupations = {kind!r} is unknown; write one of {', '.join(kinds)}")
+    return kind
 
 
 def occupation_keywords(pw: PwInput, valence: float) -> dict[str, Any]:
     """Return `crystal`'s charge, magnetization and bands, and how those are filled."""
-    charge, moment = pw.number("tot_charge", 0), _moment(pw)
+    charge, moment = pw.number("tot_charge", 0), fixed_moment(pw)
     kinds = {"smearing": _smeared, "fixed": _fixed, "from_input": _from_input}
-    if (kind := pw.word("occupations", "fixed")) not in kinds:
-        raise ValueError(f"occupations = {kind!r} is not offered; {', '.join(kinds)} are")
+    kinds |= dict.fromkeys(TETRAHEDRA, _smeared)
+    kind = occupations_kind(pw)
     if kind != "from_input" and ("occupations" in pw.cards or pw.flag("one_atom_occupations")):
         raise ValueError("OCCUPATIONS and one_atom_occupations need occupations = 'from_input'")
     if kind != "smearing" and pw.number("degauss", 0):
@@ -38,7 +54,7 @@ def metal_bands(full: float) -> int:
     return max(int(BAND_FACTOR * full + 0.5), int(full + 0.5) + MORE_BANDS)
 
 
-def _moment(pw: PwInput) -> float | None:
+def fixed_moment(pw: PwInput) -> float | None:
     if (moment := pw.number("tot_magnetization", FREE_MOMENT)) <= FREE_MOMENT:
         return None
     if moment == -1:
@@ -50,19 +66,32 @@ def _moment(pw: PwInput) -> float | None:
     return moment
 
 
-def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
-    word, majority = pw.word("smearing", "gaussian"), (electrons + abs(moment or 0)) / 2
+def smearing_keywords(pw: PwInput) -> dict[str, Any]:
+    """Return `crystal`'s smearing and temperature, if the input has a smearing or tetrahedra."""
+    if (kind := occupations_kind(pw)) != "smearing":
+        return {"smearing": TETRAHEDRA[kind]} if kind in TETRAHEDRA else {}
+    word = pw.word("smearing", "gaussian")
     if (name := SYNONYMS.get(word, word)) not in TAILS:
         raise ValueError(f"smearing = {word!r} is unknown; write one of {', '.join(TAILS)}")
-    if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
-        majority = math.ceil(majority)
-    nbnd = pw.number("nbnd", 0)
     return {
         "smearing": name,
         "temperature": RYDBERG * checks.positive("degauss", pw.number("degauss")),
-        "bands": checks.whole_number("nbnd", nbnd) if nbnd else metal_bands(majority),
-        "add_bands": not nbnd,
     }
+
+
+def band_count(pw: PwInput, electrons: float) -> int:
+    """Return nbnd, or pw.x's default."""
+    if nbnd := pw.number("nbnd", 0):
+        return checks.whole_number("nbnd", nbnd)
+    majority = (electrons + abs((moment := fixed_moment(pw)) or 0)) / 2
+    if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
+        majority = math.ceil(majority)
+    return metal_bands(majority) if smearing_keywords(pw) else max(int(majority + 0.5), 1)
+
+
+def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
+    bands = {"bands": band_count(pw, electrons), "add_bands": not pw.number("nbnd", 0)}
+    return smearing_keywords(pw) | bands
 
 
 def _fixed(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
@@ -82,6 +111,12 @@ def _fixed(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any
 
 
 def _from_input(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
+    f = given_occupations(pw)
+    return {"bands": f.shape[1], "occupations": f.tolist()}
+
+
+def given_occupations(pw: PwInput) -> np.ndarray:
+    """Read OCCUPATIONS, as each spin's shares of a band, up to the last that holds any."""
     spins, words = int(pw.number("nspin", 1)), [w for r in pw.card("occupations").rows for w in r]
     if len(words) != spins * pw.number("nbnd"):
         raise ValueError(f"OCCUPATIONS has {len(words)} numbers, where nbnd a spin are needed")
@@ -91,8 +126,7 @@ def _from_input(pw: PwInput, electrons: float, moment: float | None) -> dict[str
     if pw.flag("one_atom_occupations"):
         raise ValueError("one_atom_occupations is not offered: it may ask for an excited state")
     f = np.array([_evened(row) for row in f])
-    f = f[:, : np.flatnonzero(f.any(0))[-1] + 1]
-    return {"bands": f.shape[1], "occupations": f.tolist()}
+    return f[:, : np.flatnonzero(f.any(0))[-1] + 1]
 
 
 def _evened(f: np.ndarray) -> np.ndarray:

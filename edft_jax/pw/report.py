@@ -4,39 +4,45 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.files.pw import kpoints
 from edft_jax.files.pw.structure import counted_rows, surplus_lines
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.boundaries import isolation
 from edft_jax.pw.job import Job
 from edft_jax.pw.keywords import calculation
-from edft_jax.pw.sampling import mesh_size
 from edft_jax.solve.spare_bands import occupied_bands
 from edft_jax.support.arrays import resize
 from edft_jax.support.extras import require
 from edft_jax.support.units import EV
 from edft_jax.systems.crystal.properties.state import GroundState
+from edft_jax.systems.crystal.terms.moments import MomentPenalty
 
 # A band with less than this, as pw.x counts it, is empty.
 LEAST_OCCUPATION = 1e-3
 
 
 def input_record(job: Job, state: GroundState, with_all_levels: bool) -> dict[str, Any]:
-    """Return the keys to add or replace. pw.x's total energy is the free energy."""
+    """Return the keys to add or replace."""
     found = {
         "unneeded": job.unneeded,
         "left_out": surplus_lines(job.pw),
         "cut_tails": job.cut_tails,
     }
-    energy = state.free_energy / RYDBERG
+    energy = total_energy(state) / RYDBERG
     record: dict[str, Any] = {**found, "total_energy_ry": energy if np.isfinite(energy) else None}
-    if (sizes := mesh_size(job.pw)) and isinstance(job.keywords["kpts"], list):
-        record["kpts"] = list(sizes)
+    if (mesh := kpoints.mesh(job.pw)) and isinstance(job.keywords["kpts"], list):
+        record["kpts"] = list(mesh.sizes)
     if isolation(job.pw) == "makov-payne":
         record["makov_payne"] = state.makov_payne
     if state.result.converged:
         record |= _band_record(state, shown_count(job, state), with_all_levels)
     return record
+
+
+def total_energy(state: GroundState) -> float:
+    """Return the free energy, which in pw.x leaves out the penalty on the moments."""
+    return state.free_energy - state.terms.get(MomentPenalty.name, 0.0)
 
 
 def shown_count(job: Job, state: GroundState) -> int:

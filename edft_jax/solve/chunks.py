@@ -26,7 +26,7 @@ from edft_jax.solve.interrupt import deferred_interrupt
 from edft_jax.solve.loop import Run, advance, begin
 from edft_jax.solve.orbital_count import SETTLED_RESIDUAL, failed_if_short, will_fall_short
 from edft_jax.solve.placement import ONE_DEVICE, Placement
-from edft_jax.solve.progress import QUIET_SECONDS, progress_line, show_step
+from edft_jax.solve.progress import QUIET_SECONDS, announce, progress_line, show_step
 from edft_jax.solve.report import history_from, report
 from edft_jax.status import Status
 from edft_jax.support.pytree import replace
@@ -102,7 +102,8 @@ def run_in_chunks(
             cost = {"uses": int(since_pause == 0), "work": method.work}
             run = advance(problem, method, run, tolerance, max_steps, evaluations, **cost)
             status, steps = Status(int(run.status)), max(int(run.steps), 0)
-            rows.extend(np.asarray(run.log)[np.arange(len(rows), steps + 1) % LOG_SIZE])
+            announce(news := np.asarray(run.log)[np.arange(len(rows), steps + 1) % LOG_SIZE])
+            rows.extend(news)
             now = time.perf_counter()
             show_step(line, steps, *rows[-1][:2])
             if status != Status.RUNNING:

@@ -11,22 +11,22 @@ from edft_jax.support import checks
 
 Condition = Callable[[], bool]
 
-stop_conditions = contextvars.ContextVar[tuple[Condition, ...]]("stop_conditions", default=())
+_conditions = contextvars.ContextVar[tuple[Condition, ...]]("_conditions", default=())
 
 
 def must_stop() -> bool:
     """Tell whether any condition of the blocks around this call holds."""
-    return any(condition() for condition in stop_conditions.get())
+    return any(condition() for condition in _conditions.get())
 
 
 @contextlib.contextmanager
 def stop_when(condition: Condition) -> Iterator[Condition]:
     """Within this block, end each solve once the condition holds."""
-    token = stop_conditions.set((*stop_conditions.get(), condition))
+    token = _conditions.set((*_conditions.get(), condition))
     try:
         yield condition
     finally:
-        stop_conditions.reset(token)
+        _conditions.reset(token)
 
 
 def time_limit(seconds: float) -> contextlib.AbstractContextManager[Condition]:

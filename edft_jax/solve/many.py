@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, as_completed
 from typing import Any, TypeVar
 
 import jax
@@ -15,13 +15,12 @@ from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
-from edft_jax.solve.interrupt import stop_conditions
+from edft_jax.solve.interrupt import stop_when
 from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
 from edft_jax.solve.placement import memory_needed
 from edft_jax.solve.progress import progress_bar
-from edft_jax.support import cores, memory
-from edft_jax.support.platform import variant
+from edft_jax.support import cores, memory, threads
 from edft_jax.support.pytree import is_staging, is_traced
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.layout import family, padded_alike
@@ -104,27 +103,18 @@ def side_by_side(
 
     Leaving the block, as on Ctrl-C, ends the solves that are under way.
     """
-    workers, interrupt = _workers(requests), threading.Event()
-    conditions = (*stop_conditions.get(), interrupt.is_set)  # Only this thread sees Ctrl-C.
-    # These settings of JAX hold for one thread only.
-    settings = [(own, own.value) for own in (jax.enable_x64, jax.default_device, variant)]
+    interrupt = threading.Event()  # Only this thread sees Ctrl-C.
 
     def work(request: Request) -> T:
-        stop_conditions.set(conditions)
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            if workers > 1:
-                stack.enter_context(cores.confined())
+        with stop_when(interrupt.is_set):
             return sequel(request.problem, request.run_to_ground_state(False, None))
 
-    with cores.one_blas_thread(), ThreadPoolExecutor(workers, "edft_jax solver") as pool:
+    with threads.workers(_workers(requests)) as submit:
         try:
-            indices = {pool.submit(work, own): index for index, own in _in_order(requests)}
+            indices = {submit(work, own): index for index, own in _in_order(requests)}
             yield ((indices.pop(done), done) for done in as_completed(indices))
         finally:
             interrupt.set()
-            pool.shutdown(cancel_futures=True)
 
 
 def _workers(requests: Sequence[Request]) -> int:

@@ -26,6 +26,7 @@ from edft_jax.solve.placement import Placement, choose_placement
 from edft_jax.solve.polarisation import Path, failed_if_unstable, lowest_spin_state
 from edft_jax.solve.report import report
 from edft_jax.solve.restart import starting_from
+from edft_jax.solve.tetrahedra import has_tetrahedra, with_tetrahedra
 from edft_jax.status import Status
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_staging, is_traced
@@ -90,6 +91,8 @@ def minimize(
         problem = starting_from(problem, start, "start")
 
     is_differentiated = is_traced((problem, target))
+    if has_tetrahedra(problem) and (is_differentiated or is_staging()):
+        raise ValueError("tetrahedra give no minimum; under jit, vmap or grad, use a smearing")
 
     def solve(problem: Problem, tolerance: Any) -> Result:
         # A derivative rule calls this with plain values, unless a jit or vmap lies around it.
@@ -140,7 +143,10 @@ class Request(NamedTuple):
         return result
 
     def run_to_ground_state(self, progress: bool | None, checkpoint: Path | None) -> Result:
-        """Do that, and again with spin if the problem leaves that open and it may be lower."""
+        """Do that, and again with spin if the problem leaves that open and it may be lower.
+
+        Tetrahedra then take over from the smearing.
+        """
 
         def solve(trial: Problem, steps: int, own_checkpoint: Path | None) -> Result:
             self.placement.require_memory(trial, self.method)
@@ -148,7 +154,17 @@ class Request(NamedTuple):
             return rest.run_with_enough_orbitals(progress, own_checkpoint)
 
         result = self.run_with_enough_orbitals(progress, checkpoint)
-        return lowest_spin_state(self.problem, result, solve, checkpoint)
+        result = lowest_spin_state(self.problem, result, solve, checkpoint)
+        if not has_tetrahedra(self.problem):
+            return result
+
+        def correct(trial: Problem, steps: int) -> Result:
+            return self._replace(problem=trial, max_steps=self.max_steps - steps).run(
+                progress, None
+            )
+
+        tolerance: Any = self.tolerance or self.problem.tolerance
+        return with_tetrahedra(self.problem, result, tolerance, correct)
 
 
 def checked_request(

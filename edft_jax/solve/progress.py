@@ -1,11 +1,33 @@
 """The progress line of one solve, and the bar of many."""
 
 import contextlib
+import contextvars
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 # A solve this short shows no progress, and is not worth keeping after Ctrl-C.
 QUIET_SECONDS = 1
+
+Listener = Callable[[float, float], None]
+_listener = contextvars.ContextVar[Listener | None]("listener", default=None)
+
+
+@contextlib.contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Within this block, pass on the free energy and the residual of each solve's every step."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def announce(rows: Any) -> None:
+    """Give any listener these rows of a solve's log."""
+    if listener := _listener.get():
+        for free_energy, residual, *_ in rows:
+            listener(float(free_energy), float(residual))
 
 
 def progress_line(progress: bool | None) -> contextlib.AbstractContextManager[Any]:

@@ -5,6 +5,7 @@ gap to the states left out, and the solve takes two or three times the evaluatio
 """
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,20 @@ NEGLIGIBLE_CHARGE = 1e-6
 
 
 def minimize_with_spare_bands(
-    asked: Problem, roomier: Problem | None, **solver: Any
+    asked: Problem,
+    roomier: Problem | None,
+    started: Callable[[Problem], Problem] = lambda problem: problem,
+    **solver: Any,
 ) -> tuple[Problem, Result]:
-    """Try the problem with more bands first. Return the last one solved, and its result."""
+    """Try the problem with more bands first. Return the last one solved, and its result.
+
+    `started` may give the first another start.
+    """
     count, checkpoint = asked.shape[-1], solver.get("checkpoint") or ""
     resumes_asked = os.path.exists(checkpoint) and load(checkpoint).levels.shape[-1] <= count
     if roomier is None or roomier.shape[-1] <= count or resumes_asked:
-        return asked, minimize(asked, **solver)
-    first = minimize(roomier, **solver)
+        return asked, minimize(started(asked), **solver)
+    first = minimize(started(roomier), **solver)
     has_ended = first.status in (Status.CONVERGED, Status.TOO_FEW_ORBITALS)
     if has_default_count(asked) or not has_ended or occupied_bands(roomier, first) <= count:
         return roomier, first

@@ -42,6 +42,8 @@ KEYWORDS = re.compile(r"ibrav|celldm\([1-6]\)|[abc]|cos(ab|ac|bc)")
 
 def lattice(pw: PwInput) -> tuple[np.ndarray, float | None]:
     """Return the cell and `alat`, in bohr. `alat` is None where the file gives two."""
+    if pw.saved_cell is not None:
+        return pw.saved_cell
     ibrav = pw.number("ibrav", 0)
     if pw.number("celldm(1)", 0) and pw.number("a", 0):
         raise ValueError("it gives both celldm(1) and A; keep one")
@@ -56,6 +58,14 @@ def lattice(pw: PwInput) -> tuple[np.ndarray, float | None]:
         raise ValueError(f"it gives both ibrav = {ibrav} and CELL_PARAMETERS; keep one")
     shape = {name: _parameter(pw, name, ibrav) for name in LATTICES[int(ibrav)][0].split()}
     return alat * _vectors(int(ibrav), shape), alat
+
+
+def celldm(pw: PwInput, alat: float) -> list[float]:
+    """Return all six, whichever spelling the input has."""
+    ibrav, found = int(pw.number("ibrav", 0)), [alat, 0, 0, 0, 0, 0]
+    for name in LATTICES[ibrav][0].split() if ibrav else ():
+        found[_index(name, ibrav) - 1] = _parameter(pw, name, ibrav)
+    return found
 
 
 def cells_of_its_kind(ibrav: int) -> np.ndarray:
@@ -100,14 +110,17 @@ def _from_card(pw: PwInput, alat: float) -> tuple[np.ndarray, float | None]:
 
 def _parameter(pw: PwInput, name: str, ibrav: float) -> float:
     """Return b/a, c/a or a cosine, from whichever of the two spellings is in use."""
-    index = {"b": 2, "c": 3, "cosbc": 4, "cosac": 5, "cosab": 6 if ibrav == 14 else 4}[name]
-    keyword = name if pw.number("a", 0) else f"celldm({index})"
+    keyword = name if pw.number("a", 0) else f"celldm({_index(name, ibrav)})"
     value = pw.number(keyword, 0)
     if name.startswith("cos"):
         return value
     if value <= 0:
         raise ValueError(f"ibrav = {ibrav} needs a positive {keyword}")
     return value / (pw.number("a", 0) or 1)
+
+
+def _index(name: str, ibrav: float) -> int:
+    return {"b": 2, "c": 3, "cosbc": 4, "cosac": 5, "cosab": 6 if ibrav == 14 else 4}[name]
 
 
 def _conventional(

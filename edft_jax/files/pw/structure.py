@@ -9,12 +9,15 @@ import numpy as np
 
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
+from edft_jax.files.pw.space_group import with_every_atom
 from edft_jax.files.pw.syntax import NUMERIC, PwInput, first_rows, parse
 from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
 from edft_jax.files.upf import UPFData
 from edft_jax.support.extras import require
 
-STRUCTURE = re.compile(r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)")
+STRUCTURE = re.compile(
+    r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)|space_group|uniqueb|origin_choice|rhombohedral"
+)
 # Of &control and &electrons, only these change the answer. Most of &system does.
 PHYSICAL = re.compile(r"tefield|dipfield|lelfield|lberry|gate|lfcp\w*|trism|twochem|efield.*")
 # For each card, the keyword that counts its lines, and the fields that a line needs.
@@ -22,13 +25,14 @@ COUNTED = {
     "atomic_species": ("ntyp", 3),
     "atomic_positions": ("nat", 4),
     "atomic_forces": ("nat", 3),
+    "atomic_velocities": ("nat", 4),
 }
 NOBLE_GASES = np.array([0, 2, 10, 18, 36, 54, 86])
 
 
 def frames(text: str, path: str) -> list[Any]:
     """Read the one structure."""
-    pw = parse(text)
+    pw = with_every_atom(parse(text))
     atoms = atoms_of(pw)
     warn_of_surplus(pw)
     if charge := pw.number("tot_charge", 0):
@@ -44,8 +48,6 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
     """
     if pw.flag("noncolin") or pw.number("nspin", 1) == 4:
         raise ValueError(f"it sets noncolin; {COLLINEAR}")
-    if pw.number("space_group", 0) or pw.card("atomic_positions").option == "crystal_sg":
-        raise ValueError("space_group and crystal_sg are not offered; list every atom")
     cell, alat = lattice.lattice(pw)
     species = counted_rows(pw, "atomic_species")
     labels = [row[0].lower() for row in species]
@@ -67,9 +69,9 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
     bohr = require("ase.units").Bohr
     return require("ase").Atoms(
         numbers[kinds],
-        positions @ _axes(pw.card("atomic_positions").option, cell, alat) * bohr,
+        positions @ position_axes(pw.card("atomic_positions").option, cell, alat) * bohr,
         tags=kinds + 1,
-        magmoms=None if (moments := _moments(pw, valence)) is None else moments[kinds],
+        magmoms=None if (moments := starting_moments(pw, valence)) is None else moments[kinds],
         cell=cell * bohr,
         pbc=True,
     )
@@ -102,7 +104,11 @@ def counted_rows(pw: PwInput, name: str) -> list[list[str]]:
 def surplus_lines(pw: PwInput) -> list[str]:
     """List the lines of data that lie past their card's count."""
     ends = {name: len(counted_rows(pw, name)) for name in COUNTED if name in pw.cards}
-    if (card := pw.cards.get("k_points")) and card.option in ("tpiba", "crystal", "") and card.rows:
+    if (
+        (card := pw.cards.get("k_points"))
+        and card.option not in ("automatic", "gamma")
+        and card.rows
+    ):
         ends["k_points"] = 1 + int(number(card.rows[0][0]))
     return [
         f"{name.upper()} {' '.join(row)}"
@@ -118,7 +124,8 @@ def warn_of_surplus(pw: PwInput) -> None:
         warnings.warn(message, stacklevel=1)
 
 
-def _axes(unit: str, cell: np.ndarray, alat: float | None) -> np.ndarray:
+def position_axes(unit: str, cell: np.ndarray, alat: float | None) -> np.ndarray:
+    """Return the vectors, in bohr, of which ATOMIC_POSITIONS gives multiples."""
     if unit == "crystal":
         return cell
     if unit in lattice.length_units():
@@ -144,7 +151,7 @@ def _element(label: str, file: str) -> int:
     return require("ase.data").atomic_numbers[by_file if by_file in elements else by_label[0]]
 
 
-def _moments(pw: PwInput, valence: np.ndarray) -> np.ndarray | None:
+def starting_moments(pw: PwInput, valence: np.ndarray) -> np.ndarray | None:
     """Return each species' moment in Bohr magnetons, or None if the spin is left to the solve."""
     if (nspin := pw.number("nspin", 1)) not in (1, 2):
         raise ValueError(f"nspin = {nspin}; write 1 or 2")

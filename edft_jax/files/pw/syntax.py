@@ -24,7 +24,7 @@ CARD = re.compile(
 OPTIONS = re.compile(r"(?i)alat|angstrom|automatic|bohr|crystal|gamma|tpiba")
 OWN_NAMELISTS = "control", "system", "electrons", "ions", "cell", "fcp", "rism"
 # Fortran reads these cards, so 3*4 is 4 4 4. In the others it is a product.
-WITH_REPEATS = "k_points", "cell_parameters"
+WITH_REPEATS = "k_points", "additional_k_points", "cell_parameters"
 REPEAT = re.compile(r"(?i)(?<!\S)([1-9])\*([\d.+-][\d.de+-]*)(?!\S)")
 ONE_DOT = re.compile(r"(?i)\.(t|true|f|false)|(t|true|f|false)\.")
 # The parser would make a list as long as any index or repeat count.
@@ -32,7 +32,7 @@ HUGE_ARRAY = re.compile(r"\([\s\d,:+-]*\d{5}[\s\d,:+-]*\)\s*=|[=,\s]\d{5,}\*")
 STRAY_START = re.compile(r"(?:[\s,]|[!#].*+)*+([^\s=(,]++)(?!\s*[=(])")
 NUMERIC = re.compile(r"[\d.+(-]")
 # Of those that are read. With no index, one value is the first entry.
-ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_u")
+ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_(u|j0|alpha|beta)")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class PwInput:
 
     namelists: dict[str, dict[str, Any]]
     cards: dict[str, Card]
+    saved_cell: tuple[np.ndarray, float] | None = None  # With its alat, in place of the input's.
 
     def card(self, name: str) -> Card:
         if name not in self.cards:
@@ -63,8 +64,8 @@ class PwInput:
             raise ValueError(f"{name} takes one value and no index; write decimals with a point")
         return keywords.get(name, default)
 
-    def flag(self, name: str, group: str = "system") -> bool:
-        if not isinstance(value := self.value(name, False, group), bool):
+    def flag(self, name: str, group: str = "system", default: bool = False) -> bool:
+        if not isinstance(value := self.value(name, default, group), bool):
             raise ValueError(f"{name} = {value!r} is neither .true. nor .false.")
         return value
 

@@ -9,9 +9,11 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, logit
 
+from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import pytree
 
 # The proxy then falls about as steeply as the true occupations, and so responds like them.
@@ -40,7 +42,7 @@ class Smearing:
     open_gap: ClassVar[float] = 2.5
     closed_gap: ClassVar[float] = 2.25
 
-    def occupation(self, x: Array) -> Array:
+    def occupation(self, x: Any) -> Array:
         raise NotImplementedError
 
     def entropy(self, x: Array) -> Array:
@@ -61,9 +63,9 @@ class Cold(Smearing):
     order: ClassVar = 3
     turning_points: ClassVar = (-math.sqrt(2),)
 
-    def occupation(self, x: Array) -> Array:
+    def occupation(self, x: Any) -> Array:
         u = x + math.sqrt(0.5)
-        return erfc(u) / 2 + jnp.exp(-(u**2)) / math.sqrt(2 * math.pi)
+        return _erfc(u) / 2 + numpy_for(u).exp(-(u**2)) / math.sqrt(2 * math.pi)
 
     def entropy(self, x: Array) -> Array:
         u = x + math.sqrt(0.5)
@@ -79,8 +81,8 @@ class MethfesselPaxton(Smearing):
     turning_points: ClassVar = (-math.sqrt(1.5), math.sqrt(1.5))
     goes_negative: ClassVar = True
 
-    def occupation(self, x: Array) -> Array:
-        return erfc(x) / 2 - x * jnp.exp(-(x**2)) / (2 * math.sqrt(math.pi))
+    def occupation(self, x: Any) -> Array:
+        return _erfc(x) / 2 - x * numpy_for(x).exp(-(x**2)) / (2 * math.sqrt(math.pi))
 
     def entropy(self, x: Array) -> Array:
         return (1 - 2 * x**2) * jnp.exp(-(x**2)) / (4 * math.sqrt(math.pi))
@@ -99,3 +101,9 @@ def scaled_levels(f: Array) -> Array:
     """Return the x at which the proxy has these occupations."""
     margin = jnp.finfo(f.dtype).eps
     return -logit(jnp.clip(f, margin, 1 - margin)) / STEEPNESS
+
+
+def _erfc(x: Any) -> Any:
+    import scipy.special  # Slow to import.
+
+    return scipy.special.erfc(x) if isinstance(x, np.ndarray) else erfc(x)

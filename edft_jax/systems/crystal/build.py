@@ -8,9 +8,7 @@ from jax.typing import ArrayLike
 
 from edft_jax.problem.problem import Problem, with_start_unless_sharded
 from edft_jax.support import checks
-from edft_jax.systems.crystal.basis.discretisation import (
-    discretise,
-)
+from edft_jax.systems.crystal.basis.discretisation import discretise
 from edft_jax.systems.crystal.keywords import checked
 from edft_jax.systems.crystal.model.model import Model, make_model
 from edft_jax.systems.crystal.problem import make_problem
@@ -46,6 +44,8 @@ def crystal(
     sawtooth: Mapping[str, Any] | None = None,
     external_forces: Any = None,
     charged_sheet: bool = False,
+    hubbard_v: Any = None,
+    constrained_moments: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a structure in a cell, in hartree and bohr, per cell.
 
@@ -62,7 +62,8 @@ def crystal(
             `xc(density, sigma)`: the energy per volume at a point with density (n↑, n↓) and
             sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓). By default, that of the pseudopotentials.
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.
-        smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton".
+        smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton". Or, with no temperature,
+            "tetrahedra" (Blöchl's), "linear-tetrahedra" or "optimized-tetrahedra".
         bands: Orbitals a k-point and spin; by default, enough for a metal at this temperature,
             and `minimize` adds more if the highest holds charge.
         pseudopotential: "dojo-pbe", "dojo-pbesol" or "dojo-lda"; a UPF file of any kind, or a
@@ -78,7 +79,8 @@ def crystal(
             background keeps a periodic cell neutral.
         magnetization: Spin-up minus spin-down electrons, held fixed; by default it is free.
         hubbard: U by element or species, such as {"Ni": 0.2}, on the open d or f shell. For
-            another shell, {"O": {"U": 0.2, "shell": "2p"}}.
+            another shell, {"O": {"U": 0.2, "shell": "2p"}}. That dict may also hold "J0", "J",
+            "alpha" and "beta".
         hubbard_projectors: "atomic" orbitals, or "ortho-atomic" ones after Löwdin.
         density_cutoff: The highest kinetic energy of the density's waves. By default it is four
             times `cutoff`, or eight times with an ultrasoft or PAW file.
@@ -92,6 +94,10 @@ def crystal(
             and `field`, the `top` and `width` of that layer, and whether it `cancels_dipole`.
         external_forces: One row for each atom. They must sum to zero.
         charged_sheet: Whether to take a charged, isolated slab, with pw.x's zero of energy.
+        hubbard_v: Rows (i, j, n1, n2, n3, V), each between the shells of atom i and of atom j moved
+            by n cell vectors. Both need an entry in `hubbard`.
+        constrained_moments: {"strength": λ, "moments": {"Fe": 2.0}} adds λ (m − 2)² for the moment
+            m in a sphere around each iron atom.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)

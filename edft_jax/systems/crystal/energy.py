@@ -71,6 +71,7 @@ class CrystalEnergy(SystemEnergy):
     padded_to: Any = static(default=None)  # Its `family` and its flat `Capacity`.
     tables: dict[str, Any] | None = None  # One for each part, once tabulated.
     augmentation: charge.Table | None = None
+    offset: Observables | None = None  # Added to the orbitals' own; see `solve/tetrahedra.py`.
 
     def __call__(self, X: Array, f: Array) -> Array:
         return total(_energies(self.for_blocks(X.shape[:-2]), X, f))
@@ -107,7 +108,8 @@ class CrystalEnergy(SystemEnergy):
 
     def observe(self, X: Array, f: Array) -> Observables:
         """Return all that the terms can read."""
-        return self.completed(self.observe_bands(X, f))
+        own = self.completed(self.observe_bands(X, f))
+        return own if self.offset is None else jax.tree.map(jnp.add, own, self.offset)
 
     def observe_bands(self, X: Array, f: Array) -> Observables:
         """Return what these bands add to that, before symmetry and augmentation."""
@@ -133,6 +135,12 @@ class CrystalEnergy(SystemEnergy):
     def expectations(self, psi: Array, f: Array) -> dict[str, Any]:
         held = self.weights[:, None] * f
         return {own.name: own.expectation(self._table(own.name), psi, held) for own in self.parts}
+
+    def no_expectations(self) -> dict[str, Any]:
+        """Return those of no electrons."""
+        X = jax.ShapeDtypeStruct((*self.rows, 1), self.basis.dtype)
+        like = jax.eval_shape(lambda X: self.expectations(X, X.real[..., 0, :]), X)
+        return jax.tree.map(jnp.zeros_like, like)
 
     def energies(self, observed: Observables) -> dict[str, Array]:
         """Return each term's energy, by its name."""

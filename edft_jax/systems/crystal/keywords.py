@@ -12,7 +12,9 @@ from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import known_value
 from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis.tetrahedra import TETRAHEDRA
 from edft_jax.systems.crystal.model.boundaries import Sawtooth
+from edft_jax.systems.crystal.model.species import COUPLINGS
 from edft_jax.systems.crystal.model.structure import CLOSEST_APPROACH
 from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.xc.functional import find_functional
@@ -37,9 +39,16 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
         _smearing("smearing", None)
     if "occupations" in given and not is_cold:
         raise ValueError("given occupations have no entropy; leave the temperature at 0")
+    if found.get("smearing") in TETRAHEDRA:
+        if not is_cold or "occupations" in given:
+            raise ValueError("tetrahedra set the occupations; leave them and the temperature out")
+        if isinstance(found.get("kpts"), np.ndarray):
+            raise ValueError("tetrahedra need a mesh, and not listed kpts")
     names = {*require("ase.data").chemical_symbols, *(found.get("species") or ())}
-    for name in "pseudopotential", "hubbard":
-        if isinstance(own := found.get(name), Mapping) and (unknown := own.keys() - names):
+    by_name = {name: found.get(name) for name in ("pseudopotential", "hubbard")}
+    by_name["constrained_moments"] = (found.get("constrained_moments") or {}).get("moments")
+    for name, own in by_name.items():
+        if isinstance(own, Mapping) and (unknown := own.keys() - names):
             raise ValueError(
                 f"{name} has the key {unknown.pop()!r}; use element symbols such as 'Fe', or the "
                 "names in species"
@@ -91,9 +100,9 @@ def _kshift(name: str, kshift: Any) -> np.ndarray:
 
 def _smearing(_: str, smearing: Any) -> str:
     name = str(smearing).lower().replace("_", "-")
-    if (name := SYNONYMS.get(name, name)) not in TAILS:
+    if (name := SYNONYMS.get(name, name)) not in (offered := [*TAILS, *TETRAHEDRA]):
         raise ValueError(
-            f"smearing={smearing!r} is not offered; choose from {', '.join(TAILS)}, "
+            f"smearing={smearing!r} is not offered; choose from {', '.join(offered)}, "
             "or pass temperature=0 for none"
         )
     return name
@@ -134,8 +143,11 @@ def _hubbard(name: str, hubbard: Any) -> dict[str, Any]:
 
 
 def _shell(name: str, given: Any) -> dict[str, Any]:
-    given = _entries(name, given, "U shell electrons eigenvalues")
-    given["U"] = checks.scalar(name, given["U"])
+    given = _entries(name, given, f"U shell electrons eigenvalues {' '.join(COUPLINGS)}")
+    for key in given.keys() & {"U", *COUPLINGS}:
+        given[key] = (checks.real_array if key == "J" else checks.scalar)(name, given[key])
+    if {"J", "J0"} <= given.keys():
+        raise ValueError(f"{name} has both J and J0, which are two forms of one thing; keep one")
     if "shell" in given and not SHELL.fullmatch(str(given["shell"])):
         raise ValueError(f"{name} has the shell {given['shell']!r}; write one such as '2p' or 'd'")
     if "electrons" in given:
@@ -143,6 +155,21 @@ def _shell(name: str, given: Any) -> dict[str, Any]:
     if "eigenvalues" in given:
         given["eigenvalues"] = np.atleast_2d(checks.real_array(name, given["eigenvalues"]))
     return given
+
+
+def _hubbard_v(name: str, given: Any) -> np.ndarray:
+    rows = np.asarray(checks.real_array(name, given))
+    if rows.size and (rows.ndim != 2 or rows.shape[1] != 6 or (rows[:, :5] % 1).any()):
+        raise ValueError(f"{name} needs rows of two atoms' indices, three counts of cells, and V")
+    return rows.reshape(-1, 6)
+
+
+def _constrained_moments(name: str, given: Any) -> dict[str, Any]:
+    given = _entries(name, given, "strength moments")
+    if not isinstance(moments := given.get("moments"), Mapping):
+        raise TypeError(f"{name} needs its strength, and a dict of moments by element or species")
+    moments = {key: checks.scalar(f"{name}['moments']", own) for key, own in moments.items()}
+    return {"strength": checks.scalar(name, given["strength"]), "moments": moments}
 
 
 def _projectors(_: str, projectors: Any) -> str:
@@ -206,7 +233,9 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "species": _species,
     "pseudopotential": _pseudopotential,
     "hubbard": _hubbard,
+    "hubbard_v": _hubbard_v,
     "hubbard_projectors": _projectors,
+    "constrained_moments": _constrained_moments,
     "sawtooth": _sawtooth,
     "external_forces": _external_forces,
     "charged_sheet": _flag,

@@ -36,6 +36,7 @@ class Layout:
     capacities: Any  # The needed `Capacity` and an ample one, flat.
     stoner: Stoner | None  # If the user left the spin open.
     adds_bands: bool = static()
+    tetrahedra: str | None = static()
     relatives: Relatives | None = aside(default=None)
 
     @property

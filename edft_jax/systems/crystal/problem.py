@@ -72,10 +72,12 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         needed_and_ample(basis, modes_in, cell, cutoff, *sizes),
         make_stoner(model, cutoff, kpoints) if model.is_spin_open and not is_full else None,
         discretisation.adds_bands,
+        electrons.tetrahedra,
         relatives,
     )
     parts, geometry = build_parts(model, discretisation), model.deformation.of(structure)
-    energy = CrystalEnergy(*geometry, parts, augmented, basis, group, layout, model.spin)
+    signed = electrons.tetrahedra is not None
+    energy = CrystalEnergy(*geometry, parts, augmented, basis, group, layout, model.spin, signed)
     waves, kinetic = (
         on_voxels(modes_in(1.0), basis),
         basis.kinetic_energies(basis.wave_vectors(cell)),

@@ -16,6 +16,7 @@ from edft_jax.systems.crystal.basis.density_waves import DensityWaves
 from edft_jax.systems.crystal.basis.footprint import require_memory
 from edft_jax.systems.crystal.basis.grids import PRODUCT_CUTOFF, default_grid, spanned_grid
 from edft_jax.systems.crystal.basis.kpoints import KPoints
+from edft_jax.systems.crystal.basis.tetrahedra import TETRAHEDRA
 from edft_jax.systems.crystal.model.boundaries import PERIODIC
 from edft_jax.systems.crystal.model.lattice import SHELL_DECIMALS, TIE_BREAK, unskewing
 from edft_jax.systems.crystal.model.model import Model
@@ -97,7 +98,7 @@ def discretise(model: Model, given: SimpleNamespace) -> Discretisation:
     chosen = typed = Discretisation(
         structure, cutoff, density_cutoff, asked, adds_bands, points, grid, uses_group
     )
-    if is_symmetric:
+    if is_symmetric and not model.electrons.tetrahedra:
         # A mesh of our own choice is too fine for its asymmetry to show, and a list is meant so.
         is_exact = given.kpts is None or is_listed
         chosen = _with_whole_stars(chosen, max(slack, ROUNDING) if is_exact else NEARLY_SYMMETRIC)
@@ -139,6 +140,8 @@ def _cutoffs(model: Model, given: SimpleNamespace) -> tuple[float, float]:
 
 def _unskewing(structure: Structure, given: SimpleNamespace) -> np.ndarray:
     may_unskew = given.fft_grid is None and structure.boundaries == PERIODIC
+    # Bonds and tetrahedra are counted in the vectors that were given.
+    may_unskew &= structure.bonds is None and given.smearing not in TETRAHEDRA
     return unskewing(structure.cell) if may_unskew else np.eye(3)
 
 

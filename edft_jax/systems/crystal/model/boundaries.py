@@ -1,9 +1,11 @@
 """What lies around the cell, if not just its periodic images."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from edft_jax.support.arrays import numpy_for
 from edft_jax.systems.crystal.model.lattice import is_whole
 
 # An operation shifts the sawtooth if it moves it by more than this share of the cell.
@@ -21,6 +23,12 @@ class Sawtooth:
     top: float = 0.5  # Where the reversed layer begins, as a share of the cell.
     width: float = 0.1  # Of that layer, likewise.
     cancels_dipole: bool = False
+
+    def heights(self, scaled: Any) -> Any:
+        """Return the sawtooth at these places along its axis, as shares of the cell."""
+        past, width = (scaled - self.top) % 1, self.width
+        rising = (past - width) / (1 - width) - 0.5
+        return numpy_for(past).where(past <= width, 0.5 - past / width, rising) * (1 - width)
 
 
 @dataclass(frozen=True)

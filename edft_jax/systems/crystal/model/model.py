@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from edft_jax.support.pytree import known_value
+from edft_jax.systems.crystal.model.bonds import make_bonds
 from edft_jax.systems.crystal.model.boundaries import Boundaries, Sawtooth
 from edft_jax.systems.crystal.model.deformation import Deformation, structure_and_deformation
 from edft_jax.systems.crystal.model.occupations import Electrons, count_electrons, initial_charge
@@ -31,7 +32,8 @@ class Model:
 
     @property
     def spin(self) -> Spin:
-        is_polarised = self.electrons.moment is not None or self.structure.moments.any()
+        is_polarised = self.electrons.moment is not None or bool(self.structure.moments.any())
+        is_polarised |= any(own.needs_spin for own in self.species)
         return Spin.COLLINEAR if is_polarised else Spin.NONE
 
     @property
@@ -56,9 +58,10 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
         atoms, given.species, given.cell, given.positions
     )
     structure = _with_fields(structure, given.sawtooth, given.external_forces)
-    species, functional = make_species(
-        structure, given.pseudopotential, given.xc, given.hubbard or {}
-    )
+    species, functional = make_species(structure, given)
+    if given.hubbard_v is not None and len(given.hubbard_v):
+        has_shell = np.array([bool(own.hubbard) for own in species])[structure.species]
+        structure = replace(structure, bonds=make_bonds(given.hubbard_v, has_shell))
     valence = sum(species[kind].potential.charge for kind in structure.species)
     charge = initial_charge(atoms) if given.charge is None else given.charge
     electrons = count_electrons(
@@ -69,6 +72,7 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
     if known_value(charge) != 0:
         _require_finite_field(structure.boundaries, given.charged_sheet)
     says_nothing = given.magnetization is None and given.occupations is None
+    says_nothing &= not any(own.needs_spin for own in species)
     is_spin_open = says_nothing and not atoms.has("initial_magmoms")
     projectors = given.hubbard_projectors
     return Model(

@@ -13,7 +13,10 @@ from edft_jax.problem.occupations.smearing import SMEARINGS
 from edft_jax.support import checks
 from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import is_traced, known_value
+from edft_jax.systems.crystal.basis.tetrahedra import TETRAHEDRA
 
+# In hartree: the smearing on the way to the tetrahedra's solution, which does not depend on it.
+TETRAHEDRA_WIDTH = 0.01
 # The last digit of partial charges that are typed to two or three decimals.
 TYPED_UNITS = 1e-2, 1e-3
 # Given occupations may miss the electron count and the moment by this much.
@@ -30,6 +33,7 @@ class Electrons:
     total: float
     moment: float | None
     is_known: bool  # Under `jit` the two numbers may be those of a neutral cell with no moment.
+    tetrahedra: str | None = None  # The method that corrects the smeared occupations.
 
     @property
     def is_pinned(self) -> bool:
@@ -73,6 +77,8 @@ def count_electrons(
         moment = known_value(magnetization) or 0.0
         if is_known and abs(moment) > total:
             raise ValueError(f"magnetization={moment:g} is more than the {total:g} electrons have")
+    if smearing in TETRAHEDRA:
+        return Electrons(counts, TETRAHEDRA_WIDTH, "gaussian", total, moment, is_known, smearing)
     if smearing in SMEARINGS and known_value(temperature) == 0:
         message = f"{smearing} smearing does nothing at temperature 0, which is also its width"
         warnings.warn(message, stacklevel=6)

@@ -1,8 +1,9 @@
-"""Each kind of atom: its pseudopotential, and any shell that has a U."""
+"""Each kind of atom: its pseudopotential, any shell that has a U, and any moment to hold."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from edft_jax.systems.crystal.model.structure import Structure
 from edft_jax.systems.crystal.pseudopotentials.atom import outer_shell
 from edft_jax.systems.crystal.pseudopotentials.interface import D_SHELL, Pseudopotential
 from edft_jax.systems.crystal.pseudopotentials.library import (
-    Choice,
     by_species,
     potentials_and_functional,
 )
 from edft_jax.systems.xc.functional import Functional
 
 LETTERS = "spdf"
+# A shell's energies besides U; see `terms/hubbard.py`.
+COUPLINGS = "J0", "J", "alpha", "beta"
 # In hartree: more than a shell's unscreened repulsion.
 LARGEST_U = 1.0
 
@@ -28,6 +30,7 @@ LARGEST_U = 1.0
 class HubbardShell:
     U: Any
     orbital: int  # Among the free atom's.
+    couplings: dict[str, Any]  # Those of `COUPLINGS` that are given.
     electrons: float  # To start from.
     eigenvalues: np.ndarray | None  # (spins, 2l + 1): of n, to start from, unless negative.
 
@@ -36,35 +39,46 @@ class HubbardShell:
 class Species:
     potential: Pseudopotential
     hubbard: HubbardShell | None
+    held_moment: tuple[Any, Any] | None  # The penalty's strength, and its target.
+
+    @property
+    def needs_spin(self) -> bool:
+        return bool(self.held_moment or (self.hubbard and "beta" in self.hubbard.couplings))
 
 
 def make_species(
-    structure: Structure, choice: Choice, xc: Any, hubbard: Mapping[str, Any]
+    structure: Structure, given: SimpleNamespace
 ) -> tuple[tuple[Species, ...], Functional]:
     """Return the species in the structure's order, and the functional, which they may choose."""
     elements = dict(zip(structure.names, structure.elements, strict=True))
-    potentials, functional = potentials_and_functional(elements, choice, xc)
-    # As in pw.x, a U for the species "Fe" is not one for the species "Fe2".
-    unnamed = {name: None for name, element in elements.items() if element in elements}
-    own = {
-        name: shell
-        for name, shell in by_species(unnamed | dict(hubbard), elements).items()
-        if shell
-    }
-    if any(hubbard.values()) and not own:
-        warnings.warn(
-            f"U is given for {', '.join(hubbard)}, but the structure has only "
-            f"{', '.join(elements)}, so there is none",
-            stacklevel=6,
-        )
+    potentials, functional = potentials_and_functional(elements, given.pseudopotential, given.xc)
+    shells, penalty = _for_species("U", given.hubbard, elements), given.constrained_moments or {}
+    moments = _for_species("a moment", penalty.get("moments"), elements)
     species = (
         Species(
             potential,
-            own.get(name) and _hubbard_shell(name, elements[name], potential, **own[name]),
+            shells.get(name) and _hubbard_shell(name, elements[name], potential, **shells[name]),
+            (penalty["strength"], moments[name]) if name in moments else None,
         )
         for name, potential in zip(elements, potentials, strict=True)
     )
     return tuple(species), functional
+
+
+def _for_species(
+    what: str, settings: Mapping[str, Any] | None, elements: Mapping[str, str]
+) -> dict[str, Any]:
+    """As in pw.x, a setting for the species "Fe" is not one for the species "Fe2"."""
+    unnamed = {name: None for name, element in elements.items() if element in elements}
+    found = by_species({**unnamed, **(settings or {})}, elements)
+    found = {name: own for name, own in found.items() if own is not None}
+    if not found and (asked := [name for name, own in (settings or {}).items() if own is not None]):
+        warnings.warn(
+            f"{what} is given for {', '.join(asked)}, but the structure has only "
+            f"{', '.join(elements)}, so there is none",
+            stacklevel=7,
+        )
+    return found
 
 
 def _hubbard_shell(
@@ -75,6 +89,7 @@ def _hubbard_shell(
     shell: str | None = None,
     electrons: float | None = None,
     eigenvalues: np.ndarray | None = None,
+    **couplings: Any,
 ) -> HubbardShell:
     if abs(value := known_value(U) or 0) > LARGEST_U:
         warnings.warn(f"{name}'s U is {value:g} hartree; was it meant in eV?", stacklevel=8)
@@ -89,7 +104,9 @@ def _hubbard_shell(
         raise ValueError(f"{name}'s shell cannot start with {electrons:g} electrons")
     if eigenvalues is not None and eigenvalues.shape not in ((1, size), (2, size)):
         raise ValueError(f"{name}'s shell has {size} orbitals; pass that many eigenvalues a spin")
-    return HubbardShell(U, index, held if electrons is None else electrons, eigenvalues)
+    if np.size(couplings.get("J", ())) > momentum:
+        raise ValueError(f"{name}'s {LETTERS[momentum]} shell takes {momentum} number(s) for J")
+    return HubbardShell(U, index, couplings, held if electrons is None else electrons, eigenvalues)
 
 
 def _open_shell(name: str, potential: Pseudopotential) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from edft_jax.files.text import FILE_PRECISION
 from edft_jax.support import checks
 from edft_jax.support.extras import require
+from edft_jax.systems.crystal.model.bonds import Bonds
 from edft_jax.systems.crystal.model.boundaries import PERIODIC, Boundaries
 from edft_jax.systems.crystal.model.lattice import NEIGHBOUR_CELLS, reduction
 from edft_jax.systems.crystal.model.vacuum import Extent, atomic_radii, extent
@@ -34,6 +35,7 @@ class Structure:
     elements: tuple[str, ...]
     moments: np.ndarray  # To start from.
     boundaries: Boundaries = PERIODIC
+    bonds: Bonds | None = None
 
     @property
     def volume(self) -> float:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,10 +56,10 @@ class Geometry:
 class Observables(NamedTuple):
     """All that the terms can read of the electrons. It is linear in X diag(f) X†."""
 
-    density: Array  # Electrons per bohr³, `(spins, grid...)`.
+    density: Any  # Electrons per bohr³, `(spins, grid...)`.
     expectations: dict[str, Any]  # Each `Observable`'s, by its name.
     # Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ for each ultrasoft or PAW species, `(spins, atoms, columns, columns)`.
-    occupancies: Sequence[Array] = ()
+    occupancies: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)
@@ -112,9 +111,9 @@ class Observable:
         """Add the k-points that symmetry left out. A scalar has them already."""
         return value
 
-    def free_expectation(self, like: Any) -> Any:
+    def free_expectation(self, zero: Any) -> Any:
         """Return free atoms' value. It matters only if the energy is not linear in it."""
-        return jax.tree.map(jnp.zeros_like, like)
+        return zero
 
     @property
     def steers_start(self) -> bool:

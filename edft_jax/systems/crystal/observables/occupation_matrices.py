@@ -89,7 +89,7 @@ class OccupationMatrices(Observable):
     def symmetrised(self, table: list[Table], value: list[Array]) -> list[Array]:
         return [averaged(own.group, n) for own, n in zip(table, value, strict=True)]
 
-    def free_expectation(self, like: Any) -> list[Array]:
+    def free_expectation(self, zero: Any) -> list[Array]:
         return [
             shell.free[..., None, None] * jnp.eye(shell.columns.shape[1]) for shell in self.shells
         ]

@@ -17,6 +17,7 @@ from edft_jax.geometry.stiefel import complement, overlap
 from edft_jax.problem.problem import LARGE_PROGRAM
 from edft_jax.problem.start import State
 from edft_jax.programs.program import program
+from edft_jax.result import Result
 from edft_jax.sharding.boundary import gathered, is_sharded, place
 from edft_jax.status import ConvergenceWarning
 from edft_jax.support.arrays import resize
@@ -37,18 +38,26 @@ CEILING = 50.0
 
 def converged_levels(energy: CrystalEnergy, X: Any, f: Any, levels: Any, count: int) -> np.ndarray:
     """Return a solution's lowest levels, each within 1 meV. It may have fewer than `count`."""
-    levels, kept = resize(np.asarray(levels), (count,)), _held_bands(f)
-    if count <= kept:
-        return levels
-    found = resize(_solve(energy, X, f, count)[0], levels.shape)
-    return np.sort(np.where(np.arange(count) < kept, levels, found))
+    if count <= _held_bands(f):
+        return resize(np.asarray(levels), (count,))
+    return np.sort(_merged(levels, _solve(energy, X, f, count, RESIDUAL)[0], f, count))
 
 
-def converged_orbitals(energy: CrystalEnergy, X: Any, f: Any) -> np.ndarray:
-    """Return the orbitals of those levels, as many as X has."""
-    if _held_bands(f) == X.shape[-1]:
-        return np.asarray(X)
-    return resize(np.asarray(gathered(_solve(energy, X, f, X.shape[-1])[1]).orbitals), X.shape)
+def converged_states(
+    energy: CrystalEnergy, result: Result, count: int, residual: float = RESIDUAL
+) -> tuple[np.ndarray, Any]:
+    """Return those levels and their orbitals."""
+    X, f, levels = result.orbitals, result.occupations, result.solver_levels
+    if count <= _held_bands(f):
+        return np.asarray(levels)[..., :count], np.asarray(X)[..., :count]
+    found, state = _solve(energy, X, f, count, residual)
+    X = resize(np.asarray(gathered(state).orbitals), (*X.shape[:-1], count))
+    return _merged(levels, found, f, count), X
+
+
+def _merged(known: Any, found: np.ndarray, f: Any, count: int) -> np.ndarray:
+    known = resize(np.asarray(known), (count,))
+    return np.where(np.arange(count) < _held_bands(f), known, resize(found, known.shape))
 
 
 def _held_bands(f: Any) -> int:
@@ -56,7 +65,9 @@ def _held_bands(f: Any) -> int:
     return int(is_held.cumprod().sum())
 
 
-def _solve(energy: CrystalEnergy, X: Any, f: Any, count: int) -> tuple[np.ndarray, State]:
+def _solve(
+    energy: CrystalEnergy, X: Any, f: Any, count: int, residual: float
+) -> tuple[np.ndarray, State]:
     n = X.shape[-1]
     if count > (fewest := int(np.sum(jax.device_get(energy.basis.used), 1).min())):
         raise ValueError(f"{count} bands are more than the {fewest} plane waves; raise the cutoff")
@@ -67,10 +78,10 @@ def _solve(energy: CrystalEnergy, X: Any, f: Any, count: int) -> tuple[np.ndarra
     limits = np.array([_held_bands(f), n, count, end], np.int32)
 
     def run(energy: CrystalEnergy, state: State) -> Any:
-        return _sweep(energy, state, limits, width)
+        return _sweep(energy, state, limits, np.float64(residual), width)
 
     levels, error, state = energy.run(run, resize(X, (room,)), _with_room(f, room))
-    if not (error := float(error)) <= RESIDUAL:
+    if not (error := float(error)) <= residual:
         message = f"some levels have not converged: the largest residual is {error:.1e}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return np.asarray(levels), state
@@ -84,7 +95,7 @@ def _with_room(f: Any, room: int) -> Any:
 
 @program(static=("width",), large=LARGE_PROGRAM)
 def _sweep(
-    energy: CrystalEnergy, state: State, limits: Array, width: int
+    energy: CrystalEnergy, state: State, limits: Array, residual: Array, width: int
 ) -> tuple[Array, Array, State]:
     """Return the levels, the largest residual and the orbitals."""
     (kept, n, count, end), energy, basis = limits, energy.tabulated(), energy.basis
@@ -107,7 +118,7 @@ def _sweep(
             lambda R, Y, own: complement(lower, energy.precondition(K, R, Y, own)),
             start,
             MOST_ITERATIONS,
-            jnp.where(columns < done, RESIDUAL, jnp.finfo(float).max),
+            jnp.where(columns < done, residual, jnp.finfo(float).max),
         )
         return (
             done,

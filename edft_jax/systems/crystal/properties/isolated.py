@@ -30,6 +30,16 @@ def dipole_moment(energy: CrystalEnergy, X: Any, f: Any) -> np.ndarray | None:
     return scaled @ cell @ (np.eye(3) - np.linalg.pinv(along) @ along)
 
 
+def sawtooth_dipoles(energy: CrystalEnergy, density: np.ndarray) -> tuple[float, float]:
+    """Return ∫ z of the ions' charge, and of the electrons' density, for the field's sawtooth z."""
+    field, cell, positions = jax.device_get((energy.part("field"), energy.cell, energy.positions))
+    axis, heights = field.sawtooth.axis, field.sawtooth.heights
+    across, planes = np.linalg.inv(cell)[:, axis], np.moveaxis(density.sum(0), axis, 0).mean((1, 2))
+    electrons = planes @ heights(np.arange(len(planes)) / len(planes)) / len(planes)
+    ions, spacing = field.charges @ heights(positions @ across), 1 / np.linalg.norm(across)
+    return spacing * ions, spacing * electrons * abs(np.linalg.det(cell))
+
+
 def makov_payne(energy: CrystalEnergy, X: Any, f: Any) -> float:
     """Return what to add for a molecule's images in a cubic lattice; Phys. Rev. B 51, 4014."""
     cell, found, density = _on_host(energy, X, f)

@@ -18,7 +18,7 @@ from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.observables.occupation_matrices import OccupationMatrices
 from edft_jax.systems.crystal.properties import dos, fields, isolated
 from edft_jax.systems.crystal.properties.bands import band_levels, require_energy
-from edft_jax.systems.crystal.properties.empty_levels import converged_levels, converged_orbitals
+from edft_jax.systems.crystal.properties.empty_levels import converged_levels, converged_states
 
 
 class GroundState:
@@ -170,7 +170,7 @@ class GroundState:
 
     @cached_property
     def _psi(self) -> np.ndarray:
-        X = converged_orbitals(self._energy, *self._state)
+        X = converged_states(self._energy, self.result, self.result.orbitals.shape[-1])[1]
         psi = fields.pseudo_orbitals(self._energy, X, self.result.occupations)
         return self._energy.spin.by_channel(psi)
 

@@ -65,6 +65,13 @@ class Numerical(Pseudopotential):
         return local is not None and not np.allclose((r * local)[is_cut], -self.charge, 0, NOISE)
 
     @property
+    def local_as_used(self) -> np.ndarray:
+        """The file's local potential, with its tail cut."""
+        r, local = self.data.r, self.data.local
+        assert local is not None
+        return np.where(r > self._reach, -self.charge / np.maximum(r, 1), local)
+
+    @property
     def shells(self) -> tuple[float, ...]:
         if not self._has_orbitals:
             return valence_shells(

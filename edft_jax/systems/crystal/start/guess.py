@@ -198,9 +198,8 @@ def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
     sites = structure_factor(guess.amplitudes, energy.cell, energy.positions, grid)
     spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
     density = to_grid(spectra * (multiplicities(grid) > 0), grid) / volume(energy.cell)
-    X = jax.ShapeDtypeStruct(problem.shape, problem.dtype)
-    like = jax.eval_shape(lambda X: energy.expectations(X, X.real[..., 0, :]), X)
-    expectations = {part.name: part.free_expectation(like[part.name]) for part in energy.parts}
+    zeros = energy.no_expectations()
+    expectations = {part.name: part.free_expectation(zeros[part.name]) for part in energy.parts}
     augmented = energy.augmented
     shares = guess.amplitudes.reshape(len(density), len(guess.densities), -1).sum(1)
     occupancies = [] if augmented is None else augmented.free_occupancies(shares)

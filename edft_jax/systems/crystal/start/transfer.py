@@ -1,7 +1,6 @@
 """Carry orbitals to the plane waves of a strained cell, or to the k-points of a smaller group.
 
-If x → Wx + t is a symmetry, then ψ(Wx + t) is an orbital too. In scaled coordinates, its wave
-q W has the coefficient of q times exp(2πi q·t). Time reversal adds −q W, with the conjugate.
+`basis/bloch.py` says how an operation acts on them.
 """
 
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 from edft_jax.support.arrays import numpy_for
-from edft_jax.systems.crystal.basis.kpoints import zone_labels
+from edft_jax.systems.crystal.basis.bloch import find_images
 from edft_jax.systems.crystal.basis.plane_waves import rows_of
 
 
@@ -41,28 +40,23 @@ def find_transfer(old: Any, new: Any, change: np.ndarray) -> Transfer | None:
     before, after = jax.device_get((old.basis, new.basis))
     if before.real != after.real or old.spin is not new.spin:
         return None
-    W, t = _operations(old)
-    signs = np.repeat(old.spin.k_signs, len(W))
-    W, t = np.resize(W, (len(signs), 3, 3)), np.resize(t, (len(signs), 3))
-    backward = signs[:, None, None] * (np.linalg.inv(change).T @ np.linalg.inv(W))
-    known = {label: block for block, label in enumerate(zone_labels(before.kpoints).tolist())}
-    matches = [
-        next(((op, known[label]) for op, label in enumerate(images) if label in known), None)
-        for images in zone_labels(after.kpoints @ backward).T.tolist()
-    ]
-    if None in matches:
+    to_old = np.linalg.inv(change).T
+    images = find_images(before.kpoints, *operations(old), after.kpoints @ to_old, old.spin.k_signs)
+    if not all(images):
         return None
-    ops, blocks = np.array(matches).T
-    q = (after.millers + after.kpoints[:, None]) @ backward[ops]
+    blocks, W, t, signs = map(np.array, zip(*images, strict=True))
+    q = (after.millers + after.kpoints[:, None]) @ (
+        signs[:, None, None] * to_old @ np.linalg.inv(W)
+    )
     G = np.rint(q - before.kpoints[blocks, None]).astype(int)
     rows = rows_of(G, before.millers[blocks], before.used[blocks])
-    phases = 1.0 if after.real else np.exp(2j * np.pi * np.sum(q * t[ops, None], -1))
+    phases = 1.0 if after.real else np.exp(2j * np.pi * np.sum(q * t[:, None], -1))
     shared = after.used & (rows >= 0)
     is_lossless = bool(shared.sum() == after.used.sum() == before.used[blocks].sum())
-    return Transfer(blocks, rows.clip(0), phases * shared, signs[ops] < 0, is_lossless)
+    return Transfer(blocks, rows.clip(0), phases * shared, signs < 0, is_lossless)
 
 
-def _operations(energy: Any) -> tuple[np.ndarray, np.ndarray]:
+def operations(energy: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return W and t of the operations in use, the identity first."""
     symmetry, cell, positions = jax.device_get((energy.symmetry, energy.cell, energy.positions))
     W, t = np.eye(3)[None], np.zeros((1, 3))

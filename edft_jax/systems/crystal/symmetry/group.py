@@ -89,11 +89,15 @@ def reduce_mesh(
 
 @functools.lru_cache(maxsize=8)
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return W and t of the operations that keep the elements, moments and boundaries."""
+    """Return W and t of the operations that keep the elements, moments, boundaries and bonds."""
     found = _ask_spglib("get_symmetry", structure, tolerance)
     W, t, boundaries = found["rotations"], found["translations"], structure.boundaries
     scaled = structure.extent().scaled if boundaries.open_axes else np.zeros((1, 3))
     kept = boundaries.is_kept_by(W, t, scaled)
+    if (bonds := structure.bonds) is not None:
+        x = structure.scaled_positions
+        for index, (w, step) in enumerate(zip(W, t, strict=True)):
+            kept[index] &= bonds.images(x, w, atoms_at(x, x @ w.T + step)).min() >= 0
     return W[kept], t[kept]
 
 

@@ -9,8 +9,10 @@ from edft_jax.systems.crystal.terms.external import Field, Forces
 from edft_jax.systems.crystal.terms.hartree import Hartree
 from edft_jax.systems.crystal.terms.hubbard import Hubbard
 from edft_jax.systems.crystal.terms.images import Images
+from edft_jax.systems.crystal.terms.inter_site import InterSite
 from edft_jax.systems.crystal.terms.kinetic import Kinetic
 from edft_jax.systems.crystal.terms.local import Local
+from edft_jax.systems.crystal.terms.moments import MomentPenalty
 from edft_jax.systems.crystal.terms.on_site import OnSite
 from edft_jax.systems.crystal.terms.projectors import Nonlocal
 from edft_jax.systems.crystal.terms.term import Term
@@ -23,8 +25,10 @@ TERMS: tuple[type[Term], ...] = (
     Hartree,
     Hubbard,
     Images,
+    InterSite,
     Kinetic,
     Local,
+    MomentPenalty,
     OnSite,
     Nonlocal,
     ExchangeCorrelation,

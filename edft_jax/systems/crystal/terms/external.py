@@ -39,18 +39,11 @@ class Field(Term):
         return None if sawtooth is None else cls(model.charges, sawtooth)
 
     def tabulate(self, geometry: Geometry) -> Table:
-        axis, top, width = self.sawtooth.axis, self.sawtooth.top, self.sawtooth.width
+        axis, heights = self.sawtooth.axis, self.sawtooth.heights
         across, planes = reciprocal(geometry.cell)[axis] / (2 * jnp.pi), geometry.basis.grid[axis]
-
-        def heights(scaled: Array) -> Array:
-            past = (scaled - top) % 1
-            shares = jnp.where(
-                past <= width, 0.5 - past / width, (past - width) / (1 - width) - 0.5
-            )
-            return shares * (1 - width) / jnp.linalg.norm(across)
-
-        ions = self.charges @ heights(geometry.positions @ across)
-        return Table(heights(jnp.arange(planes) / planes), ions, geometry.volume)
+        spacing = 1 / jnp.linalg.norm(across)
+        ions = spacing * self.charges @ heights(geometry.positions @ across)
+        return Table(spacing * heights(jnp.arange(planes) / planes), ions, geometry.volume)
 
     def energy(self, table: Table, seen: Observed) -> Array:
         others = [axis for axis in range(4) if axis != self.sawtooth.axis + 1]

@@ -1,0 +1,1 @@
+"""`edft-pw.x`: run an input as pw.x does, with its printed blocks and its save folder."""

@@ -1,0 +1,159 @@
+"""Read `outdir/prefix.save`, whether pw.x wrote it or we did."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edft_jax.files.pw import arrays, matrices, xml
+from edft_jax.files.pw.folder import latest
+from edft_jax.files.pw.structure import counted_rows, position_axes
+from edft_jax.files.pw.syntax import Card, PwInput
+from edft_jax.problem.problem import Problem
+from edft_jax.pw.job import Job
+from edft_jax.pw.standin import saving
+from edft_jax.systems.crystal.basis.bloch import Bloch, find_images
+from edft_jax.systems.crystal.properties.frozen import FrozenDensity
+from edft_jax.systems.crystal.start.saved import starting_from_density, starting_from_states
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """In hartree and bohr."""
+
+    folder: Path
+    status: int | None
+    labels: list[str]
+    cell: np.ndarray
+    alat: float
+    positions: np.ndarray
+    W: np.ndarray  # With t, the crystal's operations.
+    t: np.ndarray
+    kpoints: np.ndarray  # Scaled.
+    levels: np.ndarray  # (spins, k, n)
+    occupations: np.ndarray
+    fermi_levels: np.ndarray
+    has_orbitals: bool
+    has_hubbard: bool
+
+    def in_place_of_input(self, pw: PwInput) -> PwInput:
+        """Return the input with the saved cell and positions."""
+        rows = counted_rows(pw, "atomic_positions")
+        if [row[0].lower() for row in rows] != [label.lower() for label in self.labels]:
+            raise ValueError(f"{self.folder} is of other atoms than the input has")
+        return with_geometry(pw, self.cell, self.alat, self.positions)
+
+    def density(self, job: Job) -> FrozenDensity:
+        millers, values, _ = arrays.read_density(self.folder / saving.DENSITY)
+        waves = values if len(values) == 1 else np.array([[1, 1], [1, -1]]) @ values / 2
+        spins, occupancies, hubbard = len(waves), {}, {}
+        if saving.has_paw(job):
+            occupancies = matrices.read_paw(
+                self.folder / saving.PAW, spins, *saving.paw_layout(job)
+            )
+        if job.hubbard.shells:
+            hubbard = matrices.read_hubbard(
+                self.folder / saving.HUBBARD, spins, *saving.hubbard_layout(job)
+            )
+        return FrozenDensity(millers, waves, occupancies, hubbard)
+
+    def start(self, job: Job, problem: Problem) -> Problem:
+        """Start from the orbitals if they have the problem's k-points, and else from the density."""
+        energy: Any = problem.energy
+        try:
+            if self.labels != [job.species[kind].name for kind in job.kinds]:
+                raise ValueError(f"{self.folder} is of other atoms")
+            if len(self.levels) < energy.spin.channels:
+                raise ValueError(f"{self.folder} has no spin")
+            points = energy.layout.kpoints.irreducible()
+            images = [
+                own for own in find_images(self.kpoints, self.W, self.t, points, (1, -1)) if own
+            ]
+            if self.has_orbitals and len(images) == len(points):
+                states = [self._states(own.source).image(own.W, own.t, own.sign) for own in images]
+                f = self.occupations[:, [own.source for own in images]]
+                return starting_from_states(problem, states, f, self.fermi_levels)
+            density = self.density(job)
+            scale = job.electrons / density.electrons(abs(np.linalg.det(energy.cell)))
+            return starting_from_density(problem, replace(density, waves=scale * density.waves))
+        except (OSError, ValueError) as error:
+            warnings.warn(f"the start is from free atoms, since {error}", stacklevel=1)
+            return problem
+
+    def _states(self, index: int) -> Bloch:
+        spins = len(self.levels)
+        stems = (self.folder / saving.orbital_stem(spins, spin, index) for spin in range(spins))
+        found, n = list(map(arrays.read_orbitals, stems)), self.levels.shape[-1]
+        if any(len(own.values) != n for own in found):
+            raise ValueError(f"the orbitals in {self.folder} are not those of its XML file")
+        orbitals = np.array([own.values.T for own in found])
+        return Bloch(self.kpoints[index], found[0].millers, self.levels[:, index], orbitals)
+
+
+def read_saved(folder: Path) -> Saved:
+    folder = latest(folder)
+    if not (path := folder / xml.NAME).is_file():
+        raise FileNotFoundError(
+            f"there is no {path}; run scf first, with the same prefix and outdir"
+        )
+    output, status = xml.read_output(path)
+    if (output.findtext("band_structure/noncolin") or "").strip() == "true":
+        raise ValueError(f"{folder} has non-collinear spin, which is not offered")
+    try:
+        atoms, bands = "atomic_structure/atomic_positions/atom", "band_structure/ks_energies"
+        cell, alat = (
+            xml.numbers(output, "atomic_structure/cell/*"),
+            float(output.findall("atomic_structure")[0].attrib["alat"]),
+        )
+        spins = 1 + ((output.findtext("band_structure/lsda") or "").strip() == "true")
+        kpoints = xml.numbers(output, f"{bands}/k_point").reshape(-1, 3) @ cell.T / alat
+        levels, f = (
+            xml.numbers(output, f"{bands}/{tag}")
+            .reshape(len(kpoints), spins, -1 if len(kpoints) else 0)
+            .swapaxes(0, 1)
+            for tag in ("eigenvalues", "occupations")
+        )
+        t = -xml.numbers(output, "symmetries/symmetry/fractional_translation").reshape(-1, 3)
+        W = xml.numbers(output, "symmetries/symmetry/rotation").reshape(-1, 3, 3)[: len(t)]
+        tags = "two_fermi_energies", "fermi_energy", "highestOccupiedLevel"
+        candidates = (xml.numbers(output, f"band_structure/{tag}").ravel() for tag in tags)
+        mu = next((own for own in candidates if own.size), np.zeros(1))
+        labels, positions = (
+            [own.attrib["name"] for own in output.iterfind(atoms)],
+            xml.numbers(output, atoms),
+        )
+    except (ValueError, KeyError, IndexError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    is_collected = any((own.text or "").strip() == "true" for own in output.iter("wf_collected"))
+    has_orbitals = is_collected and any(
+        saving.ORBITAL_FILES.fullmatch(own.name) for own in folder.iterdir()
+    )
+    has_hubbard = output.find("dft/dftU") is not None
+    return Saved(
+        folder,
+        status,
+        labels,
+        cell,
+        alat,
+        positions,
+        W,
+        t,
+        kpoints,
+        levels,
+        f,
+        mu,
+        has_orbitals,
+        has_hubbard,
+    )
+
+
+def with_geometry(pw: PwInput, cell: np.ndarray, alat: float, positions: np.ndarray) -> PwInput:
+    """Return the input with another cell and other positions, in bohr."""
+    rows, unit = counted_rows(pw, "atomic_positions"), pw.card("atomic_positions").option
+    places = (positions @ np.linalg.inv(position_axes(unit, cell, alat))).tolist()
+    rows = [[row[0], *map(repr, own), *row[4:]] for row, own in zip(rows, places, strict=True)]
+    return replace(
+        pw, cards=pw.cards | {"atomic_positions": Card(unit, rows)}, saved_cell=(cell, alat)
+    )

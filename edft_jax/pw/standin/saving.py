@@ -1,0 +1,113 @@
+"""Write `outdir/prefix.save`."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edft_jax.files.pw import arrays, matrices, xml
+from edft_jax.files.pw.folder import replacing_folder
+from edft_jax.files.result_file import replacing
+from edft_jax.files.upf_local import with_local
+from edft_jax.pw.job import Job
+from edft_jax.pw.keywords import FROZEN, calculation
+from edft_jax.pw.species import file_names
+from edft_jax.pw.standin.control import Control
+from edft_jax.pw.standin.listing import Listing
+from edft_jax.pw.standin.schema_output import Outcome, document
+from edft_jax.systems.crystal.basis.bloch import Bloch
+from edft_jax.systems.crystal.model.lattice import reciprocal
+from edft_jax.systems.crystal.model.species import LETTERS
+from edft_jax.systems.crystal.properties.frozen import FrozenDensity
+
+DENSITY, PAW, HUBBARD = "charge-density", "paw.txt", "occup.txt"
+ORBITAL_FILES = re.compile(r"wfc(up|dw)?\d+\.(dat|hdf5)")
+DENSITY_FILES = re.compile(r"(charge|ekin)-density\.(dat|hdf5)|paw\.txt|occup\.txt")
+
+
+@dataclass
+class NewFolder:
+    """One that is being filled."""
+
+    control: Control
+    path: Path
+    has_orbitals: bool = False
+
+    def write_orbitals(self, listing: Listing, index: int, states: Bloch) -> None:
+        if not self.control.writes("orbitals"):
+            return
+        k, rows = listing.kpoints[index], listing.plane_waves(index)
+        millers, vectors = listing.waves[rows], reciprocal(listing.structure.cell)
+        values, labels = states.on(k, millers).mT, {"ik": index + 1, "ngw": int(rows[-1]) + 1}
+        for spin in range(listing.spins):
+            waves = arrays.Waves(millers, values[spin % len(values)], listing.is_gamma)
+            stem = self.path / orbital_stem(listing.spins, spin, index)
+            arrays.write_orbitals(
+                stem, self.control.forms, waves, vectors, k @ vectors, **labels, ispin=spin + 1
+            )
+        self.has_orbitals = True
+
+    def write_density(self, listing: Listing, density: FrozenDensity) -> None:
+        """It has the waves of the listing, and its spins."""
+        job, n = listing.job, density.waves
+        values = np.array([n.sum(0), n[0] - n[-1]][: listing.spins])
+        waves = arrays.Waves(density.millers, values, listing.is_gamma)
+        arrays.write_density(
+            self.path / DENSITY, self.control.forms, waves, reciprocal(listing.structure.cell)
+        )
+        if has_paw(job):
+            matrices.write_paw(self.path / PAW, density.occupancies, *paw_layout(job))
+        if job.hubbard.shells:
+            matrices.write_hubbard(self.path / HUBBARD, density.hubbard, *hubbard_layout(job))
+
+    def write_pseudopotentials(self, job: Job) -> None:
+        for name, own in dict(zip(file_names(job.species), job.species, strict=True)).items():
+            content, potential = own.content, own.potential
+            if potential.has_cut_tail:
+                content = with_local(content, potential.local_as_used)
+            (self.path / name).write_bytes(content)
+
+    def write_xml(self, first: Listing, outcome: Outcome, hubbard: Any) -> None:
+        text = document(self.control, first, outcome, hubbard, self.has_orbitals)
+        (self.path / xml.NAME).write_text(text, "utf-8")
+
+
+@contextlib.contextmanager
+def new_folder(control: Control, job: Job) -> Iterator[NewFolder]:
+    """Put it in the old one's place, unless the block ends in an error."""
+    keeps_density = calculation(job.pw) in FROZEN
+
+    def is_outdated(name: str) -> bool:
+        return bool(
+            ORBITAL_FILES.fullmatch(name) or (DENSITY_FILES.fullmatch(name) and not keeps_density)
+        )
+
+    with replacing_folder(control.folder, is_outdated) as path:
+        yield (folder := NewFolder(control, path))
+        if control.writes("density"):
+            folder.write_pseudopotentials(job)
+    with replacing(control.path(".xml"), "wb") as file:
+        file.write((control.folder / xml.NAME).read_bytes())
+
+
+def orbital_stem(spins: int, spin: int, index: int) -> str:
+    return f"wfc{('up', 'dw')[spin] * (spins == 2)}{index + 1}"
+
+
+def has_paw(job: Job) -> bool:
+    return any(own.data.partial_waves for own in job.species)
+
+
+def paw_layout(job: Job) -> tuple[list[list[int]], np.ndarray]:
+    """Return the angular momenta of each species' projectors, and each atom's species."""
+    return [[p.momentum for p in own.data.projectors] for own in job.species], job.kinds
+
+
+def hubbard_layout(job: Job) -> tuple[list[int | None], Any]:
+    """Return the angular momentum of each atom's shell, and its bonds."""
+    momenta = {kind: LETTERS.index(own["shell"][-1]) for kind, own in job.hubbard.shells.items()}
+    return [momenta.get(kind) for kind in job.kinds], job.hubbard.bonds(len(job.kinds))
