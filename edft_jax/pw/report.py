@@ -91,10 +91,7 @@ def pw_lines(record: dict[str, Any]) -> list[str]:
     energy = np.array(record["total_energy_ry"], float)
     lines = [f"left out, being past its card's count: {line}" for line in record["left_out"]]
     if record["cut_tails"]:
-        lines.append(
-            f"unlike pw.x, this leaves out the noise past 6 bohr in the local potential of "
-            f"{', '.join(record['cut_tails'])}"
-        )
+        lines.append(cut_tails_line(record["cut_tails"]))
     lines += _band_lines(record)
     mark = "!" if record["converged"] else " "
     lines.append(f"{mark}    total energy              = {energy:17.8f} Ry")
@@ -105,6 +102,11 @@ def pw_lines(record: dict[str, Any]) -> list[str]:
         word = "final" if record["converged"] else "last"
         lines += [f"Begin {word} coordinates", record["cards"], f"End {word} coordinates"]
     return lines
+
+
+def cut_tails_line(elements: list[str]) -> str:
+    names = ", ".join(elements)
+    return f"unlike pw.x, this leaves out the noise past 6 bohr in the local potential of {names}"
 
 
 def _band_lines(record: dict[str, Any]) -> list[str]:

@@ -66,13 +66,14 @@ def operations(pw: PwInput, structure: Structure) -> Operations:
     """Return those that pw.x would find for this structure."""
     lattice, scaled = lattice_rotations(structure.cell), structure.scaled_positions
     names, W = list(lattice), np.array(list(lattice.values()))
-    steps = {"identity": np.zeros(3)}
-    if not (has_nosym(pw) or pw.flag("nosym_evc")):
+    steps = identity = {"identity": np.zeros(3)}
+    if not pw.flag("nosym_evc"):
         found = _translations(pw, structure, lattice)
         steps = found if _is_group(np.array([lattice[name] for name in found])) else steps
     order = list(range(len(names)))
     for place, index in enumerate(names.index(name) for name in steps):
         order[place], order[index] = order[index], order[place]
+    steps = identity if has_nosym(pw) else steps
     t = np.array(list(steps.values()))
     images = [atoms_at(scaled, scaled @ lattice[name].T + step) for name, step in steps.items()]
     return Operations([names[index] for index in order], W[order], t, np.array(images))

@@ -21,8 +21,12 @@ FAMILIES = {
     194: {"P": 4, "R": 5},
     230: {"P": 1, "F": 2, "I": 3},
 }
-# The vectors of a rhombohedral cell, in those of its hexagonal one.
-OBVERSE = np.array([[2, 1, 1], [-1, 1, 1], [-1, -2, 1]]) / 3
+# By centring: the cell's vectors in conventional ones, where pw.x takes them for other than its
+# ibrav's. That inverts or mirrors the crystal, which changes no energy.
+REORIENTED = {
+    "R": np.array([[1, -1, -1], [1, 2, -1], [-2, -1, -1]]) / 3,
+    "A": np.array([[2, 0, 0], [0, 1, 1], [0, 1, -1]]) / 2,
+}
 WYCKOFF = re.compile(r"\d+[a-zA-Z]")
 # In cell vectors: images this near are one atom. Any nearer than the second are a typed 1/3.
 SAME_PLACE, ROUNDED = 1e-6, 2e-3
@@ -50,7 +54,8 @@ def with_every_atom(pw: PwInput) -> PwInput:
     ibrav *= -1 if group.setting == "b" else 1
     if pw.number("ibrav", 0) not in (0, -1, ibrav):
         raise ValueError(f"space_group = {index} has ibrav = {ibrav}; leave ibrav out")
-    vectors = OBVERSE if group.setting == "H" else np.divide(LATTICES[ibrav][1], 2)
+    vectors = np.divide(LATTICES[ibrav][1], 2)
+    vectors = vectors if group.setting == "R" else REORIENTED.get(group.centring, vectors)
     count, rows = pw.number("nat"), list[list[str]]()
     for label, *words in first_rows(pw.card("atomic_positions").rows, count, 2, f"nat = {count}"):
         place, flags = _first_point(group, index, words)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,8 @@ SAME_CHARGE = 1e-3
 
 
 def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
-    density, energy = _checked_density(job, saved), assemble(job.atoms, **job.keywords).energy
+    density = _checked_density(job, saved)
+    energy: Any = assemble(job.atoms, **job.keywords).energy
     listing, count = make_listing(job, energy), band_count(job.pw, job.electrons)
     is_path = calculation(job.pw) == "bands"
     if smearing_keywords(job.pw) and not is_path and 2 * count <= job.electrons:

@@ -98,13 +98,13 @@ class GroundRun:
     def finish(
         self, state: GroundState, status: Exit, closing: Iterable[str] | None = None
     ) -> Exit:
-        """Report and save the last geometry, with the lines that close a relaxation or a trajectory.
+        """Report and save the last geometry, with the lines that close a series of them.
 
         Those and the status hold only if its solve has converged.
         """
         result, step = state.result, measure(self.first, state, self._iterations)
         if not result.converged:
-            is_stopped = result.status == Status.INTERRUPTED
+            is_stopped = bool(result.status == Status.INTERRUPTED)
             status = Exit.STOPPED if is_stopped else Exit.ELECTRONS_NOT_CONVERGED
             show(results.estimate(step.energy, step.error), results.unconverged(step, is_stopped))
             message = f"not converged: {Status(int(result.status)).message}"

@@ -120,5 +120,6 @@ def _standing(standing: Standing, steps: int) -> Iterator[str]:
         yield "\n     End of BFGS Geometry Optimization"
         yield f"\n     Final {name:<19}= {energy / Rydberg:18.10f} Ry"
     else:
-        yield f"\n     number of scf cycles    = {steps + 1:3}\n     number of bfgs steps    = {steps:3}"
+        yield f"\n     number of scf cycles    = {steps + 1:3}"
+        yield f"     number of bfgs steps    = {steps:3}"
         yield f"\n     {name:<19}new  = {energy / Rydberg:18.10f} Ry\n"

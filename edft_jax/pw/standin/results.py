@@ -114,7 +114,8 @@ def geometry(listing: Listing, atoms: Any) -> Iterator[str]:
     )
     if calculation(pw) == "vc-relax":
         volume = abs(np.linalg.det(cell))
-        yield f"     new unit-cell volume = {volume:12.5f} a.u.^3 ({volume / ANGSTROM**3:12.5f} Ang^3 )"
+        volumes = f"{volume:12.5f} a.u.^3 ({volume / ANGSTROM**3:12.5f} Ang^3 )"
+        yield f"     new unit-cell volume = {volumes}"
         unit = pw.cards["cell_parameters"].option if "cell_parameters" in pw.cards else "alat"
         yield f"\nCELL_PARAMETERS ({unit if unit in length_units() else f'alat={alat:12.8f}'})"
         yield from (columns(vector, " z14.9f") for vector in cell / length_units().get(unit, alat))
@@ -139,30 +140,31 @@ def _accuracy(error: float) -> str:
 
 def _of_the_density(listing: Listing, step: Step) -> Iterator[str]:
     if dipole := step.dipole:
-        moment = dipole.ions - dipole.electrons
+        parts = {"Elec. dipole": dipole.electrons, "Ion. dipole": dipole.ions}
         yield f"\n     Computed dipole along edir({dipole.axis}) : "
-        yield f"        Elec. dipole {dipole.electrons:15.4f} Ry au, {dipole.electrons / DEBYE:15.4f} Debye"
-        yield f"        Ion. dipole  {dipole.ions:15.4f} Ry au, {dipole.ions / DEBYE:15.4f} Debye"
-        yield f"        Dipole       {moment:15.4f} Ry au, {moment / DEBYE:15.4f} Debye"
+        for name, own in (parts | {"Dipole": dipole.ions - dipole.electrons}).items():
+            yield f"        {name:<13}{own:15.4f} Ry au, {own / DEBYE:15.4f} Debye"
         yield f"        Dipole field {dipole.field:15.4f} Ry au, "
     if (penalty := step.terms.get("moment penalty")) is not None:
         yield f"\n     constraint energy (Ry) = {penalty / RYDBERG:15.8f}"
     if step.magnetism:
         yield "\n     Magnetic moment per site  (integrated on atomic sphere of radius R)"
         for atom, (radius, n, m) in enumerate(zip(*step.magnetism[2:], strict=True), 1):
-            yield f"     atom{atom:4} (R={radius / listing.alat:5.3f})  charge={n:8.4f}  magn={m:z8.4f}"
+            place = f"atom{atom:4} (R={radius / listing.alat:5.3f})"
+            yield f"     {place}  charge={n:8.4f}  magn={m:z8.4f}"
 
 
 def _derivatives(listing: Listing, step: Step) -> Iterator[str]:
-    if step.forces is not None and step.free_forces is not None:
+    if step.forces is not None:
         yield "\n     Forces acting on atoms (cartesian axes, Ry/au):\n"
         for atom, (kind, force) in enumerate(zip(listing.job.kinds, step.forces, strict=True), 1):
-            yield f"     atom {atom:4} type {kind + 1:2}   force = {columns(force / RYDBERG, 'z14.8f')}"
-        total = np.linalg.norm(step.free_forces) / RYDBERG
+            components = columns(force / RYDBERG, "z14.8f")
+            yield f"     atom {atom:4} type {kind + 1:2}   force = {components}"
+        total = step.total_force / RYDBERG
         yield f"\n     Total force = {total:12.6f}     Total SCF correction = {0:12.6f}"
     if step.stress is not None:
         kbar = 10 * step.stress / GIGAPASCAL
         yield "\n\n     Computing stress (Cartesian axis) and pressure\n"
-        yield f"          total   stress  (Ry/bohr**3)                   (kbar)     P={kbar.trace() / 3:z12.2f}"
+        yield f"{'':10}total   stress  (Ry/bohr**3){'':19}(kbar)     P={kbar.trace() / 3:z12.2f}"
         for row, own in zip(step.stress / RYDBERG, kbar, strict=True):
             yield f"{columns(row, 'z13.8f')}    {columns(own, 'z12.2f')}"

@@ -60,7 +60,7 @@ class Saved:
         return FrozenDensity(millers, waves, occupancies, hubbard)
 
     def start(self, job: Job, problem: Problem) -> Problem:
-        """Start from the orbitals if they have the problem's k-points, and else from the density."""
+        """Start from the orbitals if they have the problem's k-points, or from the density."""
         energy: Any = problem.energy
         try:
             if self.labels != [job.species[kind].name for kind in job.kinds]:

@@ -73,9 +73,8 @@ def input_tree(control: Control, listing: Listing) -> Tree:
 
 def species(listing: Listing) -> Tree:
     job = listing.job
-    rows = zip(
-        job.species, file_names(job.species), starting_shares(job.pw, job.species), strict=True
-    )
+    shares = starting_shares(job.pw, job.species)
+    rows = zip(job.species, file_names(job.species), shares, strict=True)
     return {
         "@ntyp": len(job.species),
         "species": [
@@ -83,7 +82,7 @@ def species(listing: Listing) -> Tree:
                 "@name": own.name,
                 "mass": own.mass,
                 "pseudo_file": name,
-                "starting_magnetization": share if listing.spins == 2 else None,
+                "starting_magnetization": share if listing.spins == 2 and any(shares) else None,
             }
             for own, name, share in rows
         ],

@@ -90,7 +90,7 @@ def _output(outcome: Outcome, hubbard: Mapping[Bond, np.ndarray], has_orbitals: 
         relaxation = {
             "convergence_achieved": status == Exit.DONE,
             "n_opt_steps": len(steps) - 1,
-            "grad_norm": 2 * np.linalg.norm(steps[-1].free_forces),  # pw.x leaves it in rydberg.
+            "grad_norm": 2 * steps[-1].total_force,  # pw.x leaves it in rydberg.
         }
     orbitals = [
         sum(2 * ell + 1 for ell, held, _ in own.data.orbitals if held >= 0) for own in job.species

@@ -54,6 +54,10 @@ class Step:
     dipole: Dipole | None = None
     makov_payne: float | None = None
 
+    @property
+    def total_force(self) -> float:
+        return 0.0 if self.free_forces is None else float(np.linalg.norm(self.free_forces))
+
 
 def energy_error(residual: float) -> float:
     return residual**2 / LEAST_CURVATURE

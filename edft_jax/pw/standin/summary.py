@@ -10,6 +10,7 @@ from edft_jax.files.pw.lattice import celldm
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.keywords import FROZEN, calculation
 from edft_jax.pw.occupations import TETRAHEDRA, fixed_moment, occupations_kind, smearing_keywords
+from edft_jax.pw.report import cut_tails_line
 from edft_jax.pw.species import pw_functional
 from edft_jax.pw.standin.listing import Listing
 
@@ -21,6 +22,7 @@ SMEARINGS = {
     "methfessel-paxton": "Methfessel-Paxton",
     "fermi-dirac": "Fermi-Dirac",
 }
+MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 RULE = "=" + "-" * 78 + "="
 
 
@@ -98,7 +100,7 @@ def _settings(listing: Listing, bands: int) -> Iterator[str]:
     if calculation(pw) not in ("scf", *FROZEN):
         yield f"     {'nstep':<26}= {int(pw.number('nstep', 50, 'control')):12}"
     if job.cut_tails:
-        yield f"\n     Unlike pw.x, this leaves out the noise past 6 bohr in the local potential of {', '.join(job.cut_tails)}."
+        yield f"\n     {cut_tails_line(job.cut_tails)}"
 
 
 def _structure(listing: Listing) -> Iterator[str]:
@@ -113,13 +115,15 @@ def _structure(listing: Listing) -> Iterator[str]:
         yield f"               b({i}) = ({columns(vector, '10.6f')} )  "
     yield "\n     atomic species   valence    mass     pseudopotential"
     for own in job.species:
-        yield f"     {own.name:<12}{own.data.charge:10.2f}{own.mass:12.5f}     {own.data.element:<2}( 1.00)"
+        numbers = f"{own.data.charge:10.2f}{own.mass:12.5f}"
+        yield f"     {own.name:<12}{numbers}     {own.data.element:<2}( 1.00)"
     yield f"\n     {_symmetry(listing)}\n"
     yield "   Cartesian axes\n\n     site n.     atom                  positions (alat units)"
     for i, (kind, position) in enumerate(
         zip(job.kinds, structure.positions / alat, strict=True), 1
     ):
-        yield f"      {i:4}        {job.species[kind].name:<6} tau({i:4}) = ({columns(position, ' 12.7f')}  )"
+        name, tau = job.species[kind].name, columns(position, " z12.7f")
+        yield f"      {i:4}        {name:<6} tau({i:4}) = ({tau}  )"
 
 
 def _symmetry(listing: Listing) -> str:
@@ -136,7 +140,8 @@ def _kpoints(listing: Listing) -> Iterator[str]:
     if occupations_kind(pw) in TETRAHEDRA:
         rule = " (tetrahedron method)"
     elif own := smearing_keywords(pw):
-        rule = f"  {SMEARINGS[own['smearing']]} smearing, width (Ry)={own['temperature'] / RYDBERG:8.4f}"
+        name, width = SMEARINGS[own["smearing"]], own["temperature"] / RYDBERG
+        rule = f"  {name} smearing, width (Ry)={width:8.4f}"
     yield f"\n     number of k points={len(listing.kpoints):6}{rule}"
     weights = listing.weights * 2 / listing.spins
     axes = {"cart. coord. in units 2pi/alat": listing.reciprocal}

@@ -47,7 +47,7 @@ class FrozenDensity:
         return type(self)(self.millers, _with_spins(self.waves, spins), occupancies, hubbard)
 
     def observed(self, energy: CrystalEnergy) -> Observables:
-        """Return it as this energy's terms read it. Each G needs its −G, and PAW its occupancies."""
+        """Return it as the terms read it. Each G needs its −G, and PAW its occupancies."""
         (places, fits), spins = _on_grid(energy, self.millers), energy.spin.channels
         own, (atoms, bonds) = self.with_spins(spins), _sites(energy)
         waves = np.zeros((spins, *energy.basis.grid), complex)

@@ -49,7 +49,7 @@ def starting_from_density(problem: Problem, density: FrozenDensity) -> Problem:
 def starting_from_states(
     problem: Problem, states: Sequence[Bloch], f: np.ndarray, mu: np.ndarray
 ) -> Problem:
-    """Start from each k-point's states, their occupations `(spins, k, n)` and their Fermi levels."""
+    """Start from each k-point's states, with f `(spins, k, n)` and the Fermi levels."""
     energy: Any = problem.energy
     basis, change, n = jax.device_get(energy.basis), energy.layout.kpoints.change, problem.shape[-1]
 
