@@ -41,7 +41,9 @@ def espresso():
             banner = subprocess.run([found], input="", capture_output=True, text=True, cwd=folder)
         if "v.7.5" in banner.stdout:
             return Path(found).parent
-    return installed("qe", ["micromamba", "create", "-qy", "-p", "{}", "-c", "conda-forge", "qe=7.5"])
+    return installed(
+        "qe", ["micromamba", "create", "-qy", "-p", "{}", "-c", "conda-forge", "qe=7.5"]
+    )
 
 
 @cache
@@ -59,7 +61,12 @@ class Chain:
     def call(self, *command, text="", code=0):
         variables = {"ESPRESSO_PSEUDO": str(DEBIAN), "OMP_NUM_THREADS": "1"}
         done = subprocess.run(
-            command, input=text, text=True, capture_output=True, cwd=self.folder, env=os.environ | variables
+            command,
+            input=text,
+            text=True,
+            capture_output=True,
+            cwd=self.folder,
+            env=os.environ | variables,
         )
         assert done.returncode == code, done.stdout[-2000:] + done.stderr[-2000:]
         return done.stdout
@@ -73,6 +80,10 @@ class Chain:
     def saved(self, path):
         """Return the numbers of the XML file's `<output>`, a row for each element that matches."""
         return xml.numbers(xml.read_output(self.folder / "pwscf.save" / xml.NAME)[0], path)
+
+    def fermi_levels(self):
+        tags = "fermi_energy", "two_fermi_energies"
+        return np.concatenate([self.saved(f"band_structure/{tag}").ravel() for tag in tags])
 
     def levels(self):
         return self.saved("band_structure/ks_energies/eigenvalues")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 MESH = "K_POINTS automatic\n2 2 2 0 0 0"
 PATH = "K_POINTS crystal_b\n3\n0 0 0 2\n0.5 0 0.5 2\n0.5 0.25 0.75 1"
+BONDS = "V Si-3p Si-3p 1 1 2\nV Si-3p Si-3p 2 2 2.5\nV Si-3p Si-3p 1 2 1\nV Si-3p Si-3p 1 12 1.1"
 SMEARED = "occupations = 'smearing', degauss = 0.03"
 
 
@@ -39,7 +40,7 @@ NICKEL = Case(
 )
 NICKEL_OXIDE = Case(
     f"ibrav = 2, celldm(1) = 7.9, nat = 2, ntyp = 2, ecutwfc = 24, ecutrho = 150, {SMEARED}\n"
-    "nspin = 2, starting_magnetization(1) = 0.3",
+    "nspin = 2, tot_magnetization = 2, starting_magnetization(1) = 0.2",
     "ATOMIC_SPECIES\nNi 58.69 Ni.pbesol-n-kjpaw_psl.0.1.UPF\nO 16 O.pbesol-n-kjpaw_psl.0.1.UPF\n"
     "ATOMIC_POSITIONS crystal\nNi 0 0 0\nO 0.51 0.51 0.51",
 )

@@ -9,7 +9,16 @@ from ase.io.cube import read_cube_data
 
 from edft_jax.support.units import EV
 from tests.standin.chains import OURS, Chain, agree, both, found
-from tests.standin.inputs import BORON_NITRIDE, NICKEL, NICKEL_OXIDE, PATH, SILICON, SMEARED, silicon
+from tests.standin.inputs import (
+    BONDS,
+    BORON_NITRIDE,
+    NICKEL,
+    NICKEL_OXIDE,
+    PATH,
+    SILICON,
+    SMEARED,
+    silicon,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.verify]
 
@@ -19,7 +28,7 @@ CASES = {
     "PAW with U": NICKEL_OXIDE._replace(cards="HUBBARD ortho-atomic\nU Ni-3d 4"),
     "typed cell": BORON_NITRIDE,
     "V": silicon("Si.pbe-nl-rrkjus_psl.1.0.0.UPF", "0.26 0.25 0.25")._replace(
-        cards="HUBBARD ortho-atomic\nV Si-3p Si-3p 1 1 2\nV Si-3p Si-3p 1 2 1\nV Si-3p Si-3p 1 12 1.1"
+        cards=f"HUBBARD ortho-atomic\n{BONDS}"
     ),
 }
 FINER = "K_POINTS automatic\n3 3 3 0 0 0"
@@ -29,7 +38,9 @@ LEVEL = 2e-3 * EV
 
 def lowdin_charges(chain):
     text = chain.run("projwfc.x", "&projwfc lsym = .false. /\n")
-    return found(r"\b(?:charge|up|down|[spd]\w*) *= *(-?\d\.\d{4})\b", text.partition("Lowdin Charges")[2])
+    return found(
+        r"\b(?:charge|up|down|[spd]\w*) *= *(-?\d\.\d{4})\b", text.partition("Lowdin Charges")[2]
+    )
 
 
 def potential(chain):
@@ -40,7 +51,10 @@ def potential(chain):
 
 
 def cycles_of_restart(chain, text):
-    return found(r"achieved in +(\d+)", Chain(chain.folder, chain.programs / "pw.x", chain.programs).solve(text))
+    return found(
+        r"achieved in +(\d+)",
+        Chain(chain.folder, chain.programs / "pw.x", chain.programs).solve(text),
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -63,21 +77,28 @@ def test_the_programs_that_follow_scf_nscf_and_bands(name, tmp_path):
         tables.append(np.loadtxt(chain.folder / "dos"))
     for chain, table in (ours, tables[0]), (crossed, tables[2]):
         agree(chain.levels(), theirs.levels(), LEVEL)
-        agree(chain.saved("band_structure/fermi_energy"), theirs.saved("band_structure/fermi_energy"), LEVEL)
+        agree(chain.fermi_levels(), theirs.fermi_levels(), LEVEL)
         agree(table, tables[1], 0.02)
     agree(lowdin_charges(ours), lowdin_charges(theirs), 0.005)
 
     for chain in ours, theirs:
-        chain.solve(case.input("calculation = 'bands'", "nbnd = 12", kpoints=PATH))
+        # bands.x refuses two Fermi levels.
+        text = case.input("calculation = 'bands'", "nbnd = 12", kpoints=PATH)
+        chain.solve(text.replace("tot_magnetization = 2,", ""))
         chain.run("bands.x", "&bands filband = 'bands' /\n")
     agree(*(np.loadtxt(chain.folder / "bands.gnu") for chain in (ours, theirs)), 2e-3)
 
 
 @pytest.mark.parametrize("kpoints", [FINER, "K_POINTS gamma", "K_POINTS automatic\n1 1 1 0 0 0"])
 def test_we_finish_what_pw_x_could_not_and_go_on_from_what_it_has(kpoints, tmp_path):
-    case, (_, theirs) = CASES["PAW with U"], both(tmp_path)
-    ours, again = Chain(theirs.folder, OURS), case.input("restart_mode = 'restart'", kpoints=kpoints)
-    assert "NOT achieved" in theirs.solve(case.input(electrons="electron_maxstep = 3", kpoints=kpoints))
+    case, (_, theirs) = CASES["ultrasoft" if kpoints == FINER else "typed cell"], both(tmp_path)
+    ours, again = (
+        Chain(theirs.folder, OURS),
+        case.input("restart_mode = 'restart'", kpoints=kpoints),
+    )
+    assert "NOT achieved" in theirs.solve(
+        case.input(electrons="electron_maxstep = 3", kpoints=kpoints)
+    )
     energy = found(r"!.*=(.*)Ry", ours.solve(again))
     agree(found(r"!.*=(.*)Ry", text := theirs.solve(again.replace("1e-11", "1e-8"))), energy, 1e-4)
     assert found(r"achieved in +(\d+)", text) <= 2
@@ -91,9 +112,6 @@ def test_phonons_at_gamma(name, tmp_path):
         chain.solve(case.input(kpoints="K_POINTS automatic\n2 2 2 0 0 0"))
         text = chain.run("ph.x", "title\n&inputph tr2_ph = 1e-16, fildyn = 'dyn' /\n0 0 0\n")
         frequencies.append(found(r"THz\] = *(\S+)", text))
-    is_optical = abs(frequencies[1]) > 100
-    agree(*(own[is_optical] for own in frequencies), 1) if is_optical.any() else None
-    print(frequencies)
     agree(*frequencies, 1)
 
 
@@ -122,7 +140,9 @@ def test_wannier_functions(tmp_path):
     np.testing.assert_allclose(*spreads, rtol=0.01)
 
 
-@pytest.mark.skipif(not Path("/usr/bin/projwfc.x").exists(), reason="needs Debian's quantum-espresso")
+@pytest.mark.skipif(
+    not Path("/usr/bin/projwfc.x").exists(), reason="needs Debian's quantum-espresso"
+)
 @pytest.mark.parametrize("name", ["norm-conserving", "ultrasoft"])
 def test_a_build_that_keeps_fortran_records(name, tmp_path):
     case, debian = CASES[name], Path("/usr/bin")
@@ -131,9 +151,14 @@ def test_a_build_that_keeps_fortran_records(name, tmp_path):
         chain.solve(case.input(electrons=FULL))
     agree(lowdin_charges(ours), lowdin_charges(theirs), 0.005)
     agree(potential(ours), potential(theirs), 5e-3)
-    assert cycles_of_restart(ours, case.input("restart_mode = 'restart'").replace("1e-11", "1e-8")) <= 2
+    assert (
+        cycles_of_restart(ours, case.input("restart_mode = 'restart'").replace("1e-11", "1e-8"))
+        <= 2
+    )
     levels, crossed = theirs.levels(), Chain(theirs.folder, OURS, debian)
-    energies = found(r"total energy += (.*)Ry", crossed.solve(case.input("restart_mode = 'restart'")))
+    energies = found(
+        r"total energy += (.*)Ry", crossed.solve(case.input("restart_mode = 'restart'"))
+    )
     agree(energies[0], energies[-1], 1e-6)
     theirs.solve(case.input(electrons=FULL))
     crossed.solve(case.input("calculation = 'nscf'"))

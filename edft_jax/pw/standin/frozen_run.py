@@ -68,7 +68,7 @@ def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
                 Step(listing.structure, terms=parts), listing, energy, observed.density
             )
             outcome = Outcome(Exit.DONE, listing, step, found)
-            folder.write_xml(listing, outcome, density.with_spins(listing.spins).hubbard)
+            folder.write_xml(listing, outcome, density.with_spins(listing.spins).shells)
     return Exit.DONE
 
 

@@ -28,9 +28,12 @@ from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity, observed_and_terms
 from edft_jax.systems.crystal.properties.state import GroundState
 from edft_jax.systems.crystal.properties.unfolding import UnfoldedStates
+from edft_jax.systems.crystal.start.saved import filled_states, starting_from_states
 
 # While the atoms move, the folder is written at most this often, in seconds.
 SAVE_INTERVAL = 60
+# In hartree. A response is a small difference of occupations.
+BARE_RESIDUAL = 1e-6
 
 
 class GroundRun:
@@ -50,7 +53,27 @@ class GroundRun:
     def started(self, problem: Problem) -> Problem:
         """Give the first problem its start from the save folder."""
         saved, self._saved = self._saved, None
-        return problem if saved is None else saved.start(self.job, problem)
+        if saved is None:
+            return problem
+        if any(own.keys() & {"alpha", "beta"} for own in self.job.hubbard.shells.values()):
+            return self._after_bare_response(problem, saved.density(self.job))
+        return saved.start(self.job, problem)
+
+    def _after_bare_response(self, problem: Problem, density: FrozenDensity) -> Problem:
+        """To find U, people compare the shells before and after pw.x's first cycle."""
+        states, f, mu = filled_states(problem, density, BARE_RESIDUAL)
+        problem = starting_from_states(problem, states, f, mu)
+        energy: Any = problem.energy
+        observed, *_ = observed_and_terms(
+            energy, problem.start.orbitals, f.reshape(*energy.spin.axes, *f.shape[1:])
+        )
+        bare = FrozenDensity.of(energy, observed, density.millers[:1])
+        for title, own in (
+            ("STARTING HUBBARD OCCUPATIONS", density),
+            ("At the saved potential", bare),
+        ):
+            show(f"\n     {title}:", results.hubbard_occupations(self.first, own.shells))
+        return problem
 
     @contextlib.contextmanager
     def iterations(self) -> Iterator[None]:
@@ -147,5 +170,5 @@ class GroundRun:
                 folder.write_density(listing, density)
             for index, own in enumerate(states if self.control.writes("orbitals") else ()):
                 folder.write_orbitals(listing, index, own)
-            folder.write_xml(self.first, outcome._replace(last=last), density.hubbard)
+            folder.write_xml(self.first, outcome._replace(last=last), density.shells)
         self._last_save = self.control.seconds

@@ -1,12 +1,13 @@
 """The blocks in which pw.x gives one geometry's results, and the next geometry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.constants import physical_constants, speed_of_light
 
 from edft_jax.files.pw.lattice import length_units
+from edft_jax.files.pw.matrices import harmonics
 from edft_jax.files.pw.structure import counted_rows, position_axes
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.keywords import calculation
@@ -106,6 +107,27 @@ def levels(listing: Listing, spectrum: Spectrum) -> Iterator[str]:
         yield f"\n     the {name} {mu} ev"
 
 
+def hubbard_occupations(listing: Listing, shells: Mapping[int, np.ndarray]) -> Iterator[str]:
+    if shells:
+        yield f"\n     {' HUBBARD OCCUPATIONS ':=^59}"
+    for atom, n in shells.items():
+        U, (up, down) = harmonics([n.shape[-1] // 2]), np.trace(n[[0, -1]], axis1=1, axis2=2)
+        yield f"     {f' ATOM {atom + 1:4} ':-^59}"
+        if listing.spins == 1:
+            yield f"     Tr[ns({atom + 1:3})] = {up + down:9.5f}"
+        else:
+            traces = columns((up, down, up + down), "9.5f")
+            yield f"     Tr[ns({atom + 1:3})] (up, down, total) = {traces}"
+            yield f"     Atomic magnetic moment for atom {atom + 1:3} = {up - down:z9.5f}"
+        for spin, matrix in enumerate((U.T @ n @ U)[[0, -1][: listing.spins]], 1):
+            values, vectors = np.linalg.eigh(matrix)
+            tables = {"eigenvalues": [values], "eigenvectors (columns)": vectors}
+            yield from [f"     SPIN {spin:2}"] * (listing.spins == 2)
+            for title, rows in (tables | {"occupation matrix ns (before diag.)": matrix}).items():
+                yield f"     {title}:"
+                yield from (f"     {columns(row, 'z7.3f')}" for row in rows)
+
+
 def geometry(listing: Listing, atoms: Any) -> Iterator[str]:
     """Give the atoms as cards, in the input's units."""
     pw, alat = listing.job.pw, listing.alat
@@ -145,6 +167,7 @@ def _of_the_density(listing: Listing, step: Step) -> Iterator[str]:
         for name, own in (parts | {"Dipole": dipole.ions - dipole.electrons}).items():
             yield f"        {name:<13}{own:15.4f} Ry au, {own / DEBYE:15.4f} Debye"
         yield f"        Dipole field {dipole.field:15.4f} Ry au, "
+    yield from hubbard_occupations(listing, step.shells)
     if (penalty := step.terms.get("moment penalty")) is not None:
         yield f"\n     constraint energy (Ry) = {penalty / RYDBERG:15.8f}"
     if step.magnetism:

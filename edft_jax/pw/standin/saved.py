@@ -16,7 +16,7 @@ from edft_jax.pw.job import Job
 from edft_jax.pw.standin import saving
 from edft_jax.systems.crystal.basis.bloch import Bloch, find_images
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity
-from edft_jax.systems.crystal.start.saved import starting_from_density, starting_from_states
+from edft_jax.systems.crystal.start.saved import filled_states, starting_from_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,8 @@ class Saved:
                 return starting_from_states(problem, states, f, self.fermi_levels)
             density = self.density(job)
             scale = job.electrons / density.electrons(abs(np.linalg.det(energy.cell)))
-            return starting_from_density(problem, replace(density, waves=scale * density.waves))
+            found = filled_states(problem, replace(density, waves=scale * density.waves))
+            return starting_from_states(problem, *found)
         except (OSError, ValueError) as error:
             warnings.warn(f"the start is from free atoms, since {error}", stacklevel=1)
             return problem

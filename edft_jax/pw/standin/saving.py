@@ -71,8 +71,8 @@ class NewFolder:
                 content = with_local(content, potential.local_as_used)
             (self.path / name).write_bytes(content)
 
-    def write_xml(self, first: Listing, outcome: Outcome, hubbard: Any) -> None:
-        text = document(self.control, first, outcome, hubbard, self.has_orbitals)
+    def write_xml(self, first: Listing, outcome: Outcome, shells: dict[int, np.ndarray]) -> None:
+        text = document(self.control, first, outcome, shells, self.has_orbitals)
         (self.path / xml.NAME).write_text(text, "utf-8")
 
 

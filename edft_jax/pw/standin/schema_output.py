@@ -17,7 +17,6 @@ from edft_jax.pw.standin.spectrum import Spectrum
 from edft_jax.pw.standin.step import Step
 from edft_jax.pw.standin.summary import PW_VERSION, date_and_time
 from edft_jax.support import cores
-from edft_jax.systems.crystal.model.bonds import Bond
 from edft_jax.systems.crystal.model.species import named_shell
 
 ENERGIES = {"ehart": "hartree", "vtxc": "vtxc", "etxc": "xc", "ewald": "ewald"}
@@ -37,7 +36,7 @@ def document(
     control: Control,
     first: Listing,
     outcome: Outcome,
-    hubbard: Mapping[Bond, np.ndarray],
+    shells: Mapping[int, np.ndarray],
     has_orbitals: bool,
 ) -> str:
     day, now = date_and_time()
@@ -65,7 +64,7 @@ def document(
             | dict.fromkeys(("ntasks", "nbgrp", "npool", "ndiag"), 1),
             "input": shared.input_tree(control, first),
             "step": [_step(first, step, n) for n, step in enumerate(outcome.steps, 1)],
-            "output": _output(outcome, hubbard, has_orbitals),
+            "output": _output(outcome, shells, has_orbitals),
             "exit_status": int(outcome.status),
             "timing_info": {"total": {"@label": "PWSCF", **timing}},
             "closed": stamp,
@@ -83,7 +82,7 @@ def _step(listing: Listing, step: Step, count: int) -> Tree:
     }
 
 
-def _output(outcome: Outcome, hubbard: Mapping[Bond, np.ndarray], has_orbitals: bool) -> Tree:
+def _output(outcome: Outcome, shells: Mapping[int, np.ndarray], has_orbitals: bool) -> Tree:
     status, listing, last, spectrum, steps = outcome
     job, relaxation = listing.job, None
     if calculation(job.pw) in ("relax", "vc-relax") and steps:
@@ -92,9 +91,6 @@ def _output(outcome: Outcome, hubbard: Mapping[Bond, np.ndarray], has_orbitals: 
             "n_opt_steps": len(steps) - 1,
             "grad_norm": 2 * steps[-1].total_force,  # pw.x leaves it in rydberg.
         }
-    orbitals = [
-        sum(2 * ell + 1 for ell, held, _ in own.data.orbitals if held >= 0) for own in job.species
-    ]
     return {
         "convergence_info": {
             "scf_conv": _convergence(last),
@@ -110,17 +106,23 @@ def _output(outcome: Outcome, hubbard: Mapping[Bond, np.ndarray], has_orbitals: 
         "atomic_species": {"@pseudo_dir": f"{job.species[0].path.parent}/"}
         | shared.species(listing),
         "atomic_structure": shared.structure(listing, last.structure)
-        | {"@num_of_atomic_wfc": np.take(orbitals, job.kinds).sum()},
+        | {"@num_of_atomic_wfc": _atomic_orbitals(listing)},
         "symmetries": _symmetries(listing),
         "basis_set": _basis(listing),
-        "dft": shared.functional(listing, _hubbard(listing, hubbard)),
+        "dft": shared.functional(listing, _hubbard(listing, shells)),
         "boundary_conditions": shared.boundaries(listing),
         "magnetization": shared.spin(listing) | _magnetization(listing, last),
         "total_energy": _energies(listing, last, spectrum.band_energy(listing.weights)),
-        "band_structure": _bands(listing, spectrum),
+        "band_structure": _bands(listing, spectrum, has_orbitals),
         **_derivatives(last),
         "electric_field": _field(listing, last),
     }
+
+
+def _atomic_orbitals(listing: Listing) -> int:
+    """Count the bound ones of all the atoms."""
+    files = (listing.job.species[kind].data for kind in listing.job.kinds)
+    return sum(2 * ell + 1 for data in files for ell, held, _ in data.orbitals if held >= 0)
 
 
 def _convergence(step: Step) -> Tree:
@@ -174,7 +176,7 @@ def _basis(listing: Listing) -> Tree:
     }
 
 
-def _hubbard(listing: Listing, matrices_by_bond: Mapping[Bond, np.ndarray]) -> Tree:
+def _hubbard(listing: Listing, shells: Mapping[int, np.ndarray]) -> Tree:
     job, names, electrons, occupations = listing.job, shared.shell_names(listing), [], []
     for kind, name in names.items():
         own, shell = job.species[kind], job.hubbard.shells[kind]
@@ -184,7 +186,7 @@ def _hubbard(listing: Listing, matrices_by_bond: Mapping[Bond, np.ndarray]) -> T
             {"@channels": 1, "@specie": own.name, "channel_occ": name | {"@index": 1, "$": held}}
         )
     for atom, kind in enumerate(job.kinds):
-        for spin, n in enumerate(matrices_by_bond.get((atom, atom, 0, 0, 0), ()), 1):
+        for spin, n in enumerate(shells.get(atom, ()), 1):
             U = matrices.harmonics([len(n) // 2])
             place = {"@spin": spin if listing.spins == 2 else None, "@index": atom + 1}
             occupations.append(names[kind] | place | xml.matrix(U.T @ n @ U))
@@ -193,7 +195,7 @@ def _hubbard(listing: Listing, matrices_by_bond: Mapping[Bond, np.ndarray]) -> T
 
 def _magnetization(listing: Listing, step: Step) -> Tree:
     if (found := step.magnetism) is None:
-        return {"absolute": 0.0}
+        return {"total": 0.0, "absolute": 0.0, "do_magnetization": False}
     sites = enumerate(zip(listing.job.kinds, found.charges, found.moments, strict=True), 1)
     return {
         "total": found.total,
@@ -205,15 +207,19 @@ def _magnetization(listing: Listing, step: Step) -> Tree:
                 for atom, (kind, n, m) in sites
             ],
         },
+        "do_magnetization": False,
     }
 
 
-def _bands(listing: Listing, spectrum: Spectrum) -> Tree:
+def _bands(listing: Listing, spectrum: Spectrum, has_orbitals: bool) -> Tree:
     levels, f, mu, edges = spectrum
     counts = ("nbnd",) if listing.spins == 1 else ("nbnd_up", "nbnd_dw")
     return shared.spin(listing) | {
         **dict.fromkeys(counts, levels.shape[-1]),
         "nelec": listing.job.electrons,
+        # Version 6 of Quantum ESPRESSO looks for these two here.
+        "num_of_atomic_wfc": _atomic_orbitals(listing),
+        "wf_collected": has_orbitals,
         "fermi_energy": mu if len(mu) == 1 else None,
         **dict(zip(("highestOccupiedLevel", "lowestUnoccupiedLevel"), edges, strict=False)),
         "two_fermi_energies": mu if len(mu) == 2 else None,

@@ -52,6 +52,7 @@ class Step:
     stress: np.ndarray | None = None  # With pw.x's sign, so that its mean is the pressure.
     magnetism: Magnetism | None = None
     dipole: Dipole | None = None
+    shells: dict[int, np.ndarray] = field(default_factory=dict)  # Hubbard's, by atom.
     makov_payne: float | None = None
 
     @property
@@ -78,6 +79,7 @@ def measure(listing: Listing, state: GroundState, iterations: int) -> Step:
         found |= {"forces": state.forces, "free_forces": state.forces * free_coordinates(pw)}
     if kind == "vc-relax" or pw.flag("tstress", "control"):
         found["stress"] = -state.stress
+    found["shells"] = state.hubbard_occupations
     if isolation(pw) == "makov-payne":
         found["makov_payne"] = state.makov_payne
     step = Step(

@@ -37,6 +37,13 @@ class FrozenDensity:
         keys = [own for groups in bonds.values() for own in groups]
         return cls(millers, waves, _by_key(atoms, observed.occupancies), _by_key(keys, hubbard))
 
+    @property
+    def shells(self) -> dict[int, np.ndarray]:
+        """By atom, its own Hubbard matrices."""
+        return {
+            i: n for (i, j, *cells), n in sorted(self.hubbard.items()) if i == j and not any(cells)
+        }
+
     def electrons(self, volume: float) -> float:
         return volume * float(self.waves[:, ~self.millers.any(1)].real.sum())
 

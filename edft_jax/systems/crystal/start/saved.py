@@ -29,12 +29,14 @@ RESIDUAL = 1e-3
 LEAST_WIDTH = 1e-4
 
 
-def starting_from_density(problem: Problem, density: FrozenDensity) -> Problem:
-    """Start from the states that this density gives, filled by their levels."""
+def filled_states(
+    problem: Problem, density: FrozenDensity, residual: float = RESIDUAL
+) -> tuple[list[Bloch], np.ndarray, np.ndarray]:
+    """Return the states that a density gives, with f and the Fermi levels that fill them."""
     energy: Any = problem.energy
     potentials, *_ = potentials_and_terms(energy, density.observed(energy))
     points, n = energy.layout.kpoints.irreducible(), problem.shape[-1]
-    states = eigenstates(energy, potentials, points, n, RESIDUAL, lambda _, own: own)
+    states = eigenstates(energy, potentials, points, n, residual, lambda _, own: own)
     levels, counts = np.stack([own.levels for own in states], 1), np.ravel(problem.electrons)
     is_gaussian = getattr(problem.entropy, "func", None) is ENTROPIES["gaussian"]
     name = getattr(problem.entropy, "name", "gaussian" if is_gaussian else "fermi-dirac")
@@ -43,7 +45,7 @@ def starting_from_density(problem: Problem, density: FrozenDensity) -> Problem:
     f, mu = zip(
         *(fill_levels(own, weights, count, name, width) for own, count in groups), strict=True
     )
-    return starting_from_states(problem, states, np.reshape(f, levels.shape), np.array(mu))
+    return states, np.reshape(f, levels.shape), np.array(mu)
 
 
 def starting_from_states(
