@@ -3,7 +3,7 @@
 Ours uses the GPU if there is one, and else the same cores. Both find forces and stress. A case is
 the path of an input, or one of these, with PseudoDojo's files and Gaussian smearing:
 
-cu1, tio2_6, mg4      a few atoms and many k-points; the last two are rattled
+si2, cu1, tio2_6, mg4 a few atoms and many k-points; the last two are rattled
 pt12_co               CO on a platinum slab
 al48 ... al512, si216 large rattled cells at Γ
 """
@@ -55,6 +55,7 @@ def adsorbate() -> Atoms:
 
 # The atoms, the cutoff in rydberg, the k-mesh, and whether it is a metal.
 CASES: dict[str, tuple[Callable[[], Atoms], float, Any, bool]] = {
+    "si2": (partial(bulk, "Si"), 36, (8, 8, 8), False),
     "cu1": (partial(bulk, "Cu"), 92, (20, 20, 20), True),
     "tio2_6": (rutile, 84, (3, 3, 4), False),
     "mg4": (lambda: rattled(bulk("Mg", orthorhombic=True)), 84, (8, 4, 5), True),

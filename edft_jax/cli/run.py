@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--smearing",
         default="fermi-dirac",
-        help="fermi-dirac (default), gaussian, cold or methfessel-paxton",
+        help="fermi-dirac (default), gaussian, cold, methfessel-paxton or tetrahedra",
     )
     add("--bands", type=int, help="bands a k-point and spin (default: enough for a metal)")
     add(

@@ -54,8 +54,8 @@ def with_every_atom(pw: PwInput) -> PwInput:
     ibrav *= -1 if group.setting == "b" else 1
     if pw.number("ibrav", 0) not in (0, -1, ibrav):
         raise ValueError(f"space_group = {index} has ibrav = {ibrav}; leave ibrav out")
-    vectors = np.divide(LATTICES[ibrav][1], 2)
-    vectors = vectors if group.setting == "R" else REORIENTED.get(group.centring, vectors)
+    usual = np.divide(LATTICES[ibrav][1], 2)
+    vectors = np.array(usual if group.setting == "R" else REORIENTED.get(group.centring, usual))
     count, rows = pw.number("nat"), list[list[str]]()
     for label, *words in first_rows(pw.card("atomic_positions").rows, count, 2, f"nat = {count}"):
         place, flags = _first_point(group, index, words)

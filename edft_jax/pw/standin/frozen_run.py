@@ -25,7 +25,7 @@ from edft_jax.systems.crystal.properties.eigenstates import eigenstates
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity, potentials_and_terms
 
 # In hartree: bounds on the residual. A level's error is about its square.
-LOOSEST, TIGHTEST = 3e-4, 2e-7
+LOOSEST, TIGHTEST = 3e-4, 1e-6
 # A saved density must have the input's electrons to within this many.
 SAME_CHARGE = 1e-3
 

@@ -121,7 +121,7 @@ def hubbard_occupations(listing: Listing, shells: Mapping[int, np.ndarray]) -> I
             yield f"     Atomic magnetic moment for atom {atom + 1:3} = {up - down:z9.5f}"
         for spin, matrix in enumerate((U.T @ n @ U)[[0, -1][: listing.spins]], 1):
             values, vectors = np.linalg.eigh(matrix)
-            tables = {"eigenvalues": [values], "eigenvectors (columns)": vectors}
+            tables = {"eigenvalues": values[None], "eigenvectors (columns)": vectors}
             yield from [f"     SPIN {spin:2}"] * (listing.spins == 2)
             for title, rows in (tables | {"occupation matrix ns (before diag.)": matrix}).items():
                 yield f"     {title}:"

@@ -32,6 +32,8 @@ MOST_ITERATIONS = 300
 SPARE_SHARE, SPARE_BANDS = 0.1, 3
 # A little of every plane wave, so that no symmetry hides a low level.
 NOISE = 0.1
+# With the last point's orbitals to start from, the wanted bands get only this share of it.
+CARRIED_NOISE = 0.02
 # Copies of one k-point's orbitals that the eigensolver holds.
 COPIES = 16
 # From this many numbers in all, the eigensolver is worth compiling with XLA's optimisations.
@@ -69,11 +71,13 @@ def eigenstates(
     workers = max(int(min(cores.for_one_job(), len(points), room)), 1)
     noise = np.random.default_rng(0).normal(size=(rows, 2 * n))
     noise = noise[:, :n] if is_real else noise.view(complex)
-    tolerances = np.where(np.arange(n) < count, residual, np.finfo(float).max)
+    is_wanted = np.arange(n) < count
+    tolerances = np.where(is_wanted, residual, np.finfo(float).max)
+    less_noise = noise * np.where(is_wanted, CARRIED_NOISE, 1)
     plain = replace(
         energy.at(energy.cell, energy.positions), symmetry=None, signed=False, layout=None
     )
-    H, noise = jax.device_put(jax.device_get((Hamiltonian(plain, potentials), noise)))
+    H = jax.device_put(jax.device_get(Hamiltonian(plain, potentials)))
     ended, found, errors = threading.Event(), {}, []
 
     def solve_in_turn(indices: np.ndarray) -> None:
@@ -82,13 +86,13 @@ def eigenstates(
             if ended.is_set():
                 return
             basis = replace(basis_at(points[index]).padded(rows, tuple(box)), real=is_real)
-            start = np.broadcast_to(
-                np.eye(rows, n, dtype=noise.dtype), (energy.spin.channels, rows, n)
-            )
-            if last is not None and not is_real and CARRY:
-                start = last.on(points[index], basis.millers[0]) * basis.used[0, :, None]
+            if last is None or is_real:
+                waves = np.eye(rows, n, dtype=noise.dtype)
+                start = np.stack([waves] * energy.spin.channels), noise
+            else:
+                start = last.on(points[index], basis.millers[0]) * basis.used.T, less_noise
             own = replace(H, energy=replace(H.energy, basis=basis))
-            solved = _lowest_states(own, start, noise, tolerances, work=len(points))
+            solved = _lowest_states(own, *start, tolerances, work=len(points))
             levels, psi, error = jax.device_get(solved)
             errors.append(error[..., :count].max())
             last = Bloch.of(basis, 0, levels, psi)
@@ -108,9 +112,6 @@ def eigenstates(
     return [found[index] for index in range(len(points))]
 
 
-CARRY = True
-
-
 @program(large=LARGE_SPECTRUM)
 def _lowest_states(
     H: Hamiltonian, start: Array, noise: Array, tolerances: Array
@@ -126,7 +127,7 @@ def _lowest_states(
     K, table = PlaneWavePreconditioner(kinetic), H.energy.augmentation
     X = X if table is None else table.overlap.root(X)
     levels, X, errors = lowest_eigenvectors(
-        H, partial(H.energy.precondition, K), X, MOST_ITERATIONS, tolerances
+        H, partial(H.energy.precondition, K), X, MOST_ITERATIONS, tolerances, single=True
     )
     psi = X if table is None else table.overlap.orbitals(X)[0]
     return levels.reshape(len(start), -1), psi.reshape(start.shape), errors
