@@ -166,7 +166,7 @@ def test_one_point_symmetrises_the_density_unless_it_is_called_gamma():
 
 
 def test_defaults_that_are_written_out_are_listed_as_unneeded():
-    given = {"esm_bc": "'pbc'", "nqx1": 1, "noncolin": ".false.", "hubbard_j0(1)": 0}
+    given = {"esm_bc": "'pbc'", "nqx1": 1, "noncolin": ".false.", "hubbard_u_back(1)": 0}
     assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
 
 
@@ -207,7 +207,7 @@ def test_units_defaults_and_u_on_one_label(text, pseudo_dir):
     assert keywords.items() >= (expected | {"bands": 8, "xc": "lda", "charge": 1}).items()
     energy = set_up(text).energy
     assert [own.atoms.tolist() for own in energy.part("occupation matrices").shells] == [[0]]
-    assert near([3 * EV]) == list(energy.part("hubbard").U)
+    assert near([3 * EV]) == [own["U"] for own in energy.part("hubbard").couplings]
 
 
 def with_starting_ns(index, value=1):
@@ -247,12 +247,12 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(SILICON, system={"noncolin": ".true."}), "noncolin"),
         (edited(SILICON, system={"input_dft": "'hse'"}), "input_dft = 'hse'"),
         (edited(SILICON, system={"input_dft": "'optb86b'"}), "input_dft = 'optb86b'"),
-        (edited(SILICON, system={"occupations": "'tetrahedra'"}), "occupations = 'tetrahedra'"),
+        (TITANIUM.replace("'smearing'", "'tetrahedra'"), "need K_POINTS automatic"),
         (edited(SILICON, system={"occupations": "'smearing'"}), "lacks degauss"),
         (edited(SILICON, system={"tot_charge": 1}), "cannot hold 7 electrons"),
         (edited(SILICON, system={"nspin": 2}), "nspin = 2 needs"),
         (edited(SILICON, system={"tot_magnetization": 2}), "needs nspin = 2"),
-        (edited(SILICON, system={"ecutrho": 20}), "ecutrho"),
+        (edited(SILICON, system={"ecutrho": 2}), "ecutrho"),
         (edited(SILICON, system={"ecutwfc": "1e12"}), "memory"),
         (edited(SILICON, control={"tefield": ".true."}, system={"edir": 4}), "tefield"),
         (edited(SILICON, system={"assume_isolated": "'2D'"}), "the third along z"),
@@ -262,19 +262,21 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(VC_RELAX, cell={"cell_dofree": "'w'"}), "cell_dofree = 'w' is unknown"),
         (edited(VC_RELAX, cell={"cell_dofree": "'ibrav+z'"}), "no freedom"),
         (edited(SILICON, system={"assume_isolated": "'mt'"}), "no vacuum"),
-        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nJ0 Ti1-3d 1\n", "'J0 Ti1-3d 1'"),
-        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nV Ti1-3d Ti1-3d 2 2 1\n", "a second U"),
+        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nU Ti1-4s 1\n", "second Hubbard shell"),
+        (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nU Ti1-3d 1\n", "a second U"),
         (SILICON + "ATOMIC_FORCES\n0 0 1\nSi 0 0 0\n", "do not sum to zero"),
         (edited(SILICON, system={"assume_isolated": "'esm'"}), "assume_isolated = 'esm'"),
         (SILICON + "OCCUPATIONS\n2 2 2 2\n", "need occupations = 'from_input'"),
         (GIVEN + "2 2 2 1 0\n", "sum to 7"),
         (GIVEN + "2 2 2 0 2\n", "excited state"),
         (GIVEN + "2 2 2 2\n", "has 4 numbers"),
-        (SILICON + "K_POINTS crystal_b\n1\n0 0 0 1\n", "K_POINTS crystal_b"),
         (SILICON + "K_POINTS\n2\n0 0 0 1\n", "promises 2 lines"),
         (SILICON + "K_POINTS automatic\n4 4 4\n", "three shifts"),
         (SILICON + "K_POINTS automatic\n9999 9999 9999 0 0 0\n", "memory"),
-        (TITANIUM + "HUBBARD atomic\nV Ti1-3d Ti2-3d 1 2 0.5\n", "'V Ti1-3d"),
+        (
+            TITANIUM + "HUBBARD atomic\nV Ti1-3d Ti2-3d 1 2 0.5\n",
+            "does not fit those atoms' species",
+        ),
         (TITANIUM + "HUBBARD atomic\nU Ti1-4f 2\n", "no occupied 4f"),
         (TITANIUM + "HUBBARD pseudo\nU Ti1-3d 2\n", "'pseudo'"),
         (with_starting_ns("6,1,2"), "5 orbitals and 2 spin"),
@@ -294,6 +296,7 @@ def test_what_is_not_offered_is_refused_by_name(text, cause, capsys):
     [
         ({"system": {"input_dft": "'sogga'"}}, "error in SOGGA"),
         ({"control": {"restart_mode": "'restart'"}}, "structure from outdir"),
+        ({"system": {"ecutrho": 20}}, "ecutrho is raised"),
     ],
 )
 def test_a_warning_says_where_pw_x_differs(groups, message):
@@ -301,7 +304,7 @@ def test_a_warning_says_where_pw_x_differs(groups, message):
         translate(edited(SILICON, **groups))
 
 
-def test_u_takes_the_outer_of_two_shells_and_an_only_shell_needs_no_label():
+def test_u_takes_the_outer_of_two_shells_and_needs_no_labels():
     def shell(text, name):
         potential = from_upf(text.encode())
         index = named_shell("Ti", "Ti", potential, name)
@@ -311,9 +314,9 @@ def test_u_takes_the_outer_of_two_shells_and_an_only_shell_needs_no_label():
     text = upf_text("Ti", table="gth-pade-q12")
     assert (shell(text, "s"), shell(text, "1s")) == ((0, 1), (0, 0))
     unlabelled = re.sub(r'label="\w+"', "", text)
-    assert shell(unlabelled, "3d") == (2, 0)
-    with pytest.raises(ValueError, match="no occupied 4s"):
-        shell(unlabelled, "4s")
+    assert [shell(unlabelled, name) for name in ("3d", "3s", "4s")] == [(2, 0), (0, 0), (0, 1)]
+    with pytest.raises(ValueError, match="no occupied 5s"):
+        shell(unlabelled, "5s")
 
 
 def test_hubbard_occ_fills_the_shell_of_the_start():

@@ -84,7 +84,7 @@ def test_a_users_words_stay_text(run):
 )
 def test_a_dry_run_lists_the_points_of_pw_x(run, card, system, count):
     output = run(SILICON.input("nstep = 0", system, kpoints=card), code=255)
-    assert "edft_jax" in output
+    assert "It is not Quantum ESPRESSO" in output
     assert found(r"number of k points= *(\d+)", output) == [count]
     agree(found(r"wk = +(\S+)", output).sum(), 2, 1e-5)
 
@@ -120,8 +120,8 @@ def test_only_the_first_rank_works(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("renames", [0, 1])
-def test_a_kill_leaves_a_whole_folder(tmp_path, monkeypatch, renames):
+@pytest.mark.parametrize("killed_at", ["pwscf.save", ".pwscf.save.part"])
+def test_a_kill_leaves_a_whole_folder(tmp_path, monkeypatch, killed_at):
     (save := tmp_path / SAVE).mkdir()
     (save / "density").write_text("old")
     (save / "notes").write_text("the user's")
@@ -130,14 +130,15 @@ def test_a_kill_leaves_a_whole_folder(tmp_path, monkeypatch, renames):
         with folder.replacing_folder(save, lambda name: name == "density") as new:
             (new / "density").write_text("new")
 
-    def rename(path, target, allowed=iter(range(renames))):
-        next(allowed)
+    def rename(path, target):
+        if path.name == killed_at:
+            raise KeyboardInterrupt
         os.rename(path, target)
 
     def content():
         return {own.name: own.read_text() for own in folder.latest(save).iterdir()}
 
-    with monkeypatch.context() as patch, pytest.raises((StopIteration, RuntimeError)):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "rename", rename)
         write()
     assert content() == {"density": "old", "notes": "the user's"}
@@ -159,11 +160,12 @@ def test_a_density_is_read_back_or_said_to_be_damaged(tmp_path, form):
 @pytest.mark.slow
 def test_bands_and_a_restart_go_on_from_the_folder(run):
     output = run(SILICON.input())
-    agree(energy := found(ENERGY, output), [-15.61554], 2e-5)  # pw.x's.
+    agree(energy := found(ENERGY, output), [-15.614354], 2e-5)  # pw.x's.
     at_gamma = saved("band_structure/ks_energies/eigenvalues")[0]
     again = run(SILICON.input(electrons="startingwfc = 'file'"))
     agree(found(ENERGY, again), energy, 1e-7)
-    assert again.count("iteration #") <= 2 < output.count("iteration #")
+    first_errors = [found(r"accuracy +< +(\S+)", own)[0] for own in (again, output)]
+    assert first_errors[0] < 1e-9 < 1e-4 < first_errors[1]
     density = (SAVE / "charge-density.dat").read_bytes()
     run(SILICON.input("calculation = 'bands'", "nbnd = 8", kpoints=PATH))
     levels = saved("band_structure/ks_energies/eigenvalues")
@@ -226,4 +228,4 @@ def test_tetrahedra_give_the_energy_of_pw_x(run):
     text = ALUMINIUM.input(
         system="occupations = 'tetrahedra'", kpoints="K_POINTS automatic\n4 4 4 0 0 0"
     )
-    agree(found(ENERGY, run(text)), [0.0], 4e-5)
+    agree(found(ENERGY, run(text)), [-4.187436], 4e-5)

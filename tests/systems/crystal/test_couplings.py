@@ -37,7 +37,7 @@ def test_symmetry_and_units_change_nothing_and_forces_are_slopes():
     atoms.calc = EnsembleDFT(symmetry=False, **keywords(Hartree))
     energy, forces = atoms.get_potential_energy(force_consistent=True), atoms.get_forces()
     assert energy / Hartree == pytest.approx(state.free_energy, abs=1e-5)
-    step, energies = 2e-3 * np.array([[0, 0, 1], [0, 0, -1]]), []
+    step, energies = 1e-3 * np.array([[1, 2, 3], [0, -1, 0]]), []
     for sign in 1, -2:
         atoms.positions += sign * step
         energies.append(atoms.get_potential_energy(force_consistent=True))
@@ -52,7 +52,7 @@ def test_symmetry_and_units_change_nothing_and_forces_are_slopes():
         ({"hubbard_v": [(0, 2, 0, 0, 0, 0.1)]}, "names atom 2"),
         ({"hubbard_v": [(0, 1, 0.1)]}, "three counts of cells"),
         ({"hubbard": {"Si": {"U": 0.1, "shell": "3p", "J": 0.01, "J0": 0.01}}}, "keep one"),
-        ({"constrained_moments": {"strength": 1, "moments": {"Fe": 1}}}, "Fe"),
+        ({"constrained_moments": {"strength": 1, "moments": {"si": 1}}}, "si"),
     ],
 )
 def test_refusals(change, cause):
