@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from edft_jax import __version__
 from edft_jax.cli import paper, pw, run
-from edft_jax.cli.solving import INTERRUPTED
+from edft_jax.cli.solving import INTERRUPTED, print_any_text
 from edft_jax.support import memory
 
 COMMANDS = {"paper": paper, "pw": pw, "run": run}
@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         )
     arguments = parser.parse_args(argv)
+    print_any_text()
     memory.claim_whole_gpu()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

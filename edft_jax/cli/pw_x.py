@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from edft_jax import __version__
 from edft_jax.cli import pw
-from edft_jax.cli.solving import INTERRUPTED
+from edft_jax.cli.solving import INTERRUPTED, print_any_text
 from edft_jax.pw.standin import summary
 from edft_jax.pw.standin.control import Exit
 from edft_jax.pw.standin.run import run
@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None, began: float | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     pw.add_pw_flags(parser)
     arguments, unknown = parser.parse_known_args(argv)
+    print_any_text()
     memory.claim_whole_gpu()
     summary.show(summary.opening(__version__))
     with warnings.catch_warnings():

@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import io
 import json
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -95,3 +97,9 @@ def finish(
         return 0
     warnings.warn(f"not converged: {record['status']}", ConvergenceWarning, stacklevel=1)
     return INTERRUPTED if state.result.status == Status.INTERRUPTED else NOT_CONVERGED
+
+
+def print_any_text() -> None:
+    """A job's locale may be plain ASCII, while titles and paths are not."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

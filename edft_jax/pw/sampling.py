@@ -33,13 +33,13 @@ def kpoint_keywords(pw: PwInput) -> dict[str, Any]:
     """
     rotations = np.array(list(lattice_rotations(lattice(pw)[0]).values()), float)
     rotations = rotations[:1] if _is_as_given(pw) else rotations
-    if card.is_gamma(pw):
-        return {"kpts": (1, 1, 1)}
     if mesh := _mesh(pw):
         asked = kpoints.mesh(*mesh, Spin.NONE)
         if _has_tetrahedra(pw) or (whole := asked.with_whole_stars(rotations)) is asked:
             return {"kpts": mesh.sizes, "kshift": mesh.shift.tolist()}
         return _as_rows(whole)
+    if card.is_gamma(pw):
+        return {"kpts": (1, 1, 1)}
     if not (rows := card.listed(pw))[:, 3].any():
         raise ValueError("K_POINTS has no weight above zero")
     return _as_rows(kpoints.listed(rows[rows[:, 3] > 0], Spin.NONE).unfolded(rotations))

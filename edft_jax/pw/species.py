@@ -31,19 +31,22 @@ class PwSpecies(NamedTuple):
         return self.potential.data
 
 
-def read_species(pw: PwInput, input_folder: Path) -> list[PwSpecies]:
-    """Read each file from pseudo_dir. If that is not in the working folder, try the input's."""
+def species_paths(pw: PwInput, input_folder: Path) -> list[Path]:
+    """Find each file in pseudo_dir. If that is not in the working folder, try the input's."""
     default = os.environ.get("ESPRESSO_PSEUDO") or "~/espresso/pseudo"
-    folder = Path(str(pw.value("pseudo_dir", default, "control")).strip())
-    species = []
-    for name, mass, file, *_ in counted_rows(pw, "atomic_species"):
-        wanted = Path(os.path.expanduser(folder)) / file.strip("'\"")
-        path = wanted if wanted.is_file() else input_folder / wanted
+    folder = Path(os.path.expanduser(str(pw.value("pseudo_dir", default, "control")).strip()))
+    paths = [folder / row[2].strip("'\"") for row in counted_rows(pw, "atomic_species")]
+    return [next(filter(Path.is_file, (own, input_folder / own)), own) for own in paths]
+
+
+def read_species(pw: PwInput, input_folder: Path) -> list[PwSpecies]:
+    rows, species = counted_rows(pw, "atomic_species"), []
+    for (name, mass, *_), path in zip(rows, species_paths(pw, input_folder), strict=True):
         if not path.is_file():
             advice = (
-                "check its name" if wanted.parent.is_dir() else "set pseudo_dir or ESPRESSO_PSEUDO"
+                "check its name" if path.parent.is_dir() else "set pseudo_dir or ESPRESSO_PSEUDO"
             )
-            raise ValueError(f"there is no file {wanted}; {advice}")
+            raise ValueError(f"there is no file {path}; {advice}")
         try:
             if not SIGNATURE.search(decode(content := path.read_bytes())):
                 raise ValueError("it is not a UPF file; convert it with upfconv.x -u")
@@ -73,7 +76,7 @@ def functional(pw: PwInput, species: Sequence[PwSpecies]) -> str:
         if others:
             raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
     if name not in FUNCTIONALS:
-        raise ValueError(f"{source} is not offered; the LDAs and GGAs in docs/api.md are")
+        raise ValueError(f"{source} is not offered; docs/api.md lists the LDAs and GGAs that are")
     if name == "sogga":
         message = "pw.x has an error in SOGGA; this is libxc's, so the energies differ"
         warnings.warn(message, stacklevel=1)

@@ -52,6 +52,7 @@ def files():
         ({"control": "calculation = 'vc-md'"}, "vc-md"),
         ({"control": "calculation = 'md'", "ions": "ion_temperature = 'nose'"}, "nose"),
         ({"control": "calculation = 'bands'"}, "pwscf.save"),
+        ({"system": "la2F = .true."}, "la2F"),
         ({"control": "disk_io = 'some'"}, "disk_io"),
         ({"control": "prefix = '../above'"}, "outdir"),
         ({"system": "occupations = 'tetrahedra'", "kpoints": PATH}, "tetrahedra"),
@@ -111,6 +112,13 @@ def test_a_space_group_gives_the_other_atoms(run):
 )
 def test_a_launcher_tells_the_rank_and_the_cores(variables, expected):
     assert edft_pw_x.rank_and_cores(variables) == expected
+
+
+def test_an_ascii_locale_takes_any_text(tmp_path):
+    variables = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    text = SILICON.input("größe = 1").encode()
+    done = subprocess.run([OURS], input=text, cwd=tmp_path, env=variables, capture_output=True)
+    assert b"gr\\xf6\\xdfe" in done.stdout
 
 
 def test_only_the_first_rank_works(tmp_path):
@@ -200,9 +208,28 @@ def test_an_exit_file_stops_a_solve_and_a_restart_finishes_it(run, monkeypatch):
     assert not Path("pwscf.EXIT").exists()
     assert "finish it first" in run(SILICON.input("calculation = 'nscf'"), code=1)
     agree(found(ENERGY, run(SILICON.input("restart_mode = 'restart'"))), whole, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_job_that_is_stopped_at_once_does_not_restart_as_the_last_one(run):
+    run(SILICON.input())
+    assert "Maximum CPU time" in run(BENT.input("max_seconds = 0"), code=255)
+    run(BENT.input("restart_mode = 'restart'"))
+    agree(saved("atomic_structure/atomic_positions/atom")[1] / 10.2, [0.26, 0.25, 0.24], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_folder_serves_without_pseudo_dir_or_whole_orbitals(run):
+    energy = found(ENERGY, run(SILICON.input()))
     before = files()
-    assert "Maximum CPU time" in run(SILICON.input("max_seconds = 0"), code=255)
-    assert files() == before
+    run(SILICON.input("disk_io = 'minimal', restart_mode = 'restart', pseudo_dir = 'gone'"))
+    assert files().keys() == before.keys()
+    run(SILICON.input())
+    (SAVE / "wfc1.dat").write_bytes(b"")
+    agree(found(ENERGY, run(SILICON.input("restart_mode = 'restart'"))), energy, 1e-7)
+    assert "the start is from the density" in run.errors
+    run(SILICON.input("calculation = 'nscf', pseudo_dir = 'gone'", "input_dft = 'pbe'"))
+    assert "was solved with pz" in run.errors
 
 
 @pytest.mark.slow

@@ -47,6 +47,8 @@ class Control:
         self.prefix = str(pw.value("prefix", "pwscf", "control")).strip().removeprefix("./")
         if os.sep in self.prefix or "\0" in self.prefix:
             raise ValueError(f"prefix = {self.prefix!r} names a folder; put that in outdir")
+        if pw.flag("la2f"):
+            raise ValueError("la2F, which writes a file for ph.x, is not offered")
         self.disk_io = _choice(pw, "disk_io", "control", *CONTENTS)
         self.is_restart = (
             _choice(pw, "restart_mode", "control", "from_scratch", "restart") == "restart"

@@ -91,6 +91,9 @@ def _checked_density(job: Job, saved: Saved) -> FrozenDensity:
         warnings.warn(f"{folder} has spin, but the input lacks nspin = 2", stacklevel=1)
     if saved.has_hubbard and not job.hubbard.shells:
         warnings.warn(f"{folder} was solved with a U, but the input has none", stacklevel=1)
+    if saved.functional != job.keywords["xc"]:
+        message = f"{folder} was solved with {saved.functional}, and not {job.keywords['xc']}"
+        warnings.warn(message, stacklevel=1)
     if saved.status in (Exit.ELECTRONS_NOT_CONVERGED, Exit.STOPPED):
         raise ValueError(f"the run that wrote {folder} did not converge; finish it first")
     return density

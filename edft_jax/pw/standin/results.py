@@ -47,10 +47,11 @@ def converged(listing: Listing, step: Step, spectrum: Spectrum | None) -> Iterat
         yield "\n     End of self-consistent calculation"
         yield from levels(listing, spectrum)
     yield f"\n!{_line('total energy', step.energy)[1:]}\n{_accuracy(step.error)}"
-    if occupations_kind(listing.job.pw) == "smearing":
+    if is_smeared := occupations_kind(listing.job.pw) == "smearing":
         yield _line("smearing contrib. (-TS)", step.smearing)
         yield _line("internal energy E=F+TS", step.energy - step.smearing)
-    yield "\n     The total energy is F=E-TS. E is the sum of the following terms:"
+    free = "F=E-TS. E is " * is_smeared
+    yield f"\n     The total energy is {free}the sum of the following terms:"
     parts = {
         label: sum(step.terms.get(name, 0) for name in names)
         for label, names in PARTS.items()

@@ -1,14 +1,17 @@
 """From an input to the run that it asks for."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from edft_jax.files.pw.lattice import lattice
+from edft_jax.files.pw.syntax import PwInput
 from edft_jax.pw.dynamics import AMU, Dynamics
 from edft_jax.pw.job import Job, naming, parsed, translated
 from edft_jax.pw.keywords import FROZEN, calculation, unneeded_keywords
+from edft_jax.pw.species import species_paths
 from edft_jax.pw.standin.control import Control, Exit, Stopped
 from edft_jax.pw.standin.frozen_run import run_frozen
 from edft_jax.pw.standin.ground_run import GroundRun
@@ -26,7 +29,8 @@ def run(text: str, path: Path | None, began: float) -> Exit:
     with naming(path):
         unneeded_keywords(pw := parsed(text))  # What is not offered comes before any missing file.
         control = Control(pw, began)
-        job, saved = translated(pw, path), _saved(control)
+        saved = _saved(control)
+        job = translated(_with_saved_files(pw, path, saved) if saved else pw, path)
         if saved and _takes_saved_structure(control):
             job = _at_saved_structure(job, saved, path)
         dynamics = None
@@ -39,7 +43,9 @@ def run(text: str, path: Path | None, began: float) -> Exit:
         status = Exit.STOPPED
     if status == Exit.STOPPED and control.stop_line:
         show(f"\n     {control.stop_line}")
-        warnings.warn(f"{control.stop_line}; restart_mode = 'restart' goes on", stacklevel=1)
+        is_lost = calculation(pw) in FROZEN or not control.writes("density")
+        advice = "it must begin again" if is_lost else "restart_mode = 'restart' goes on"
+        warnings.warn(f"{control.stop_line}; {advice}", stacklevel=1)
     show(closing(control.seconds))
     return status
 
@@ -49,7 +55,9 @@ def _dispatched(control: Control, job: Job, saved: Saved | None, dynamics: Dynam
         assert saved is not None
         return run_frozen(control, job, saved)
     ground = GroundRun(control, job, saved)
-    if job.pw.number("nstep", 1, "control") < 1 or control.must_stop():
+    # A restart would take up an earlier job's folder, unless this job takes a step and saves.
+    may_stop = control.is_restart or not control.folder.exists()
+    if job.pw.number("nstep", 1, "control") < 1 or (may_stop and control.must_stop()):
         ground.begin()
         ground.dry_run()
         return Exit.STOPPED
@@ -69,9 +77,18 @@ def _saved(control: Control) -> Saved | None:
     try:
         return read_saved(control.folder) if control.reads_density else None
     except FileNotFoundError:
-        message = f"as in pw.x, the start is from free atoms, since {control.folder} is not there"
+        message = f"as in pw.x, the start is from free atoms, since {control.folder} holds no run"
         warnings.warn(message, stacklevel=1)
         return None
+
+
+def _with_saved_files(pw: PwInput, path: Path | None, saved: Saved) -> PwInput:
+    """As in pw.x, a folder's pseudopotentials serve where pseudo_dir has been left behind."""
+    control = pw.namelists.get("control", {}) | {"pseudo_dir": str(saved.folder)}
+    for own in pw, replace(pw, namelists=pw.namelists | {"control": control}):
+        if all(map(Path.is_file, species_paths(own, path.parent if path else Path()))):
+            return own
+    return pw
 
 
 def _takes_saved_structure(control: Control) -> bool:

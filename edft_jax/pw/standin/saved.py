@@ -11,6 +11,7 @@ from edft_jax.files.pw import arrays, matrices, xml
 from edft_jax.files.pw.folder import latest
 from edft_jax.files.pw.structure import counted_rows, position_axes
 from edft_jax.files.pw.syntax import Card, PwInput
+from edft_jax.files.upf import functional_named
 from edft_jax.problem.problem import Problem
 from edft_jax.pw.job import Job
 from edft_jax.pw.standin import saving
@@ -37,6 +38,7 @@ class Saved:
     fermi_levels: np.ndarray
     has_orbitals: bool
     has_hubbard: bool
+    functional: str
 
     def in_place_of_input(self, pw: PwInput) -> PwInput:
         """Return the input with the saved cell and positions."""
@@ -72,9 +74,13 @@ class Saved:
                 own for own in find_images(self.kpoints, self.W, self.t, points, (1, -1)) if own
             ]
             if self.has_orbitals and len(images) == len(points):
-                states = [self._states(own.source).image(own.W, own.t, own.sign) for own in images]
-                f = self.occupations[:, [own.source for own in images]]
-                return starting_from_states(problem, states, f, self.fermi_levels)
+                try:
+                    states = [self._states(own.source).image(*own[1:]) for own in images]
+                except (OSError, ValueError) as error:
+                    warnings.warn(f"the start is from the density, since {error}", stacklevel=1)
+                else:
+                    f = self.occupations[:, [own.source for own in images]]
+                    return starting_from_states(problem, states, f, self.fermi_levels)
             density = self.density(job)
             scale = job.electrons / density.electrons(abs(np.linalg.det(energy.cell)))
             found = filled_states(problem, replace(density, waves=scale * density.waves))
@@ -147,6 +153,7 @@ def read_saved(folder: Path) -> Saved:
         mu,
         has_orbitals,
         has_hubbard,
+        functional_named(output.findtext("dft/functional", "")),
     )
 
 

@@ -79,12 +79,12 @@ class NewFolder:
 @contextlib.contextmanager
 def new_folder(control: Control, job: Job) -> Iterator[NewFolder]:
     """Put it in the old one's place, unless the block ends in an error."""
-    keeps_density = calculation(job.pw) in FROZEN
+    is_frozen = calculation(job.pw) in FROZEN
+    outdated = [ORBITAL_FILES] * control.writes("orbitals")
+    outdated += [DENSITY_FILES] * (control.writes("density") and not is_frozen)
 
     def is_outdated(name: str) -> bool:
-        return bool(
-            ORBITAL_FILES.fullmatch(name) or (DENSITY_FILES.fullmatch(name) and not keeps_density)
-        )
+        return any(own.fullmatch(name) for own in outdated)
 
     with replacing_folder(control.folder, is_outdated) as path:
         yield (folder := NewFolder(control, path))

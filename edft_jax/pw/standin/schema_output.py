@@ -232,7 +232,7 @@ def _bands(listing: Listing, spectrum: Spectrum, has_orbitals: bool) -> Tree:
                 "k_point": {"@weight": listing.weights[i] * 2 / listing.spins, "$": k},
                 "npw": listing.plane_wave_counts[i],
                 "eigenvalues": xml.vector(levels[:, i]),
-                "occupations": xml.vector(f[:, i]),
+                "occupations": xml.vector(f[:, i] * (listing.weights[i] > 0)),
             }
             for i, k in enumerate(listing.kpoints @ listing.reciprocal)
         ],

@@ -16,6 +16,7 @@ from edft_jax.pw.occupations import (
 from edft_jax.pw.report import LEAST_OCCUPATION
 from edft_jax.pw.standin.listing import Listing
 from edft_jax.support.arrays import resize
+from edft_jax.support.rounding import TINY
 from edft_jax.systems.crystal.basis.bloch import find_images
 from edft_jax.systems.crystal.basis.tetrahedra import make_tetrahedra
 
@@ -38,9 +39,10 @@ def as_solved(listing: Listing, levels: np.ndarray, f: np.ndarray, mu: np.ndarra
     f = np.where(np.isnan(f), _at_fermi_level(listing, levels, np.ravel(mu)), f)
     if smearing_keywords(listing.job.pw):
         return Spectrum(levels, f, np.ravel(mu))
-    is_held, counts = f > LEAST_OCCUPATION, np.size(mu)
-    tops = np.where(is_held, levels, levels.min()).reshape(counts, -1).max(1)
-    return Spectrum(levels, f, tops, (tops.max(), *np.sort(levels[~is_held])[:1]))
+    counted = listing.weights >= min(listing.weights.max(), TINY)  # As in pw.x.
+    own, is_held = levels[:, counted], f[:, counted] > LEAST_OCCUPATION
+    tops = np.where(is_held, own, own.min()).reshape(np.size(mu), -1).max(1)
+    return Spectrum(levels, f, tops, (tops.max(), *np.sort(own[~is_held])[:1]))
 
 
 def along_path(listing: Listing, levels: np.ndarray, mu: np.ndarray) -> Spectrum:

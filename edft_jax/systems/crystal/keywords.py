@@ -41,7 +41,7 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError("given occupations have no entropy; leave the temperature at 0")
     if found.get("smearing") in TETRAHEDRA:
         if not is_cold or "occupations" in given:
-            raise ValueError("tetrahedra set the occupations; leave them and the temperature out")
+            raise ValueError("tetrahedra take neither a temperature nor given occupations")
         if isinstance(found.get("kpts"), np.ndarray):
             raise ValueError("tetrahedra need a mesh, and not listed kpts")
     names = {*require("ase.data").chemical_symbols, *(found.get("species") or ())}

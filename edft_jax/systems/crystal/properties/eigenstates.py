@@ -63,7 +63,7 @@ def eigenstates(
     sizes = np.array([(own.used.sum(), *own.box) for own in map(basis_at, points)])
     (rows, *box), fewest = sizes.max(0).tolist(), int(sizes[:, 0].min())
     if count > fewest:
-        raise ValueError(f"count={count} is more than the {fewest} plane waves; raise the cutoff")
+        raise ValueError(f"{count} bands are more than the {fewest} plane waves; raise the cutoff")
     n, is_real = min(int(count * (1 + SPARE_SHARE)) + SPARE_BANDS, fewest), not points.any()
     footprint = COPIES * 16 * energy.spin.channels * rows * n
     memory.require(footprint, "Ask for fewer levels")
