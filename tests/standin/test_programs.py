@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase.io.cube import read_cube_data
 
 from edft_jax.support.units import EV
 from tests.standin.chains import OURS, Chain, agree, both, found
@@ -44,10 +43,9 @@ def lowdin_charges(chain):
 
 
 def potential(chain):
-    """Return the total local one, in eV."""
-    plot = "&plot iflag = 3, output_format = 6, fileout = 'V.cube' /\n"
-    chain.run("pp.x", f"&inputpp plot_num = 1 /\n{plot}")
-    return read_cube_data(chain.folder / "V.cube")[0] / 2 / EV
+    """Return the total local one, in eV. A cube file would keep too few digits."""
+    chain.run("pp.x", "&inputpp plot_num = 1, filplot = 'V' /\n")
+    return found(r"-?\d\.\d+E[-+]\d+", (chain.folder / "V").read_text()) / 2 / EV
 
 
 def cycles_of_restart(chain, text):
@@ -82,9 +80,11 @@ def test_the_programs_that_follow_scf_nscf_and_bands(name, tmp_path):
     agree(lowdin_charges(ours), lowdin_charges(theirs), 0.005)
 
     for chain in ours, theirs:
-        # bands.x refuses two Fermi levels.
-        text = case.input("calculation = 'bands'", "nbnd = 12", kpoints=PATH)
-        chain.solve(text.replace("tot_magnetization = 2,", ""))
+        chain.solve(case.input("calculation = 'bands'", "nbnd = 12", kpoints=PATH))
+    agree(ours.levels(), theirs.levels(), LEVEL)
+    if len(theirs.fermi_levels()) == 2:  # bands.x refuses those, after pw.x too.
+        return
+    for chain in ours, theirs:
         chain.run("bands.x", "&bands filband = 'bands' /\n")
     agree(*(np.loadtxt(chain.folder / "bands.gnu") for chain in (ours, theirs)), 2e-3)
 
