@@ -59,7 +59,7 @@ bench-workflows: $(READY)
 bench-cores: $(READY)
 	$(BIN)/python -m benchmarks.commands --gain mg4 al48 al108 $(INPUTS)
 	$(BIN)/python -m benchmarks.frames
-	$(BIN)/python -m benchmarks.levels si2 cu1 tio2_6
+	$(BIN)/python -m benchmarks.levels si2 cu1
 
 bench-gpu: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[cuda]"
