@@ -33,7 +33,8 @@ class Result:
     """The last good state of a solve, as a pytree.
 
     Attributes:
-        free_energy: energy − temperature × entropy.
+        free_energy: energy − temperature × entropy. At a fixed Fermi level μ, the grand potential:
+            that, plus μ times the charge.
         energy: The problem's energy at these orbitals and occupations.
         entropy: Σ weight · s(f).
         orbitals: `(blocks..., m, n)`, orthonormal, in the order of ascending levels.

@@ -46,6 +46,16 @@ FUNCTIONALS = {
     "b86bpbe": r"B86BPBE|SLA PW B86B PBC",
     "q2d": r"(PBE)?Q2D|SLA PW Q2DX Q2DC",
     "ev93": r"EV93|SLA PW EVX( NOGC)?",
+    "r2scan": r"R2SCAN|XC( 000I){4} 497L 498L",
+    "scan": r"SCAN|XC( 000I){4} 263L 267L",
+    "tpss": r"TPSS|SLA PW TPSS TPSS( TPSS)?|XC( 000I){4} 202L 231L",
+    "vdw-df": r"VDW DF|SLA PW (RPB|REVX)( NOGC)? VDW1",
+    "vdw-df2": r"VDW DF2|SLA PW RW86( NOGC)? VDW2",
+    "optb88-vdw": r"VDW DF OBK8|SLA PW OBK8( NOGC)? VDW1",
+    "optb86b-vdw": r"VDW DF OB86|SLA PW OB86( NOGC)? VDW1",
+    "rev-vdw-df2": r"VDW DF2 B86R|REV VDW DF2|SLA PW B86R( NOGC)? VDW2",
+    "vdw-df-cx": r"VDW DF CX|SLA PW CX13( NOGC)? VDW1",
+    "rvv10": r"RVV10|SLA PW RW86 PBC VV10",
 }
 # The first word of each line of a version 1 header, under its name in version 2.
 HEADER_LINES = ["version", "element", "pseudo_type", "core_correction", "functional", "z_valence"]

@@ -1,5 +1,7 @@
 """Orthonormal columns, X†X = 1, real or complex, with any number of leading block axes."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -43,9 +45,9 @@ def inner(A: Array, B: Array) -> Array:
     return jnp.sum((A.conj() * B).real)
 
 
-def pair_inner(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
-    """Return `inner` for pairs (orbital part, n×n part)."""
-    return inner(a[0], b[0]) + inner(a[1], b[1])
+def pair_inner(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """Return `inner` for pairs (orbital part, n×n part), with any further parts."""
+    return sum(map(inner, a[1:], b[1:]), inner(a[0], b[0]))
 
 
 def squared_lengths(Z: Array) -> Array:

@@ -9,7 +9,7 @@ from edft_jax.geometry.stiefel import dagger, diagonal, overlap, scaled_columns,
 from edft_jax.problem.occupations.entropy import slope
 from edft_jax.problem.occupations.filling import implied_fermi_level, occupation_residuals
 from edft_jax.problem.occupations.state import Occupations
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, with_reservoir
 from edft_jax.sharding.axes import ByBand, Matrices, Orbitals
 from edft_jax.support import shapes
 from edft_jax.support.pytree import pytree, replace
@@ -82,7 +82,8 @@ def evaluate(problem: Problem, X: Array, filling: Occupations) -> Point:
     width = level_width(problem, f, levels, squared_residuals)
     mu = implied_fermi_level(problem, levels - width * (f - 0.5), f, width)
     entropy = filling.entropy(problem).astype(f.dtype)
-    free_energy = jnp.where(finite, energy - problem.temperature * entropy, jnp.inf)
+    free_energy = with_reservoir(problem, energy - problem.temperature * entropy, filling.true)
+    free_energy = jnp.where(finite, free_energy, jnp.inf)
     point = Point(X, filling, free_energy, energy, entropy, levels, h, R, width, mu, 0 * mu)
     residual = _residual(problem, point, squared_residuals)
     return replace(point, residual=jnp.where(finite, residual, jnp.inf))
@@ -148,7 +149,8 @@ def _residual(problem: Problem, point: Point, squared_residuals: Array) -> Array
     held = f + OCCUPATION_FLOOR
     hf = point.h * held[..., None, :]
     tangent = 4 * squared_residuals * held**2 + jnp.sum(abs(hf - dagger(hf)) ** 2, -2)
-    filling = occupation_residuals(problem, point.levels, f, point.fermi_level, point.width) ** 2
+    mu = point.fermi_level if problem.reservoir is None else problem.reservoir.fermi_level
+    filling = occupation_residuals(problem, point.levels, f, mu, point.width) ** 2
     squares = tangent + filling + _empty_band_residuals(problem, point, squared_residuals) ** 2
     return jnp.sqrt(jnp.sum(problem.weights * squares.sum(-1)) / problem.weights.sum())
 

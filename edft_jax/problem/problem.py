@@ -16,10 +16,12 @@ from edft_jax.problem.curvature.preconditioner import FixedPreconditioner, Preco
 from edft_jax.problem.energy import Energy, SystemEnergy, Traits
 from edft_jax.problem.occupations.entropy import Entropy, find_entropy, interior
 from edft_jax.problem.padding import crop
+from edft_jax.problem.reservoir import Reservoir
 from edft_jax.problem.start import NUDGE, REUSED_SHARE, Nudge, Recipe, Start, State, make_nudge
 from edft_jax.programs.program import program
 from edft_jax.sharding.boundary import is_sharded, run_on_cores, run_on_mesh_of
 from edft_jax.support import checks, cores
+from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import is_staging, is_traced, pytree, replace, static
 
 # From this many numbers in X, single precision saves a few solves its time of compiling.
@@ -47,6 +49,7 @@ class Problem:
         preconditioner: A linear, positive function that maps an array shaped like X to
             roughly (H − level)⁻¹ times it. Its scale does not matter.
         tolerance: The residual at which `minimize` stops unless told otherwise.
+        reservoir: What `crystal` makes of a `fermi_level`. The count is then only the start's.
 
     >>> import edft_jax as edft, jax.numpy as jnp
     >>> levels, start = jnp.arange(6.0), jnp.tri(6, 3, dtype=float)
@@ -62,6 +65,7 @@ class Problem:
     weights: Array
     preconditioner: Preconditioner
     tolerance: float | None = static()
+    reservoir: Reservoir | None
     start: Any  # A `Start` or a `Recipe`; None once a solve has begun.
     shape: tuple[int, ...] = static()  # With the type, that of the orbitals.
     dtype: np.dtype = static()
@@ -78,6 +82,7 @@ class Problem:
         weights: Any = None,
         preconditioner: Callable[[Array], Array] | Preconditioner | None = None,
         tolerance: float | None = None,
+        reservoir: Reservoir | None = None,
     ) -> None:
         X = orbitals if isinstance(orbitals, Recipe) else checks.orbitals("orbitals", orbitals)
         real = np.finfo(X.dtype).dtype
@@ -101,6 +106,7 @@ class Problem:
             weights=weights,
             preconditioner=preconditioner,
             tolerance=None if tolerance is None else checks.tolerance(tolerance, real),
+            reservoir=reservoir,
             start=X if isinstance(X, Recipe) else Start(X, f, nudge=make_nudge(NUDGE)),
             shape=X.shape,
             dtype=np.dtype(X.dtype),
@@ -126,10 +132,10 @@ class Problem:
         return with_start(self).start.occupations
 
     def free_energy(self, X: ArrayLike, f: ArrayLike) -> Array:
-        """Return energy − temperature × entropy."""
+        """Return energy − temperature × entropy, less the work of any reservoir."""
         X, f = jnp.asarray(X), jnp.asarray(f, self.weights.dtype)
         own = form_for(self, X)
-        return own.energy(X, f) - own.temperature * total_entropy(own, f)
+        return with_reservoir(own, own.energy(X, f) - own.temperature * total_entropy(own, f), f)
 
     def density(self, X: ArrayLike, f: ArrayLike) -> Array:
         """Return the system's electron density; for a plain energy, Σ weight · f |X|² by row."""
@@ -171,7 +177,16 @@ class Problem:
         return replace(new, start=replace(new.start, levels=old.start.levels, nudge=nudge))
 
 
-_KEPT = "energy", "electrons", "temperature", "entropy", "weights", "preconditioner", "tolerance"
+_KEPT = (
+    "energy",
+    "electrons",
+    "temperature",
+    "entropy",
+    "weights",
+    "preconditioner",
+    "tolerance",
+    "reservoir",
+)
 
 
 def form_for(problem: Problem, X: Any) -> Problem:
@@ -188,7 +203,24 @@ def matched_to(problem: Problem, name: str, result: Any) -> Problem:
         shape = (*problem.shape[:-1], (X if has_default_count(problem) else problem).shape[-1])
         problem = replace(problem, shape=shape, start=Start(X, result.occupations))
     checks.same_orbitals(name, X, problem)
-    return problem
+    return holding(problem, result.occupations)
+
+
+def holding(problem: Problem, f: Any) -> Problem:
+    """If a reservoir frees the count, return the problem with that of these occupations."""
+    if problem.reservoir is None:
+        return problem
+    xp = numpy_for(problem.weights, f)
+    return replace(
+        problem, electrons=xp.sum(xp.asarray(problem.weights)[..., None] * xp.asarray(f))
+    )
+
+
+def with_reservoir(problem: Problem, free_energy: Array, f: Array) -> Array:
+    """Turn a free energy into the grand potential, if the problem has a reservoir."""
+    if problem.reservoir is None:
+        return free_energy
+    return free_energy - problem.reservoir.work(problem.weights[..., None] * f)
 
 
 def _has_other_count(problem: Problem, array: Any) -> bool:

@@ -18,6 +18,7 @@ from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.problem import Problem
 from edft_jax.pw import sampling
 from edft_jax.pw.boundaries import boundary_keywords, periodic_axes
+from edft_jax.pw.dispersion import dispersion
 from edft_jax.pw.hubbard import Hubbard, read_hubbard
 from edft_jax.pw.keywords import FROZEN, calculation, require_no_save_folder, unneeded_keywords
 from edft_jax.pw.occupations import occupation_keywords
@@ -118,6 +119,7 @@ def translated(pw: PwInput, path: Path | None) -> Job:
         "density_cutoff": density_cutoff,
         **boundary_keywords(pw, atoms),
         "xc": functional(pw, species),
+        "dispersion": dispersion(pw, [own.name for own in species]),
         "symmetry": sampling.symmetry(pw),
         **species_keywords(pw, species, atoms),
         **hubbard.keywords(species, kinds),

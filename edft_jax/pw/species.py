@@ -17,6 +17,7 @@ from edft_jax.files.upf import FUNCTIONALS, RYDBERG, SIGNATURE, UPFData, functio
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
+from edft_jax.systems.xc.functional import SYNONYMS
 
 
 class PwSpecies(NamedTuple):
@@ -76,7 +77,7 @@ def functional(pw: PwInput, species: Sequence[PwSpecies]) -> str:
         if others:
             raise ValueError(f"its files are for {' and '.join([name, *others])}; set input_dft")
     if name not in FUNCTIONALS:
-        raise ValueError(f"{source} is not offered; docs/api.md lists the LDAs and GGAs that are")
+        raise ValueError(f"{source} is not offered; docs/api.md lists those that are")
     if name == "sogga":
         message = "pw.x has an error in SOGGA; this is libxc's, so the energies differ"
         warnings.warn(message, stacklevel=1)
@@ -94,7 +95,8 @@ def file_names(species: Sequence[PwSpecies]) -> list[str]:
 
 def pw_functional(name: str) -> str:
     """Return pw.x's name for one of ours."""
-    return {"lda": "PW", "bp86": "BP"}.get(name, name.upper())
+    theirs = {"lda": "pw", "bp86": "bp"} | {ours: own for own, ours in SYNONYMS.items()}
+    return theirs.get(name, name).upper()
 
 
 def species_keywords(pw: PwInput, species: Sequence[PwSpecies], atoms: Any) -> dict[str, Any]:

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from edft_jax.geometry.occupations import count
 from edft_jax.geometry.stiefel import (
     complement,
+    diagonal,
     hermitian_part,
     overlap,
     with_diagonal,
@@ -63,11 +65,11 @@ class Hessian:
     damping: Array | float = 0.0  # Curvature added to each orbital's move out of the span.
 
     def project(self, u: Pair) -> Pair:
-        """Keep the part of u that is a change of P at a fixed electron count."""
+        """Keep the part of u that is a change of P at a fixed electron count, if it is fixed."""
         scale = self._matrix_scale
-        free = at_fixed_count(
-            self.problem, self.mobility, hermitian_part(u[1]) * inverse_or_zero(scale)
-        )
+        free = hermitian_part(u[1]) * inverse_or_zero(scale)
+        if self.problem.reservoir is None:
+            free = at_fixed_count(self.problem, self.mobility, free)
         return complement(self.X, u[0]) * self.moving[..., None, :], scale * free
 
     def unscale(self, u: Pair) -> Pair:
@@ -102,9 +104,13 @@ class Hessian:
             outside /= level_spread(self.width) * gain
         D = damped_response(self.stiffness, self.width)
         ratio = jnp.sqrt(D * inverse_or_zero(self.mobility))
-        r = at_fixed_count(self.problem, D, u[1] * inverse_or_zero(self._matrix_scale))
+        whole = u[1] * inverse_or_zero(self._matrix_scale)
+        r = at_fixed_count(self.problem, D, whole)
+        shift = whole - r
         if self.modes is not None:
             r = dielectric(self.problem, self.modes, D).screen(self.problem, r)[0]
+        if (reservoir := self.problem.reservoir) is not None:
+            r += shift / (1 + count(self.problem, diagonal(D)).sum() / reservoir.capacitance)
         return self.project((outside, ratio**2 * self._matrix_scale * r))
 
     @property

@@ -19,7 +19,7 @@ from edft_jax.geometry.stiefel import diagonal_matrix, hermitian_part, overlap
 from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.occupations.filling import depth_below_mu, fermi_level, implied_fermi_level
 from edft_jax.problem.point import differentiate
-from edft_jax.problem.problem import Problem, total_entropy
+from edft_jax.problem.problem import Problem, total_entropy, with_reservoir
 from edft_jax.programs.program import program
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
@@ -154,8 +154,10 @@ def _respond(
     filling, proxy = hessian.filling, hessian.filling.f
 
     def explicit(problem: Problem) -> tuple[Array, Array, Array]:
-        missing = wanted_count(problem) - count(problem, f)
-        return differentiate(problem, X, f)[1], depth_below_mu(problem, proxy, w), missing
+        missing, cost = wanted_count(problem) - count(problem, f), depth_below_mu(problem, proxy, w)
+        if problem.reservoir is not None:
+            missing, cost = 0 * missing, cost - problem.reservoir.fermi_level
+        return differentiate(problem, X, f)[1], cost, missing
 
     _, (dHX, d_cost, d_count) = _jvp(explicit, problem, varying)
     df = _occupations_per_electron(hessian) * d_count
@@ -221,7 +223,17 @@ def _free_energy_jvp(primals: Any, tangents: Any) -> Any:
     if all(tangent is None for tangent in varying):
         return _with_free_energy(problem, result), moved
     dA, S_dT = _envelope(problem, result, varying)
-    moved = replace(moved, free_energy=dA, energy=dA + S_dT + problem.temperature * moved.entropy)
+    dE = dA + S_dT + problem.temperature * moved.entropy
+    if problem.reservoir is not None:
+        work = partial(with_reservoir, free_energy=jnp.zeros_like(dA))
+        dE -= _jvp(
+            lambda own, f: work(own, f=f),
+            problem,
+            varying,
+            (result.occupations,),
+            (moved.occupations,),
+        )[1]
+    moved = replace(moved, free_energy=dA, energy=dE)
     return _with_free_energy(problem, result), moved
 
 
@@ -241,8 +253,11 @@ def _envelope(problem: Problem, result: Result, varying: Tangents) -> tuple[Arra
     def lagrangian(problem: Problem) -> tuple[Array, Array]:
         missing = (wanted_count(problem) - count(problem, f)).reshape(problem.electrons.shape)
         value = problem.energy(X, f) - problem.temperature * entropy(problem)
-        value += jnp.sum(result.fermi_level * missing)
-        return value.astype(f.dtype), problem.temperature * result.entropy
+        if problem.reservoir is None:
+            value += jnp.sum(result.fermi_level * missing)
+        return with_reservoir(problem, value, f).astype(
+            f.dtype
+        ), problem.temperature * result.entropy
 
     _, (dA, S_dT) = _jvp(lagrangian, problem, varying)
     return jnp.where(result.converged, 1, jnp.nan) * dA, S_dT

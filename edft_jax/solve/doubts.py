@@ -11,7 +11,7 @@ from edft_jax.problem.occupations.pinned import Pinned
 from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.occupations.state import whole_gap
 from edft_jax.problem.point import NEARLY_EMPTY
-from edft_jax.problem.problem import Problem, form_for, has_default_count
+from edft_jax.problem.problem import Problem, form_for, has_default_count, holding
 from edft_jax.programs.program import program
 from edft_jax.result import Result
 from edft_jax.solve.orbital_count import is_short, top_occupations
@@ -37,7 +37,7 @@ def doubts(problem: Problem, result: Result) -> Iterator[Warning]:
             + Status(int(result.status)).message
         )
         return
-    problem = form_for(problem, result.orbitals)
+    problem = holding(form_for(problem, result.orbitals), result.occupations)
     if isinstance(problem.energy, CrystalEnergy):
         yield from crowded_faces(problem.energy, result.orbitals, result.occupations)
     m, n = result.orbitals.shape[-2:]

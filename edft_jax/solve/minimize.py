@@ -214,6 +214,10 @@ def _checked_method(problem: Problem, method: Method | None) -> Method:
             f"method={method!r} is not a method; pass an instance such as LBFGS(), "
             "ConjugateGradient() or Optax(optimizer)"
         )
+    if problem.reservoir is not None and not isinstance(method, LBFGS):
+        raise ValueError(
+            f"{type(method).__name__} keeps the electron count; use the default method"
+        )
     if isinstance(problem.entropy, Smearing) and not method.allows_smearing:
         raise ValueError(
             f"{type(method).__name__} needs a minimum, and {problem.entropy.name} smearing has "

@@ -8,7 +8,7 @@ import numpy as np
 from edft_jax.methods.method import Method
 from edft_jax.problem.occupations.smearing import TAILS
 from edft_jax.problem.occupations.state import solver_occupations
-from edft_jax.problem.problem import Problem, has_default_count
+from edft_jax.problem.problem import Problem, has_default_count, holding
 from edft_jax.problem.start import Start
 from edft_jax.result import History, Result
 from edft_jax.solve.placement import Placement
@@ -70,7 +70,7 @@ def widened(
     f = resize(np.asarray(solver_occupations(problem, result)), X.shape[-1:])
     # The other methods cannot move an empty orbital, so they choose their own occupations.
     start = Start(X, f if method.allows_spare_orbitals else None)
-    wider = replace(problem, shape=X.shape, start=start)
+    wider = replace(holding(problem, result.occupations), shape=X.shape, start=start)
     try:
         placement.require_memory(wider, method)
     except MemoryError:

@@ -5,10 +5,10 @@ import pytest
 from pyscf.dft import libxc
 
 from edft_jax.files.upf import FUNCTIONALS as SPELLINGS
-from edft_jax.systems.xc import correlation
+from edft_jax.systems.xc import correlation, exchange
 from edft_jax.systems.xc.correlation import PZ_JOIN
 from edft_jax.systems.xc.exchange import pbe_exchange
-from edft_jax.systems.xc.functional import FUNCTIONALS, GGAS, find_functional, pbe
+from edft_jax.systems.xc.functional import FUNCTIONALS, META_GGAS, find_functional, pbe
 
 LIBXC = {
     "lda": "1,12",
@@ -26,6 +26,16 @@ LIBXC = {
     "b86bpbe": "105,130",
     "q2d": "48,47",
     "ev93": "35,12",
+    "r2scan": "497,498",
+    "scan": "263,267",
+    "tpss": "202,231",
+    "vdw-df": "102,12",
+    "vdw-df2": "144,12",
+    "optb88-vdw": "139,12",
+    "optb86b-vdw": "171,12",
+    "rev-vdw-df2": "41,12",
+    "vdw-df-cx": "58,12",
+    "rvv10": "144,130",
 }
 
 
@@ -38,20 +48,34 @@ def random_points(count=200):
 @pytest.mark.parametrize("name", sorted(FUNCTIONALS.keys() | SPELLINGS.keys()))
 def test_energy_and_potential_match_libxc(name, monkeypatch):
     function = FUNCTIONALS[name]
-    # In these two constants we follow pw.x, and libxc differs.
+    # In these constants we follow pw.x, and libxc differs.
     monkeypatch.setattr(correlation, "FLAT_RADIUS", correlation.FLAT_RADIUS / 2 ** (1 / 6))
     if name == "pw91":
         monkeypatch.setattr(correlation, "CUBIC_TERM", 0)
+    digits = {"ROUNDED_MU": 10 / 81, "B86R_KAPPA": 0.7114, "CX_MU": 0.8491 / 9, "CX_ALPHA": 0.02178}
+    for constant, value in digits.items():
+        monkeypatch.setattr(exchange, constant, value)
     density, gradient = random_points()
     sigma = np.stack([(gradient[a] * gradient[b]).sum(0) for a, b in ((0, 0), (0, 1), (1, 1))])
-    gga = name in GGAS
-    rho = np.concatenate([density[:, None], gradient], 1) if gga else density
+    alpha = 10 ** np.random.default_rng(1).uniform(-3, 1.5, density.shape)
+    tau = sigma[::2] / (8 * density) + alpha * 4.56 * density ** (5 / 3)
+    own = find_functional(name)
+    rows = 1 + 3 * own.uses_gradient + own.uses_tau
+    rho = np.concatenate([density[:, None], gradient, tau[:, None]], 1)[:, :rows]
     per_electron, potentials = libxc.eval_xc(LIBXC[name], rho, spin=1)[:2]
-    evaluate = jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1)), 1))
-    energy, (by_density, by_sigma) = evaluate(density, sigma)
+    point = (density, sigma, tau)[: 2 + own.uses_tau]
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(function, range(len(point))), 1))
+    energy, slopes = evaluate(*point)
     np.testing.assert_allclose(energy, per_electron * density.sum(0), rtol=1e-9)
-    np.testing.assert_allclose(by_density, potentials[0], rtol=1e-8)
-    np.testing.assert_allclose(by_sigma, potentials[1] if gga else 0, rtol=1e-8)
+    np.testing.assert_allclose(slopes[0], potentials[0], rtol=1e-8)
+    # In a meta-GGA, the slope by sigma is a small difference of two large ones.
+    share = 1e-6 if own.uses_tau else 1e-8
+    np.testing.assert_allclose(slopes[1], potentials[1] if own.uses_gradient else 0, rtol=share)
+    if own.uses_tau:
+        np.testing.assert_allclose(slopes[2], potentials[3], rtol=1e-8, atol=1e-14)
+        unpolarised = jax.jit(own.__call__)(density[:1], gradient[:1], tau[:1])
+        expected = libxc.eval_xc(LIBXC[name], rho[0])[0] * density[0]
+        np.testing.assert_allclose(unpolarised, expected, rtol=1e-9)
 
 
 def test_perdew_and_zungers_two_formulas_are_joined_without_a_step():
@@ -69,14 +93,29 @@ def test_one_channel_is_the_total_density():
     np.testing.assert_allclose(energy, expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["lda", "pz", "pbe", "pw91", "blyp", "bp86", "q2d"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lda",
+        "pz",
+        "pbe",
+        "pw91",
+        "blyp",
+        "bp86",
+        "q2d",
+        *(pytest.param(own, marks=pytest.mark.slow) for own in META_GGAS),
+    ],
+)
 def test_two_derivatives_are_finite_at_zero_density_and_full_polarisation(name):
     function = FUNCTIONALS[name]
     values = [0, -1e-17, 1e-300, 1e-18, 6e-16, 1e-15, 1e-9, 1.0]
     points = [[a, b, s, 0, t] for a in values for b in values for s in (0, 1e-3) for t in (0, 1)]
 
+    if name in META_GGAS:
+        points = [[*point, t, u] for point in points for t, u in ((0, 0), (1e-20, 1), (2, 1e-9))]
+
     def at(point):
-        return function(point[:2], point[2:])
+        return function(*jnp.split(point, (2, 5))[: 2 + (name in META_GGAS)])
 
     everything = jax.jit(jax.vmap(lambda p: (at(p), jax.grad(at)(p), jax.hessian(at)(p))))
     results = everything(np.array(points))
@@ -112,7 +151,7 @@ def test_bad_functionals_are_refused(bad, message):
         find_functional(bad)
 
 
-@pytest.mark.parametrize("name", ["optb86b", "optbk88", "optB88-vdW", "rvv10"])
+@pytest.mark.parametrize("name", ["optb86b", "optbk88", "rvv10-scan"])
 def test_a_van_der_waals_functional_is_not_run_in_part(name):
-    with pytest.raises(ValueError, match="nonlocal correlation"):
+    with pytest.raises(ValueError, match=f"{name}.* is not offered"):
         find_functional(name)

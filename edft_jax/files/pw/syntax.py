@@ -32,7 +32,7 @@ HUGE_ARRAY = re.compile(r"\([\s\d,:+-]*\d{5}[\s\d,:+-]*\)\s*=|[=,\s]\d{5,}\*")
 STRAY_START = re.compile(r"(?:[\s,]|[!#].*+)*+([^\s=(,]++)(?!\s*[=(])")
 NUMERIC = re.compile(r"[\d.+(-]")
 # Of those that are read. With no index, one value is the first entry.
-ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_(u|j0|alpha|beta)")
+ARRAYS = re.compile(r"celldm|starting_magnetization|hubbard_(u|j0|alpha|beta)|london_(c6|rvdw)")
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ The orbital part of a gradient or a step may be in single precision. It tends to
 rounding with it, so the minimum is as accurate as ever. X itself and all sums keep every digit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from edft_jax.geometry.stiefel import (
     squared_lengths,
     with_diagonal,
 )
-from edft_jax.methods.lbfgs import stiff_modes
+from edft_jax.methods.lbfgs import free_count, stiff_modes
 from edft_jax.methods.lbfgs.stiff_modes import Screening
 from edft_jax.problem.curvature.screening import potential
 from edft_jax.problem.occupations.filling import depth_below_mu
@@ -59,16 +59,21 @@ class Vector(NamedTuple):
 
     X: Orbitals
     eta: Matrices
+    electrons: Any = None  # If a reservoir frees their count.
 
     def widened(self) -> "Vector":
         """Return this in full precision, to be summed."""
-        return Vector(self.X.astype(self.eta.dtype), self.eta)
+        return self._replace(X=self.X.astype(self.eta.dtype))
 
     def rounded_like(self, other: "Vector") -> "Vector":
-        return Vector(self.X.astype(other.X.dtype), self.eta)
+        return self._replace(X=self.X.astype(other.X.dtype))
 
     def dot(self, other: "Vector") -> Array:
-        return pair_inner(self.widened(), other.widened())
+        return pair_inner(self.widened().parts, other.widened().parts)
+
+    @property
+    def parts(self) -> list[Array]:
+        return jax.tree.leaves(self)
 
 
 @pytree
@@ -82,6 +87,7 @@ class Iterate:
     g: Vector  # The gradient.
     Kg: Vector  # The preconditioned gradient.
     screening: Screening | None
+    uptake: free_count.Uptake | None = None
 
 
 @pytree
@@ -134,13 +140,21 @@ def iterate_at(
     g = Vector(g_X, _unrotate(U, _eta_gradient(problem, screening, D, r)))
     Kg = Vector(Kg_X, -_unrotate(U, at_fixed_count(problem, D, r)))
     shapes.assert_trees_all_equal_shapes(g, Kg, Vector(X, U))
-    return Iterate(e, U, D, _unrotate(U, r), g, Kg, screening)
+    if problem.reservoir is None:
+        return Iterate(e, U, D, _unrotate(U, r), g, Kg, screening)
+    uptake = free_count.uptake_at(problem, point, e, D)
+    g = g._replace(electrons=uptake.gradient(problem, screening, r, uptake.excess))
+    Kg = Kg._replace(electrons=free_count.preconditioned(problem, point, e, uptake, D, g.electrons))
+    return Iterate(e, U, D, _unrotate(U, r), g, Kg, screening, uptake)
 
 
 def gradient_in_new_metric(problem: Problem, old: Iterate, new: Iterate) -> Vector:
     """Return the gradient at `old` as it would be with the divided differences of `new`."""
-    by_eta = _eta_gradient(problem, new.screening, new.D, _rotate(new.U, old.r))
-    return Vector(old.g.X, _unrotate(new.U, by_eta))
+    r = _rotate(new.U, old.r)
+    g = Vector(old.g.X, _unrotate(new.U, _eta_gradient(problem, new.screening, new.D, r)))
+    if old.uptake is None or new.uptake is None:
+        return g
+    return g._replace(electrons=new.uptake.gradient(problem, new.screening, r, old.uptake.excess))
 
 
 def screened_hamiltonian(problem: Problem, point: Point, at: Iterate) -> Array:
@@ -156,7 +170,7 @@ def with_inert_entries_solved(problem: Problem, at: Iterate, width: Array, s: Ve
     """Set η to h directly, by the step r, where df/de ≈ 0 and the gradient says nothing."""
     r, D = _rotate(at.U, at.r), at.D
     active = (D * width > INERT) * at_fixed_count(problem, D, _rotate(at.U, s.eta) - r)
-    return Vector(s.X, _unrotate(at.U, r + active))
+    return s._replace(eta=_unrotate(at.U, r + active))
 
 
 def retract(
@@ -165,7 +179,8 @@ def retract(
     """Take the step, turning no orbital by more than 45°; return it with the new X, f, e and U."""
     dX = complement(point.orbitals.astype(step.s.X.dtype), step.s.X)
     longest = jnp.sqrt(squared_lengths(dX).max())
-    step = replace(step, s=Vector(dX, step.s.eta)).scaled(jnp.minimum(1, 1 / longest))
+    step = replace(step, s=step.s._replace(X=dX)).scaled(jnp.minimum(1, 1 / longest))
+    problem = free_count.after_step(problem, step.s.electrons)
     dX, change = _tangent_product(problem, step.s.X, at.U), _rotate(at.U, step.s.eta)
     X = point.orbitals + dX
     Z = inverse_root(overlap(X, X))

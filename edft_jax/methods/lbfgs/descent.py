@@ -26,7 +26,7 @@ class DescentState:
     """What the descent has learnt of the curvature."""
 
     memory: Secants
-    gamma: Array  # The scale of the preconditioner, for the orbitals and for η.
+    gamma: Array  # The scale of the preconditioner, for each part of a `Vector`.
     pairs_dot_g: Array  # The memory's pairs times the gradient that `update` last saw.
 
 
@@ -47,7 +47,7 @@ class QuasiNewtonDescent:
 
     def init(self, like: Vector) -> DescentState:
         memory = no_secants(like, self.history)
-        gamma = jnp.ones(len(like), memory.products.dtype)
+        gamma = jnp.ones(len(like.parts), memory.products.dtype)
         return DescentState(memory, gamma, jnp.zeros_like(memory.products[0]))
 
     def update(
@@ -79,7 +79,8 @@ class QuasiNewtonDescent:
         gamma = jnp.clip(fitted, state.gamma / self.most_fall, state.gamma * self.most_rise)
         K = problem.preconditioner
         least, most = K.least_scale, self.largest_gamma if K.is_calibrated else jnp.inf
-        gamma = jnp.clip(gamma, *jnp.array([[least, 0], [most, self.largest_gamma]], gamma.dtype))
+        limits = [(least, most), (0, self.largest_gamma), (least, self.largest_gamma)]
+        gamma = jnp.clip(gamma, *jnp.array(limits[: len(gamma)], gamma.dtype).T)
         gamma = jnp.where((fitted > 0) & ~is_damped, gamma, state.gamma)
         return DescentState(memory, gamma, pairs_dot_g)
 

@@ -17,6 +17,7 @@ from edft_jax.methods.lbfgs.coordinates import (
     tangent_dtype,
 )
 from edft_jax.methods.lbfgs.descent import DescentState, QuasiNewtonDescent
+from edft_jax.methods.lbfgs.free_count import Uptake
 from edft_jax.methods.lbfgs.merit import merit_change
 from edft_jax.methods.lbfgs.search import BacktrackingArmijo
 from edft_jax.methods.lbfgs.stiff_modes import is_far, no_screening
@@ -24,7 +25,7 @@ from edft_jax.methods.method import Method, Move
 from edft_jax.methods.nudge import nudge_angle, random_rotations
 from edft_jax.problem.occupations.filling import fill
 from edft_jax.problem.point import Point, free_energy_rounding
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, holding
 from edft_jax.problem.start import Nudge
 from edft_jax.sharding.axes import ByBand, Matrices
 from edft_jax.support import checks
@@ -103,6 +104,7 @@ class LBFGS(Method):
         # 4. The search takes that proposal or backtracks, and the step leads to the next trial.
         # Retracting projects the step and caps its length, so it returns the one really taken.
         step = search.next_step(verdict, state.step, proposal)
+        problem = holding(problem, point.filling.true)
         filling = point.filling.reconsidered(problem, point.levels, point.residual)
         step, X, filling, e, U = retract(problem, point, iterate, step, filling)
         is_jump = is_noise | ~filling.has_rule_of(point.filling)
@@ -113,9 +115,11 @@ class LBFGS(Method):
     def init(self, problem: Problem, X: Array, f: Array) -> _State:
         U = diagonal_matrix(jnp.ones_like(f, X.dtype))
         e, zero = jnp.zeros_like(f), jnp.zeros((), f.dtype)
-        null = Vector(jnp.zeros_like(X, tangent_dtype(problem)), 0 * U)
+        is_free = problem.reservoir is not None
+        null = Vector(jnp.zeros_like(X, tangent_dtype(problem)), 0 * U, zero if is_free else None)
+        curvature = no_screening(problem, X, f), Uptake(e, zero) if is_free else None
         return _State(
-            iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null, no_screening(problem, X, f)),
+            iterate=Iterate(e, U, 0 * U.real, 0 * U, null, null, *curvature),
             step=Step(_noise(problem, X, null), zero, zero),
             e=e,
             U=U,
@@ -159,7 +163,9 @@ def _noise(problem: Problem, X: Array, null: Vector) -> Vector:
         return null
     is_wanted = (nudge.angle > 0) | (nudge.relative_angle > 0)
     return lax.cond(
-        is_wanted, lambda: Vector(*random_rotations(problem, X)).rounded_like(null), lambda: null
+        is_wanted,
+        lambda: Vector(*random_rotations(problem, X), null.electrons).rounded_like(null),
+        lambda: null,
     )
 
 
@@ -180,5 +186,5 @@ def _nudged(
     angle, dominates = lax.cond(is_first, size, lambda: (jnp.zeros_like(point.width), is_first))
     # δηᵢⱼ rotates orbitals i and j by δηᵢⱼ / (eᵢ − eⱼ).
     gaps = abs(at.e[..., None] - at.e[..., None, :]) + point.width
-    noisy = Vector(s.X + angle * noise.X, s.eta + angle * gaps * noise.eta)
+    noisy = Vector(s.X + angle * noise.X, s.eta + angle * gaps * noise.eta, s.electrons)
     return replace(step, s=select(is_first, noisy.rounded_like(s), s)), dominates

@@ -1,6 +1,6 @@
 """The L-BFGS memory, in the compact form of Byrd, Nocedal and Schnabel.
 
-A vector has two parts, and each part's preconditioner K has its own scale γ. The memory
+Each part of a vector has a preconditioner K with its own scale γ. The memory
 holds the steps s and the preconditioned gradient changes Ky. It meets the changes y only in
 products, so it never inverts the small occupations that they carry.
 """
@@ -30,8 +30,8 @@ class Secants:
 
 def no_secants(like: Vector, k: int) -> Secants:
     """Return an empty memory for vectors like this one."""
-    pairs = Vector._make(jnp.zeros((2 * k, *part.shape), part.dtype) for part in like)
-    products = jnp.zeros((k, k, 2, len(like)), like.eta.real.dtype)
+    pairs = jax.tree.map(lambda part: jnp.zeros((2 * k, *part.shape), part.dtype), like)
+    products = jnp.zeros((k, k, 2, len(like.parts)), like.eta.real.dtype)
     return Secants(pairs, products, jnp.int32(0), jnp.int32(0))
 
 
@@ -50,10 +50,11 @@ def remember(
     """
     shapes.assert_trees_all_equal_shapes(s, y, Ky, g)
     k = len(memory.products)
-    pairs = Vector._make(
-        lax.dynamic_update_slice_in_dim(rows, jnp.stack([step, change]), 2 * memory.slot, 0)
-        for rows, step, change in zip(memory.pairs, s, Ky, strict=True)
-    )
+
+    def stored(rows: Array, *pair: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(rows, jnp.stack(pair), 2 * memory.slot, 0)
+
+    pairs = jax.tree.map(stored, memory.pairs, s, Ky)
     without = replace(memory, pairs=pairs, count=jnp.minimum(memory.count, k - 1))
     grown = replace(without, count=without.count + 1, slot=(memory.slot + 1) % k)
     pairs_dot_y, pairs_dot_g = _times(grown, y, g)
@@ -83,7 +84,8 @@ def newton_step(
     sg = jnp.where(held, pairs_dot_g[:, 0].sum(-1), 0)
     yKg = jnp.where(held, jnp.sum(gamma * pairs_dot_g[:, 1], -1), 0)
     gKg = sum(
-        scale * inner(a, b) for scale, a, b in zip(gamma, g.widened(), Kg.widened(), strict=True)
+        scale * inner(a, b)
+        for scale, a, b in zip(gamma, g.widened().parts, Kg.widened().parts, strict=True)
     )
 
     alpha = solve_triangular(sy, sg, lower=True)
@@ -92,12 +94,15 @@ def newton_step(
     uphill = ~(slope < 0) & (memory.count > 0)
 
     def add_pair(age: Array, step: Vector) -> Vector:
-        return Vector._make(
-            part - _scaled(beta[age], s) + _scaled(scale * alpha[age], Ky)
-            for part, scale, (s, Ky) in zip(step, gamma, _pair(memory, age), strict=True)
+        parts = zip(step.parts, gamma, _pair(memory, age), strict=True)
+        return Vector(
+            *(
+                part - _scaled(beta[age], s) + _scaled(scale * alpha[age], Ky)
+                for part, scale, (s, Ky) in parts
+            )
         )
 
-    plain = Vector._make(map(_scaled, -gamma, Kg))
+    plain = Vector(*map(_scaled, -gamma, Kg.parts))
     step = lax.fori_loop(0, forget(memory, uphill).count, add_pair, plain)
     return step, jnp.where(uphill, -gKg, slope), uphill
 
@@ -110,7 +115,7 @@ def _scaled(factor: Array, part: Array) -> Array:
 def _pair(memory: Secants, age: Array) -> list[Array]:
     """Return s stacked on Ky, for each part."""
     slot = (memory.slot - 1 - age) % len(memory.products)
-    return [lax.dynamic_slice_in_dim(rows, 2 * slot, 2) for rows in memory.pairs]
+    return [lax.dynamic_slice_in_dim(rows, 2 * slot, 2) for rows in memory.pairs.parts]
 
 
 def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:
@@ -122,7 +127,7 @@ def _times(memory: Secants, y: Vector, g: Vector) -> tuple[Array, Array]:
 
     def of_pair(age: Array, found: Array) -> Array:
         sums = []
-        for rows, *others in zip(_pair(memory, age), y, g, strict=True):
+        for rows, *others in zip(_pair(memory, age), y.parts, g.parts, strict=True):
             terms = [(a.conj() * b).real.astype(found.dtype) for b in others for a in rows]
             zeros, axes = [jnp.zeros((), found.dtype)] * 4, range(terms[0].ndim)
             sums.append(lax.reduce(terms, zeros, partial(jax.tree.map, jnp.add), axes))

@@ -103,6 +103,12 @@ def search_fermi_level(
     return f, mu
 
 
+def filled_to(problem: Problem, depth: Array, width: Array, guess: Array) -> Array:
+    """Return the occupations of levels that lie this far below μ, whatever their count."""
+    limits = depth_below_mu(problem, jnp.arange(2, dtype=depth.dtype), width)
+    return _occupy(problem, *replicate((depth, width, limits, guess)))
+
+
 def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> Array:
     """Return the μ at which `fill` gives about f: exact to first order, or the middle of a gap."""
     axes = shared_axes(problem)
@@ -127,6 +133,8 @@ def implied_fermi_level(problem: Problem, e: Array, f: Array, width: Array) -> A
 
 def fermi_level(problem: Problem, f: Array, levels: Array, multiplier: Array) -> Array:
     """At T = 0 any μ in a gap keeps the count; the convention is the top filled level."""
+    if problem.reservoir is not None:
+        return jnp.asarray(problem.reservoir.fermi_level, f.dtype)
     axes = shared_axes(problem)
     rounding = FACTORISATION_ULPS * eps(f)
     top = jnp.where(f > 0.5, levels, levels.min(axes, keepdims=True)).max(axes, keepdims=True)

@@ -46,6 +46,10 @@ def crystal(
     charged_sheet: bool = False,
     hubbard_v: Any = None,
     constrained_moments: Mapping[str, Any] | None = None,
+    dispersion: str | Mapping[str, Any] | None = None,
+    field: ArrayLike | None = 0.0,
+    esm: str | Mapping[str, Any] | None = None,
+    fermi_level: ArrayLike | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a structure in a cell, in hartree and bohr, per cell.
 
@@ -58,9 +62,10 @@ def crystal(
             reciprocal lattice vectors, each with or without a weight.
         kspacing: The longest step of that mesh, with 2π. By default 0.15 per Å, enough for a metal.
         kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
-        xc: "lda", "pz", "pbe", "pbesol" or another GGA in docs/api.md; or a JAX function
+        xc: "lda", "pbe", "r2scan", "vdw-df2" or another in docs/api.md; or a JAX function
             `xc(density, sigma)`: the energy per volume at a point with density (n↑, n↓) and
-            sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓). By default, that of the pseudopotentials.
+            sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓). A third argument gets (τ↑, τ↓). By default, that of
+            the pseudopotentials.
         temperature: k_B T, or the width of another smearing, as pw.x's degauss.
         smearing: "fermi-dirac", "gaussian", "cold" or "methfessel-paxton". Or, with no temperature,
             "tetrahedra" (Blöchl's), "linear-tetrahedra" or "optimized-tetrahedra".
@@ -98,6 +103,13 @@ def crystal(
             by n cell vectors. Both need an entry in `hubbard`.
         constrained_moments: {"strength": λ, "moments": {"Fe": 2.0}} adds λ (m − 2)² for the moment
             m in a sphere around each iron atom.
+        dispersion: Grimme's "d2", "d3" or "d3bj". D3 includes the three-body term, as in pw.x. A
+            dict such as {"kind": "d3bj", "three_body": False} may also give the damping.
+        field: A uniform electric field across a slab, along its open cell vector if positive.
+        esm: Grounded metal at the cell's faces beside a slab: "bc3" above it, "bc2" on both sides
+            and "bc1" on neither. A dict holds that `kind`, and a `gap` from the face to the metal.
+        fermi_level: Holds μ at this, from the metal's potential, and frees the charge. The free
+            energy is then the grand potential. `esm` is "bc3" unless given.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)

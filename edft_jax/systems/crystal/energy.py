@@ -185,7 +185,7 @@ class CrystalEnergy(SystemEnergy):
     def forces_and_stress(self, X: Array, f: Array) -> tuple[Array, Array]:
         """Return −∂E/∂R and (1/Ω) ∂E/∂strain. At a minimum they are the free energy's too.
 
-        The small net force, with which the grid pins the atoms, is taken out.
+        The small net force, with which the grid pins the atoms, is taken out. An electrode's stays.
         """
         return self.terms_forces_and_stress(X, f)[1:]
 
@@ -274,7 +274,7 @@ class CrystalEnergy(SystemEnergy):
         return problem if relatives is None else relatives.problem_for(problem, blocks)
 
     def with_negative_occupations(self) -> Self:
-        return self if self.signed else replace(self, signed=True)
+        return self if self.signed else replace(self.at(self.cell, self.positions), signed=True)
 
     def padded(self, problem: Problem, spare_orbitals: bool) -> Problem:
         if self.layout is None:
@@ -303,7 +303,9 @@ def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
 
 @program(large=LARGE_PROGRAM)
 def _tables(energy: CrystalEnergy) -> tuple[dict[str, Any], charge.Table | None]:
-    geometry = Geometry(energy.basis, energy.cell, energy.positions, energy.symmetry)
+    geometry = Geometry(
+        energy.basis, energy.cell, energy.positions, energy.symmetry, signed=energy.signed
+    )
     augmentation = None
     if energy.augmented is not None:
         augmentation = energy.augmented.tabulate(geometry)
@@ -341,6 +343,8 @@ def _terms_forces_and_stress(
     gradient = jax.grad(deformed, (0, 1), has_aux=True)
     (by_positions, by_strain), terms = gradient(energy.positions, jnp.zeros((3, 3)))
     forces, stress = by_positions.mean(0) - by_positions, by_strain / volume(energy.cell)
+    if (electrodes := energy.part("electrodes")) is not None:
+        forces += electrodes.pull(energy.cell, -by_positions.mean(0))
     if (symmetry := energy.symmetry) is None:
         return terms, forces, stress
     return terms, symmetry.vectors(forces), symmetry.tensor(stress)

@@ -13,6 +13,7 @@ from edft_jax.support.extras import require
 from edft_jax.support.pytree import known_value
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.tetrahedra import TETRAHEDRA
+from edft_jax.systems.crystal.dispersion import settings
 from edft_jax.systems.crystal.model.boundaries import Sawtooth
 from edft_jax.systems.crystal.model.species import COUPLINGS
 from edft_jax.systems.crystal.model.structure import CLOSEST_APPROACH
@@ -20,6 +21,7 @@ from edft_jax.systems.crystal.pseudopotentials.dojo import HINTS
 from edft_jax.systems.xc.functional import find_functional
 
 PROJECTORS = "atomic", "ortho-atomic"
+SCREENING_MEDIA = "bc1", "bc2", "bc3"
 # Forces that sum to more than this, in hartree per bohr, would push the cell along for ever.
 NET_FORCE = 5e-7
 SHELL = re.compile(r"\d?[spdf]")
@@ -192,6 +194,18 @@ def _sawtooth(name: str, given: Any) -> Sawtooth:
     return sawtooth
 
 
+def _esm(name: str, given: Any) -> dict[str, Any]:
+    given = _entries(name, given, "kind gap face")
+    if (kind := str(given.pop("kind")).lower()) not in SCREENING_MEDIA:
+        raise ValueError(
+            f"{name}={kind!r} is not offered; choose from {', '.join(SCREENING_MEDIA)}"
+        )
+    numbers = {key: float(checks.scalar(f"{name}[{key!r}]", own)) for key, own in given.items()}
+    if numbers.get("gap", 0) < 0:
+        raise ValueError(f"{name} has a negative gap, which puts the metal inside the cell")
+    return numbers | {"kind": kind}
+
+
 def _external_forces(name: str, given: Any) -> np.ndarray:
     if abs((forces := checks.real_array(name, given)).sum(0)).max() > NET_FORCE:
         raise ValueError("external forces that do not sum to zero are not offered")
@@ -225,6 +239,7 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "bands": checks.whole_number,
     "add_bands": _flag,
     "xc": lambda _, xc: xc if callable(xc) else find_functional(xc).name,
+    "dispersion": settings.checked,
     "temperature": lambda _, temperature: checks.temperature(temperature),
     "smearing": _smearing,
     "occupations": _occupations,
@@ -239,6 +254,9 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "sawtooth": _sawtooth,
     "external_forces": _external_forces,
     "charged_sheet": _flag,
+    "field": checks.scalar,
+    "esm": _esm,
+    "fermi_level": checks.scalar,
     "positions": checks.real_array,
     "cell": checks.real_array,
 }

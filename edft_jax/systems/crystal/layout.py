@@ -38,6 +38,7 @@ class Layout:
     adds_bands: bool = static()
     tetrahedra: str | None = static()
     relatives: Relatives | None = aside(default=None)
+    model: Any = aside(default=None)
 
     @property
     def given_cell(self) -> np.ndarray:

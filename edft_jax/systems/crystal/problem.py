@@ -51,6 +51,8 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
     )
     basis = _basis(discretisation, points, kpoints.shares(), bands)
     is_full = bands <= electrons.total / 2
+    if is_full and model.reservoir is not None:
+        raise ValueError(f"fermi_level needs empty bands, and {bands} are all full; raise bands")
 
     @functools.cache
     def modes_in(stretch: float) -> np.ndarray:
@@ -74,6 +76,7 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         discretisation.adds_bands,
         electrons.tetrahedra,
         relatives,
+        model,
     )
     parts, geometry = build_parts(model, discretisation), model.deformation.of(structure)
     signed = electrons.tetrahedra is not None
@@ -92,6 +95,7 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         weights=energy.weights,
         preconditioner=PlaneWavePreconditioner(kinetic, waves, softening=softening),
         tolerance=default_tolerance(electrons.total),
+        reservoir=model.reservoir,
     )
 
 

@@ -150,7 +150,9 @@ def _find_model(xc: Any, exact_exchange: float | None) -> tuple[Functional | Non
         share = checks.real_array("exact_exchange", exact_exchange or 0)
         if share.ndim or not 0 <= share <= 1:
             raise ValueError(f"exact_exchange={exact_exchange}: pass one number from 0 to 1")
-        return find_functional(xc), float(share)
+        if (functional := find_functional(xc)).uses_tau:
+            raise ValueError("only a crystal's xc may read tau; use edft_jax.pyscf.ensemble")
+        return functional, float(share)
     if exact_exchange is not None:
         raise ValueError(f"xc={xc!r} fixes exact_exchange; leave it out, or pass a function as xc")
     name = str(xc).lower().replace(" ", "")

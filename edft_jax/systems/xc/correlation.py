@@ -50,7 +50,7 @@ FLAT_FITS = (
 
 def pw92_correlation(density: Array, sigma: Array) -> Array:
     """The uniform gas of Perdew and Wang; libxc 12."""
-    present, n, _, epsilon, _ = _uniform_gas(density, PW92_PUBLISHED)
+    present, n, _, epsilon, _ = uniform_gas(density, PW92_PUBLISHED)
     return present * n * epsilon
 
 
@@ -78,14 +78,14 @@ def pbesol_correlation(density: Array, sigma: Array) -> Array:
 
 def pbe_correlation(density: Array, sigma: Array, beta: float = BETA) -> Array:
     """n (ε + H); libxc 130."""
-    present, n, root, epsilon, phi = _uniform_gas(density, PW92_IN_PBE)
-    return present * n * (epsilon + _H(_t_squared(sigma, n, root, phi), epsilon, phi, beta, GAMMA))
+    present, n, root, epsilon, phi = uniform_gas(density, PW92_IN_PBE)
+    return present * n * (epsilon + _H(t_squared(sigma, n, root, phi), epsilon, phi, beta, GAMMA))
 
 
 def pw91_correlation(density: Array, sigma: Array) -> Array:
     """Perdew et al., Phys. Rev. B 46, 6671; libxc 134."""
-    present, n, root, epsilon, phi = _uniform_gas(density, PW92_PUBLISHED)
-    t2, beta = _t_squared(sigma, n, root, phi), PW91_NU * GRADIENT_COEFFICIENT
+    present, n, root, epsilon, phi = uniform_gas(density, PW92_PUBLISHED)
+    t2, beta = t_squared(sigma, n, root, phi), PW91_NU * GRADIENT_COEFFICIENT
     excess = _gradient_coefficient(root) - GRADIENT_COEFFICIENT + 3 / 7 * 0.001667
     decay = jnp.exp(-400 / math.pi * phi**4 * t2 / (FERMI_WAVE_NUMBER * root))
     H = _H(t2, epsilon, phi, beta, beta**2 / 0.18) + PW91_NU * excess * phi**3 * t2 * decay
@@ -96,7 +96,7 @@ def p86_correlation(density: Array, sigma: Array) -> Array:
     """Perdew, Phys. Rev. B 33, 8822; libxc 132."""
     present, n, root = with_cube_root(both_spins(density))
     has_spin, _, spin_root = with_cube_root(density)
-    C, squared = _gradient_coefficient(root), _squared_gradient(sigma) / (n * root)
+    C, squared = _gradient_coefficient(root), squared_gradient(sigma) / (n * root)
     Phi = 1.745 * 0.11 * GRADIENT_COEFFICIENT / C * safe_root(squared / n)
     d2 = 2 ** (2 / 3) * both_spins(has_spin * spin_root**5) / root**5
     gradient_term = jnp.exp(-Phi) * C * squared / jnp.sqrt(jnp.where(d2 > 0, d2, 1))
@@ -109,7 +109,7 @@ def lyp_correlation(density: Array, sigma: Array) -> Array:
     present, n, root = with_cube_root(both_spins(density))
     has_spin, _, spin_root = with_cube_root(density)
     shares, own = density / n, sigma[::2]
-    mixed, total = shares[0] * shares[-1], _squared_gradient(sigma)
+    mixed, total = shares[0] * shares[-1], squared_gradient(sigma)
     delta = c / root + d / (root + d)
     kinetic = 2 ** (11 / 3) * 0.3 * FERMI_WAVE_NUMBER**2 * both_spins(has_spin * spin_root**8)
     opposite = kinetic + (47 - 7 * delta) / 18 * total - (45 - delta) / 18 * both_spins(own)
@@ -121,22 +121,22 @@ def lyp_correlation(density: Array, sigma: Array) -> Array:
 
 def q2d_correlation(density: Array, sigma: Array) -> Array:
     """PBE's, turning into the two-dimensional gas's at large t; libxc 47."""
-    present, n, root, _, phi = _uniform_gas(density, PW92_IN_PBE)
-    t2 = _t_squared(sigma, n, root, phi)
-    s = safe_root(_squared_gradient(sigma) / (2 * FERMI_WAVE_NUMBER * n * root) ** 2)
+    present, n, root, _, phi = uniform_gas(density, PW92_IN_PBE)
+    t2 = t_squared(sigma, n, root, phi)
+    s = safe_root(squared_gradient(sigma) / (2 * FERMI_WAVE_NUMBER * n * root) ** 2)
     rs = FLAT_RADIUS / root * jnp.sqrt(s)
     flat = present * n * _flat_gas(rs, (density[0] - density[-1]) / n)
     share = t2**2 * (1 + t2) / (1e6 + t2**3)
     return (1 - share) * pbe_correlation(density, sigma) + share * flat
 
 
-def _squared_gradient(sigma: Array) -> Array:
+def squared_gradient(sigma: Array) -> Array:
     return sigma[0] + 2 * sigma[len(sigma) // 2] + sigma[-1]
 
 
-def _t_squared(sigma: Array, n: Array, root: Array, phi: Array) -> Array:
+def t_squared(sigma: Array, n: Array, root: Array, phi: Array) -> Array:
     screening = 4 * (3 / math.pi) ** (1 / 3) * root  # The Thomas-Fermi wave number, squared.
-    return _squared_gradient(sigma) / ((2 * phi * n) ** 2 * screening)
+    return squared_gradient(sigma) / ((2 * phi * n) ** 2 * screening)
 
 
 def _H(t2: Array, epsilon: Array, phi: Array, beta: float, gamma: float) -> Array:
@@ -164,7 +164,7 @@ def _flat_gas(rs: Array, zeta: Array) -> Array:
     return epsilon
 
 
-def _uniform_gas(density: Array, constants: tuple[float, ...]) -> tuple[Array, ...]:
+def uniform_gas(density: Array, constants: tuple[float, ...]) -> tuple[Array, ...]:
     """Return `with_cube_root` of the total density, PW92's ε per electron, and PBE's φ."""
     *amplitudes, curvature = constants
     present, n, root = with_cube_root(both_spins(density))

@@ -22,6 +22,8 @@ KAPPA = 0.804
 MU = BETA * math.pi**2 / 3
 # The gradient expansion's, which PBEsol restores.
 MU_FOR_SOLIDS = 10 / 81
+# The van der Waals functionals' constants, to pw.x's digits: that μ, B86R's κ, and cx's μ and α.
+ROUNDED_MU, B86R_KAPPA, CX_MU, CX_ALPHA = 0.1234, 0.711357, 0.09434, 0.021789
 
 
 def slater_exchange(density: Array, sigma: Array) -> Array:
@@ -91,6 +93,32 @@ def b86b(s2: Array) -> Array:
 def pw86(s2: Array) -> Array:
     """Perdew and Wang, Phys. Rev. B 33, 8800; libxc 108."""
     return (1 + s2 * (1.296 + s2 * (14 + 0.2 * s2))) ** (1 / 15)
+
+
+def rpw86(s2: Array) -> Array:
+    """Murray, Lee and Langreth, J. Chem. Theory Comput. 5, 2754; libxc 144."""
+    return (1 + s2 * (1.851 + s2 * (17.33 + 0.163 * s2))) ** (1 / 15)
+
+
+def optb88(s2: Array) -> Array:
+    """Klimeš, Bowler and Michaelides, J. Phys. Condens. Matter 22, 022201; libxc 139."""
+    return 1 + 0.22 * s2 / (1 + 0.22 / 1.2 * _s_asinh(s2))
+
+
+def optb86b(s2: Array, kappa: float = 1) -> Array:
+    """Klimeš, Bowler and Michaelides, Phys. Rev. B 83, 195131; libxc 171."""
+    return 1 + ROUNDED_MU * s2 / (1 + ROUNDED_MU / kappa * s2) ** 0.8
+
+
+def b86r(s2: Array) -> Array:
+    """Hamada, Phys. Rev. B 89, 121103; libxc 41."""
+    return optb86b(s2, B86R_KAPPA)
+
+
+def cx13(s2: Array) -> Array:
+    """Berland and Hyldgaard, Phys. Rev. B 89, 035412; libxc 58."""
+    x = CX_ALPHA * s2**3
+    return (1 + CX_MU * s2) / (1 + x) + x / (1.15 + x) * rpw86(s2)
 
 
 def pw91(s2: Array) -> Array:

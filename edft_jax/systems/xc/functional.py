@@ -1,11 +1,12 @@
 """Exchange and correlation. Each function gives the energy per volume at one point.
 
-`density` is (n↑, n↓) and `sigma` is (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓), as in libxc. A spin density
-below a few rounding errors counts as zero, which keeps derivatives of every order finite.
+`density` is (n↑, n↓) and `sigma` is (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓), as in libxc. A meta-GGA also
+takes `tau`, (τ↑, τ↓). A spin density below a few rounding errors counts as zero, which keeps
+derivatives of every order finite.
 The functions here also take trailing grid axes, and one channel that stands for two equal spins.
 """
 
-import re
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,13 @@ from jax.tree_util import Partial
 
 from edft_jax.programs.closures import Hoisted, hoist
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.xc import correlation, exchange
+from edft_jax.systems.xc import correlation, exchange, meta
 from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation, pz_correlation
 from edft_jax.systems.xc.exchange import enhanced_exchange, slater_exchange
 
-Pointwise = Callable[[Array, Array], Array]
+Pointwise = Callable[..., Array]
+# Of density, sigma and tau.
+ROWS = 2, 3, 2
 
 
 def lda(density: Array, sigma: Array) -> Array:
@@ -55,12 +58,28 @@ GGAS: dict[str, tuple[exchange.Factor, Pointwise]] = {
     "q2d": (exchange.q2d, correlation.q2d_correlation),
     "ev93": (exchange.ev93, pw92_correlation),
 }
-FUNCTIONALS: dict[str, Pointwise] = {name: Partial(whole) for name, whole in LOCAL.items()} | {
-    name: Partial(gga, *map(Partial, parts)) for name, parts in GGAS.items()
+META_GGAS: dict[str, Pointwise] = {"r2scan": meta.r2scan, "scan": meta.scan, "tpss": meta.tpss}
+# The semilocal parts of each, and its entry in `kernels.py`.
+NONLOCAL: dict[str, tuple[exchange.Factor, Pointwise, str]] = {
+    "vdw-df": (exchange.revpbe, pw92_correlation, "vdw1"),
+    "vdw-df2": (exchange.rpw86, pw92_correlation, "vdw2"),
+    "optb88-vdw": (exchange.optb88, pw92_correlation, "vdw1"),
+    "optb86b-vdw": (exchange.optb86b, pw92_correlation, "vdw1"),
+    "rev-vdw-df2": (exchange.b86r, pw92_correlation, "vdw2"),
+    "vdw-df-cx": (exchange.cx13, pw92_correlation, "vdw1"),
+    "rvv10": (exchange.rpw86, pbe_correlation, "vv10"),
+}
+# pw.x's names, where they differ.
+SYNONYMS = {
+    "vdw-df-obk8": "optb88-vdw",
+    "vdw-df-ob86": "optb86b-vdw",
+    "vdw-df2-b86r": "rev-vdw-df2",
+}
+FUNCTIONALS: dict[str, Pointwise] = {
+    **{name: Partial(whole) for name, whole in (LOCAL | META_GGAS).items()},
+    **{name: Partial(gga, *map(Partial, parts[:2])) for name, parts in (GGAS | NONLOCAL).items()},
 }
 pbe = FUNCTIONALS["pbe"]
-# In the names of van der Waals functionals. Their semilocal parts alone leave layers unbound.
-NONLOCAL = re.compile("opt(b|pbe)|vdw|vv10")
 
 
 @pytree
@@ -70,42 +89,57 @@ class Functional:
     pointwise: Pointwise
     uses_gradient: bool = static()
     name: str | None = static(default=None)  # None for a user's own.
+    uses_tau: bool = static(default=False)
+    kernel: str | None = static(default=None)  # Of the non-local part, which a call leaves out.
 
-    def __call__(self, density: Array, gradient: Array | None = None) -> Array:
+    def __call__(
+        self, density: Array, gradient: Array | None = None, tau: Array | None = None
+    ) -> Array:
         """Return the energy per volume, `(points...)`.
 
-        `density` is `(spins, points...)` and `gradient` is `(spins, 3, points...)`. A single
-        spin channel holds the total density.
+        `density` and `tau` are `(spins, points...)`, and `gradient` is `(spins, 3, points...)`. A
+        single spin channel holds the total.
         """
         spins, *points = density.shape
-        density = density.reshape(spins, -1) * (spins / 2)
-        pairs = ((0, 0), (0, 1), (1, 1))[: 2 * spins - 1]
-        sigma = jnp.zeros((len(pairs), density.shape[1]), density.dtype)
-        if self.uses_gradient:
-            assert gradient is not None
-            gradient = gradient.reshape(spins, 3, -1) * (spins / 2)
-            sigma = jnp.stack([sum(gradient[a] * gradient[b]) for a, b in pairs])
+        arguments = [*libxc_arguments(density, gradient if self.uses_gradient else None)]
+        if self.uses_tau:
+            assert tau is not None
+            arguments.append(tau.reshape(spins, -1) * (spins / 2))
         if not isinstance(self.pointwise, Hoisted):
-            return self.pointwise(density, sigma).reshape(points)
-        density, sigma = density.repeat(2 // spins, 0), sigma.repeat(3 // len(pairs), 0)
-        return jax.vmap(self.pointwise, 1)(density, sigma).reshape(points)
+            return self.pointwise(*arguments).reshape(points)
+        whole = (
+            own.repeat(rows // len(own), 0) for own, rows in zip(arguments, ROWS, strict=False)
+        )
+        return jax.vmap(self.pointwise, 1)(*whole).reshape(points)
+
+
+def libxc_arguments(density: Array, gradient: Array | None) -> tuple[Array, Array]:
+    """Return `density` and `sigma`, with the points in one row."""
+    spins = len(density)
+    density, pairs = (
+        density.reshape(spins, -1) * (spins / 2),
+        ((0, 0), (0, 1), (1, 1))[: 2 * spins - 1],
+    )
+    if gradient is None:
+        return density, jnp.zeros((len(pairs), density.shape[1]), density.dtype)
+    gradient = gradient.reshape(spins, 3, -1) * (spins / 2)
+    return density, jnp.stack([sum(gradient[a] * gradient[b]) for a, b in pairs])
 
 
 def find_functional(xc: str | Pointwise) -> Functional:
     """Look a name up, or wrap a function so that the arrays it captures are differentiable."""
     if not callable(xc):
-        name = str(xc).lower()
-        if NONLOCAL.search(name):
-            raise ValueError(f"xc={xc!r} needs nonlocal correlation, which is not offered")
-        if name not in FUNCTIONALS:
+        name = str(xc).lower().replace("_", "-")
+        if (name := SYNONYMS.get(name, name)) not in FUNCTIONALS:
             raise ValueError(
                 f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
                 "or pass a JAX function xc(density, sigma)"
             )
-        return Functional(FUNCTIONALS[name], uses_gradient=name in GGAS, name=name)
-    real = jax.dtypes.canonicalize_dtype(float)
-    point = jax.ShapeDtypeStruct((2,), real), jax.ShapeDtypeStruct((3,), real)
-    traced = jax.make_jaxpr(lambda density, sigma: xc(density, sigma))(*point)
+        kernel = NONLOCAL[name][2] if name in NONLOCAL else None
+        return Functional(FUNCTIONALS[name], name not in LOCAL, name, name in META_GGAS, kernel)
+    real, uses_tau = jax.dtypes.canonicalize_dtype(float), _needs_three_arguments(xc)
+    point = [jax.ShapeDtypeStruct((rows,), real) for rows in ROWS[: 2 + uses_tau]]
+    traced = jax.make_jaxpr(lambda *point: xc(*point))(*point)
     outputs: list[Any] = traced.out_avals
     if [(out.shape, out.dtype.kind) for out in outputs] != [((), "f")]:
         raise ValueError(
@@ -113,5 +147,10 @@ def find_functional(xc: str | Pointwise) -> Functional:
             "a point, from density (up, down) and sigma (up·up, up·down, down·down)"
         )
     # An inner `jit` takes sigma whether or not it reads it, so look for what is left of it.
-    _, (_, uses_gradient) = dce_jaxpr(traced.jaxpr, [True])
-    return Functional(hoist(xc, *point), uses_gradient)
+    uses_gradient = dce_jaxpr(traced.jaxpr, [True])[1][1]
+    return Functional(hoist(xc, *point), uses_gradient, uses_tau=uses_tau)
+
+
+def _needs_three_arguments(xc: Pointwise) -> bool:
+    third = list(inspect.signature(xc).parameters.values())[2:3]
+    return any(own.default is own.empty and own.kind <= own.POSITIONAL_OR_KEYWORD for own in third)

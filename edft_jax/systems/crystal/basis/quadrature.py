@@ -51,11 +51,15 @@ def integral(
             array = jnp.pad(array, widths, constant_values=filler)
             return jnp.moveaxis(array.reshape(*array.shape[:-1], count, -1), -2, 0)
 
-        chunks = replicate((jax.tree.map(divided, points), divided(weights, 0)))
-        return locally(partial(_summed, weighted), [(), (EVERY,)], ())(shared, chunks)
+        return sum_of_chunks(weighted, shared, (jax.tree.map(divided, points), divided(weights, 0)))
 
     cpu, accelerator = (partial(in_chunks, most) for most in (CHUNK, LARGE_CHUNK))
     return by_platform(shared, points, weights, cpu=cpu, accelerator=accelerator)
+
+
+def sum_of_chunks(function: Integrand, shared: Any, chunks: Any) -> Array:
+    """Return Σ function(shared, chunk) over the first axis. A chunk of zeros must give zero."""
+    return locally(partial(_summed, function), [(), (EVERY,)], ())(shared, replicate(chunks))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -21,6 +21,8 @@ FEW_WAVES = 26
 WAVES_PER_MULTIPLE = 4
 # No cell that fits in memory could afford a higher Miller index.
 HIGHEST_INDEX = 100
+# A slab's height is fitted by waves out to this many bohr past its atoms, at so many points.
+SURFACE, FIT_POINTS, RIDGE = 4.0, 200, 0.1
 
 
 def choose_modes(
@@ -45,7 +47,35 @@ def choose_modes(
         local = has_open_shell * SHORT_WAVES_U / max(len(q), len(structure.positions))
         kernel = 4 * np.pi / (structure.volume * lengths**2) + local
         amplitudes[:, *(q + highest).T] = modes * np.sqrt(kernel)
-    return amplitudes
+    return np.concatenate([amplitudes, _dipole_mode(structure, symmetry, highest)])
+
+
+def _dipole_mode(
+    structure: Structure, symmetry: Symmetry | None, highest: np.ndarray
+) -> np.ndarray:
+    """Without its images' field, a slab's dipole P costs 2π P² / Ω more than its waves do.
+
+    P is measured from the upper face. A counter-electrode there then draws new charge to its side.
+    """
+    boundaries, mode = structure.boundaries, np.zeros((1, *(2 * highest + 1)), complex)
+    axes, sawtooth, esm = boundaries.open_axes, boundaries.sawtooth, boundaries.esm
+    axes = (sawtooth.axis,) if sawtooth and sawtooth.cancels_dipole else axes
+    if len(axes) != 1 or not highest[axis := axes[0]] or (esm and esm.kind == "bc2"):
+        return mode[:0]
+    normal = reciprocal(structure.cell)[axis]
+    if symmetry is not None and (normal @ symmetry.rotations @ normal < 0).any():
+        return mode[:0]
+    found = boundaries.extent(structure.cell, structure.positions, structure.radii)
+    height, scaled = found.heights[axis], found.scaled[:, axis]
+    z = np.linspace(scaled.min() - SURFACE / height, scaled.max() + SURFACE / height, FIT_POINTS)
+    waves = np.exp(2j * np.pi * np.outer(z, range(-highest[axis], highest[axis] + 1)))
+    fit = np.linalg.solve(
+        waves.T.conj() @ waves + RIDGE * np.eye(waves.shape[1]), waves.T.conj() @ (z - z.mean())
+    )
+    fit[highest[axis]] += z.mean() - found.faces[axis] - 1
+    line = [slice(None) if other == axis else highest[other] for other in range(3)]
+    mode[0, *line] = fit * height * np.sqrt(4 * np.pi / structure.volume)
+    return mode
 
 
 def _affordable(cell: np.ndarray, rows_per_band: float) -> tuple[np.ndarray, np.ndarray]:

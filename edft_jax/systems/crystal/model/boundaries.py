@@ -7,6 +7,7 @@ import numpy as np
 
 from edft_jax.support.arrays import numpy_for
 from edft_jax.systems.crystal.model.lattice import is_whole
+from edft_jax.systems.crystal.model.vacuum import Extent, extent
 
 # An operation shifts the sawtooth if it moves it by more than this share of the cell.
 SAME_PLACE = 1e-5
@@ -32,10 +33,30 @@ class Sawtooth:
 
 
 @dataclass(frozen=True)
+class ESM:
+    """A screening medium: vacuum on both sides (bc1), metal on both (bc2), or metal above (bc3)."""
+
+    kind: str
+    face: float  # Where the cell ends along the open axis, as a share of it.
+    gap: float  # In bohr, from there to the metal.
+
+
+@dataclass(frozen=True)
 class Boundaries:
     open_axes: tuple[int, ...] = ()  # Those that are not periodic.
     sawtooth: Sawtooth | None = None
     forces: tuple[tuple[float, ...], ...] = ()  # On each atom, from outside.
+    has_field: bool = False  # Across a slab.
+    esm: ESM | None = None
+
+    def extent(self, cell: Any, positions: Any, radii: Any) -> Extent:
+        """Return where the atoms lie. A screening medium holds the faces still."""
+        found = extent(cell, positions, radii)
+        if self.esm is None:
+            return found
+        is_open, xp = np.isin(range(3), self.open_axes), numpy_for(found.scaled)
+        scaled = found.scaled - is_open * xp.floor(found.scaled - self.esm.face)
+        return found._replace(scaled=scaled, faces=xp.where(is_open, self.esm.face, found.faces))
 
     def is_kept_by(self, W: np.ndarray, t: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         """Mark the operations, from scaled x to W x + t, that leave all this as it is.
@@ -49,6 +70,11 @@ class Boundaries:
             images = W[:, axis] @ scaled.T + t[:, [axis]]
             kept &= abs(np.ptp(images, axis=1) - np.ptp(scaled[:, axis])) < SAME_PIECE
             kept &= is_whole(images.mean(1, keepdims=True) - scaled[:, axis].mean(), SAME_PIECE, 1)
+            if self.has_field or (self.esm and self.esm.kind == "bc3"):
+                kept &= W[:, axis, axis] == 1
+            if self.esm and self.esm.kind == "bc2":
+                moved = (W[:, axis, [axis]] - 1) * self.esm.face + t[:, [axis]]
+                kept &= is_whole(moved, SAME_PLACE, 1)
         if self.sawtooth is not None:
             axis = self.sawtooth.axis
             kept &= (W[:, axis] == np.eye(3)[axis]).all(1) & is_whole(t[:, [axis]], SAME_PLACE, 1)

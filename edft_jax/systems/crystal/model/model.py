@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from edft_jax.problem.reservoir import Reservoir
 from edft_jax.support.pytree import known_value
+from edft_jax.systems.crystal.dispersion import settings
 from edft_jax.systems.crystal.model.bonds import make_bonds
 from edft_jax.systems.crystal.model.boundaries import Boundaries, Sawtooth
 from edft_jax.systems.crystal.model.deformation import Deformation, structure_and_deformation
+from edft_jax.systems.crystal.model.electrodes import make_reservoir, with_surroundings
 from edft_jax.systems.crystal.model.occupations import Electrons, count_electrons, initial_charge
 from edft_jax.systems.crystal.model.species import Species, make_species
 from edft_jax.systems.crystal.model.spin import Spin
@@ -29,6 +32,9 @@ class Model:
     hubbard_projectors: str
     terms: tuple[Any, ...]  # Classes of `Term`. Each says whether this model has it.
     is_spin_open: bool  # Whether a solve may go on with spin, if that is lower.
+    dispersion: dict[str, Any] | None = None
+    field: Any = None
+    reservoir: Reservoir | None = None
 
     @property
     def spin(self) -> Spin:
@@ -57,7 +63,9 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
     structure, deformation = structure_and_deformation(
         atoms, given.species, given.cell, given.positions
     )
-    structure = _with_fields(structure, given.sawtooth, given.external_forces)
+    structure = with_surroundings(
+        _with_fields(structure, given.sawtooth, given.external_forces), given
+    )
     species, functional = make_species(structure, given)
     if given.hubbard_v is not None and len(given.hubbard_v):
         has_shell = np.array([bool(own.hubbard) for own in species])[structure.species]
@@ -75,8 +83,19 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
     says_nothing &= not any(own.needs_spin for own in species)
     is_spin_open = says_nothing and not atoms.has("initial_magmoms")
     projectors = given.hubbard_projectors
+    dispersion = given.dispersion and settings.completed(given.dispersion, functional)
     return Model(
-        structure, deformation, species, electrons, functional, projectors, terms, is_spin_open
+        structure,
+        deformation,
+        species,
+        electrons,
+        functional,
+        projectors,
+        terms,
+        is_spin_open,
+        dispersion,
+        given.field,
+        make_reservoir(structure, given, valence),
     )
 
 
@@ -98,11 +117,15 @@ def _with_fields(
 
 
 def _require_finite_field(boundaries: Boundaries, allows_sheet: bool) -> None:
+    if boundaries.esm is not None and boundaries.esm.kind != "bc1":
+        return
+    if boundaries.has_field:
+        raise ValueError("a field would carry a charged slab off; pass charge=0, or esm='bc2'")
     kind = {1: None if allows_sheet else "slab", 2: "wire"}.get(len(boundaries.open_axes))
     if kind:
         raise ValueError(
             f"a charged {kind} has an infinite energy in its field; pass charge=0 if the initial "
             "charges gave it one, or set atoms.pbc = True (--pbc T T T) for a uniform background"
-            + ". charged_sheet=True gives pw.x's finite energy"
+            + ". esm='bc3' adds a counter-electrode; charged_sheet=True gives pw.x's finite energy"
             * (kind == "slab")
         )

@@ -1,5 +1,6 @@
 """Each kind of atom: its pseudopotential, any shell that has a U, and any moment to hold."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -122,6 +123,19 @@ def _open_shell(name: str, potential: Pseudopotential) -> int:
             "no electrons in either"
         )
     return max(ranks)[-1]
+
+
+def shell_names(element: str, potential: Pseudopotential) -> list[str]:
+    """Name each of the free atom's orbitals, such as "3d". Without labels, count from the outer."""
+    orbitals, names = potential.atom().orbitals, []
+    for index, label in enumerate(potential.orbital_labels or [""] * len(orbitals)):
+        ell = orbitals[index].momentum
+        alike = [i for i, own in enumerate(orbitals) if own.momentum == ell]
+        occupied = sum(orbitals[i].occupation > 0 for i in alike)
+        outer = max(outer_shell(require("ase.data").atomic_numbers[element], ell), ell)
+        counted = f"{outer - occupied + 1 + alike.index(index)}{LETTERS[ell]}"
+        names.append(label if re.fullmatch(rf"\d{LETTERS[ell]}", label) else counted)
+    return names
 
 
 def named_shell(name: str, element: str, potential: Pseudopotential, shell: str) -> int:

@@ -30,6 +30,7 @@ class Geometry:
     # The density is averaged over this group. Another observable averages itself.
     symmetry: Symmetry | None = None
     overlap: Overlap | None = None  # S, unless it is 1.
+    signed: bool = False  # Whether occupations may be negative.
 
     @cached_property
     def volume(self) -> Array:
@@ -110,6 +111,10 @@ class Observable:
     def symmetrised(self, table: Any, value: Any) -> Any:
         """Add the k-points that symmetry left out. A scalar has them already."""
         return value
+
+    def for_start(self) -> Self | None:
+        """Return what stands in for it in the start's Hamiltonian, with the same table."""
+        return self
 
     def free_expectation(self, zero: Any) -> Any:
         """Return free atoms' value. It matters only if the energy is not linear in it."""

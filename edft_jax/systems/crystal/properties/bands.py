@@ -30,11 +30,7 @@ def band_levels(
     energy: CrystalEnergy, result: Result, kpoints: Any, count: int | None
 ) -> np.ndarray:
     """Do what `edft_jax.bands` does, for the energy that the result belongs to."""
-    points = checks.real_array("kpoints", getattr(kpoints, "kpts", kpoints))
-    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
-        raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
-    if hasattr(kpoints, "kpts"):
-        _require_same_lattice(kpoints.cell.array, energy)
+    points = listed_points(energy, kpoints)
     count = result.occupations.shape[-1] if count is None else checks.whole_number("count", count)
     if not result.converged:
         message = "the result has not converged, so these are not the ground state's levels"
@@ -43,6 +39,16 @@ def band_levels(
     potentials = potentials_of(energy, result)
     levels = eigenstates(energy, potentials, points, count, RESIDUAL, lambda _, own: own.levels)
     return np.stack(levels, 1).reshape(*energy.spin.axes, len(points), count)
+
+
+def listed_points(energy: CrystalEnergy, kpoints: Any) -> np.ndarray:
+    """Return the rows of an array or a `BandPath`."""
+    points = checks.real_array("kpoints", getattr(kpoints, "kpts", kpoints))
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        raise ValueError(f"kpoints has shape {points.shape}; pass rows of three, or a BandPath")
+    if hasattr(kpoints, "kpts"):
+        _require_same_lattice(kpoints.cell.array, energy)
+    return points
 
 
 def potentials_of(energy: CrystalEnergy, result: Result) -> Observables:

@@ -9,7 +9,7 @@ import numpy as np
 from edft_jax.result import Result
 from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
-from edft_jax.systems.crystal.basis.kpoints import UNFOLDING_BYTES, mesh
+from edft_jax.systems.crystal.basis.kpoints import UNFOLDING_BYTES, KPoints, mesh
 from edft_jax.systems.crystal.properties.bands import band_levels
 from edft_jax.systems.crystal.properties.reference_level import (
     has_only_full_bands,
@@ -42,12 +42,7 @@ def density_of_states(
 ) -> DensityOfStates:
     """Broaden the levels of a Γ-centred mesh, or the solve's own, as far up as none is missing."""
     energy, width = problem.energy, checks.positive("width", width)
-    layout, group = jax.device_get((energy.layout, energy.symmetry))
-    points = layout.kpoints
-    if kpts is not None:
-        turns = np.eye(3)[None] if group is None else group.rotations
-        W = np.rint(layout.cell @ turns @ np.linalg.inv(layout.cell)).mT
-        points = mesh(checked_mesh("kpts", kpts), 0, energy.spin, points.change).merged(W)[0]
+    points = irreducible_mesh(energy, kpts)
     levels = band_levels(energy, result, points.irreducible(), shown_bands(result, count))
     levels = energy.spin.by_channel(levels)
     electrons, solved_mu = jax.device_get((problem.electrons, result.fermi_level))
@@ -62,14 +57,8 @@ def broadened(
     levels: np.ndarray, shares: np.ndarray, electrons: Any, width: float
 ) -> DensityOfStates:
     """Fill `(spins, k, bands)` anew, since the solve's Fermi level may be far off on this mesh."""
-    lowest, highest = levels.min() - TAIL * width, levels[..., -1].min() - TAIL * width
-    points = max((highest - lowest) / (STEP * width), 1)
-    memory.require(32 * points, "Take a larger width")
-    energies, step = np.linspace(lowest, highest, math.ceil(points) + 1, retstep=True)
-    weights = shares / (math.sqrt(2 * math.pi) * width)
-    curves = np.transpose(
-        [weights @ np.exp(-(((e - levels) / width) ** 2) / 2).sum(-1).T for e in energies]
-    )
+    energies, curves = gaussians(levels, shares[:, None], width)
+    lowest, step = energies[0], energies[1] - energies[0]
     held = (curves.cumsum(1) - curves / 2) * step
 
     degeneracy = 2 / len(levels)
@@ -84,6 +73,30 @@ def broadened(
     # The middle of a gap that the spins share, or else the higher of their levels.
     zero = float(np.maximum(tops.max(), (tops.max() + bottoms.min()) / 2))
     return DensityOfStates(energies, states, mu, np.where(has_gap, 0, at_mu), zero)
+
+
+def gaussians(
+    levels: np.ndarray, weights: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return energies as far up as no level is missing, and each spin's sum of Gaussians there."""
+    lowest, highest = levels.min() - TAIL * width, levels[..., -1].min() - TAIL * width
+    points = max((highest - lowest) / (STEP * width), 1)
+    memory.require(32 * points, "Take a larger width")
+    energies = np.linspace(lowest, highest, math.ceil(points) + 1)
+    curves = [
+        np.sum(weights * np.exp(-(((e - levels) / width) ** 2) / 2), (1, 2)) for e in energies
+    ]
+    return energies, np.transpose(curves) / (math.sqrt(2 * math.pi) * width)
+
+
+def irreducible_mesh(energy: Any, kpts: Any) -> KPoints:
+    """Return a Γ-centred mesh, reduced by the symmetry in use; by default, the solve's own."""
+    layout, group = jax.device_get((energy.layout, energy.symmetry))
+    if kpts is None:
+        return layout.kpoints
+    turns = np.eye(3)[None] if group is None else group.rotations
+    W = np.rint(layout.cell @ turns @ np.linalg.inv(layout.cell)).mT
+    return mesh(checked_mesh("kpts", kpts), 0, energy.spin, layout.kpoints.change).merged(W)[0]
 
 
 def checked_mesh(name: str, kpts: Any) -> Shape:

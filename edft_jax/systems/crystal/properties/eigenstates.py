@@ -52,9 +52,27 @@ def eigenstates(
 
     The points and the states are in the reciprocal vectors of the atoms' cell.
     """
+    to_given = np.linalg.inv(jax.device_get(energy.layout.kpoints.change))
+
+    def kept(index: int, at: CrystalEnergy, levels: np.ndarray, psi: np.ndarray) -> T:
+        return keep(
+            index, Bloch.of(at.basis, 0, levels[:, :count], psi[..., :count]).in_cell(to_given)
+        )
+
+    return solve_at_each(energy, potentials, kpoints, count, residual, kept)
+
+
+def solve_at_each(
+    energy: CrystalEnergy,
+    potentials: Observables,
+    kpoints: np.ndarray,
+    count: int,
+    residual: float,
+    keep: Callable[[int, CrystalEnergy, np.ndarray, np.ndarray], T],
+) -> list[T]:
+    """Here `keep` gets the energy in the point's own basis, the levels and ψ, with spare bands."""
     layout, grids = jax.device_get(energy.layout), (energy.basis.grid, energy.basis.band_grid)
-    change = layout.kpoints.change
-    points, to_given = near_origin(kpoints @ change.T), np.linalg.inv(change)
+    points = near_origin(kpoints @ layout.kpoints.change.T)
 
     def basis_at(k: np.ndarray) -> Basis:
         return make_basis(layout.cell, layout.cutoff, k[None], np.ones(1), *grids)
@@ -96,8 +114,7 @@ def eigenstates(
             levels, psi, error = jax.device_get(solved)
             errors.append(error[..., :count].max())
             last = Bloch.of(basis, 0, levels, psi)
-            wanted = last._replace(levels=levels[:, :count], orbitals=last.orbitals[..., :count])
-            found[index] = keep(index, wanted.in_cell(to_given))
+            found[index] = keep(index, own.energy, levels, psi)
 
     with threads.workers(workers) as submit:
         try:
@@ -108,7 +125,7 @@ def eigenstates(
             ended.set()
     if not (worst := np.max(errors)) <= residual:
         message = f"some levels have not converged: the largest residual is {worst:.1e}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return [found[index] for index in range(len(points))]
 
 

@@ -15,7 +15,7 @@ from edft_jax.systems.crystal.model.lattice import volume
 from edft_jax.systems.crystal.terms.term import total
 from edft_jax.systems.fft_sizes import quick_size
 
-ELECTROSTATIC = "local", "hartree", "images", "field"
+ELECTROSTATIC = "local", "hartree", "images", "field", "applied field", "electrodes"
 
 
 def densities(energy: CrystalEnergy, X: Any, f: Any) -> np.ndarray:

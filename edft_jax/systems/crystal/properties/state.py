@@ -16,9 +16,11 @@ from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.observables.occupation_matrices import OccupationMatrices
-from edft_jax.systems.crystal.properties import dos, fields, isolated
+from edft_jax.systems.crystal.properties import dos, fields, isolated, slab
 from edft_jax.systems.crystal.properties.bands import band_levels, require_energy
 from edft_jax.systems.crystal.properties.empty_levels import converged_levels, converged_states
+from edft_jax.systems.crystal.properties.projections import Projections, projections
+from edft_jax.systems.crystal.properties.reference_level import reference_level, shown_bands
 
 
 class GroundState:
@@ -53,13 +55,15 @@ class GroundState:
 
     @property
     def free_energy(self) -> float:
-        """A = E − TS, to which the forces and the stress belong."""
+        """A = E − TS, or with `fermi_level` A + μ × charge. Forces and stress belong to it."""
         return float(self.result.free_energy)
 
     @property
     def zero_width_energy(self) -> float:
         """The energy extrapolated to no smearing."""
-        return zero_width_energy(self.problem.entropy, float(self.result.energy), self.free_energy)
+        energy, reservoir = float(self.result.energy), self.problem.reservoir
+        energy -= 0 if reservoir is None else float(reservoir.work(self.problem.electrons))
+        return zero_width_energy(self.problem.entropy, energy, self.free_energy)
 
     @cached_property
     def terms(self) -> dict[str, float]:
@@ -72,7 +76,7 @@ class GroundState:
 
     @property
     def forces(self) -> np.ndarray:
-        """One row for each atom. They sum to zero."""
+        """One row for each atom. They sum to zero, unless an electrode pulls on them."""
         return np.array(self._derivatives[1])
 
     @property
@@ -157,6 +161,27 @@ class GroundState:
     def potential(self) -> np.ndarray:
         """Return an electron's electrostatic energy on that grid, on the scale of the levels."""
         return fields.electrostatic_potential(self._energy, *self._state)
+
+    def planar_potential(self, axis: int | None = None) -> slab.PlanarAverage:
+        """Return `heights`, and `values` of its mean over each plane; by default, across a slab."""
+        return slab.planar_average(self._energy, self.potential(), axis)
+
+    def work_functions(self) -> np.ndarray:
+        """Return the vacuum level less the Fermi level, for a slab's lower and its upper face."""
+        slab.require_flat_vacuum(self._energy, *self._state, self.charge)
+        return slab.vacuum_levels(self._energy, self.potential()) - reference_level(self.result)
+
+    def projections(self, kpts: Any = None, count: int | None = None) -> Projections:
+        """Return each band's weights on the atoms' orbitals.
+
+        Args:
+            kpts: The size of a Γ-centred mesh, a `BandPath`, or rows of points; by default the
+                solve's own, which give Löwdin's charges too.
+            count: Bands for each spin; by default the result's, and more if those are all full.
+        """
+        _ = self.terms  # These refuse a result of another problem.
+        count = checks.whole_number("count", shown_bands(self.result, count))
+        return projections(self._energy, self.result, kpts, count)
 
     def orbital(self, band: int, kpoint: int = 0, spin: int = 0) -> np.ndarray:
         """Return one pseudo-orbital on that grid, with its Bloch phase."""

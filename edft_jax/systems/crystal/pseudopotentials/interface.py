@@ -145,6 +145,10 @@ class Pseudopotential(ABC):
         """Return one function: the core density that exchange and correlation see, if any."""
         return None
 
+    def core_tau(self, density_cutoff: float) -> Radial | None:
+        """Return that core's kinetic energy density, for a meta-GGA."""
+        return None
+
     def augmentation(self, cutoff: float, density_cutoff: float) -> Augmentation | None:
         """Return the nonlocal part that does not conserve the norm, if any."""
         return None

@@ -41,7 +41,14 @@ def potentials_and_functional(
     sources = by_species(choice, elements)
     chosen = {name: find_pseudopotential(elements[name], own) for name, own in sources.items()}
     functional = find_functional(_own_functional(chosen) if xc is None else xc)
-    _warn_of_other_functionals(functional.name, chosen)
+    _warn_of_other_functionals(functional, chosen)
+    if functional.uses_tau and (
+        augmented := [key for key, own in chosen.items() if own.is_augmented]
+    ):
+        raise ValueError(
+            f"{functional.name or 'a functional of tau'} needs norm-conserving pseudopotentials, "
+            f"as in pw.x, and that of {', '.join(augmented)} is ultrasoft or PAW"
+        )
     table = "gth-pbe" if functional.uses_gradient else "gth-pade"
     left_out = [name for name in elements if name not in chosen]
     if left_out and (absent := sorted(choice.keys() - {*elements, *elements.values()})):
@@ -76,12 +83,16 @@ def _own_functional(potentials: Mapping[Any, Pseudopotential]) -> str:
     return next(iter(made_for), "pbe")
 
 
-def _warn_of_other_functionals(xc: str | None, potentials: Mapping[Any, Pseudopotential]) -> None:
+def _warn_of_other_functionals(
+    functional: Functional, potentials: Mapping[Any, Pseudopotential]
+) -> None:
+    # No tables are made for meta-GGAs or van der Waals functionals, and everyone takes PBE's.
+    xc, stand_in = functional.name, "pbe" if functional.uses_tau or functional.kernel else None
     # A GTH table has one LDA, which suits either fit to the electron gas.
     others = [
         f"{key}'s for {own.functional!r}"
         for key, own in potentials.items()
-        if own.functional not in (None, xc)
+        if own.functional not in (None, xc, stand_in)
         and not (isinstance(own, GTH) and {own.functional, xc} <= LOCAL.keys())
     ]
     if xc and others:

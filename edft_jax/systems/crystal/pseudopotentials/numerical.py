@@ -31,6 +31,7 @@ from edft_jax.systems.crystal.pseudopotentials.radial import (
     simpson_mesh,
     spline,
 )
+from edft_jax.systems.xc.meta import THOMAS_FERMI
 
 # In bohr. Beyond this, as in pw.x, the local potential is −Z/r and the core density is zero.
 REACH = 10.0
@@ -120,6 +121,10 @@ class Numerical(Pseudopotential):
         has_core = self.data.core is not None
         return _core(self, intervals_for(density_cutoff)) if has_core else None
 
+    def core_tau(self, density_cutoff: float) -> Radial | None:
+        has_core = self.data.core is not None
+        return _core_tau(self, intervals_for(density_cutoff)) if has_core else None
+
     def atom(self, cutoff: float | None = None) -> Atom:
         return _atom(self, None if self._has_orbitals else cutoff)
 
@@ -193,6 +198,18 @@ def _core(potential: Numerical, intervals: int) -> Spline:
     assert potential.data.core is not None
     core = potential.data.r * potential.data.core
     return spline(potential._mesh.within(REACH), [0], [core], intervals)
+
+
+@_cached
+def _core_tau(potential: Numerical, intervals: int) -> Spline:
+    """The files have none. Thomas and Fermi's plus von Weizsäcker's is that of a gas with α = 1.
+
+    Without the second, the whole τ could fall below that of a single orbital, which none can.
+    """
+    assert potential.data.core is not None
+    r, n = potential.data.r, np.maximum(potential.data.core, 0)
+    tau = THOMAS_FERMI * n ** (5 / 3) + np.gradient(np.sqrt(n), r) ** 2 / 2
+    return spline(potential._mesh.within(REACH), [0], [r * tau], intervals)
 
 
 @_cached

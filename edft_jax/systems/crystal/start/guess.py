@@ -89,6 +89,9 @@ class Guess(Recipe):
     def compute_start(self, problem: Problem) -> Start:
         energy = problem.energy
         assert isinstance(energy, CrystalEnergy)
+        energy = replace(
+            energy, parts=tuple(filter(None, (own.for_start() for own in energy.parts)))
+        )
         basis = energy.basis
         q = basis.wave_vectors(energy.cell)
         atomic = self.columns(self.radials, basis, q, energy.positions).whole()
@@ -96,7 +99,7 @@ class Guess(Recipe):
         W = W.astype(single_precision(W.dtype)) if begins_in_single_precision(problem) else W
         if energy.augmentation is not None:
             W = energy.augmentation.overlap.root(W)
-        atoms = _overlapping_atoms(problem, self)
+        atoms = _overlapping_atoms(energy, self)
         # Only there: across a long cell, the least added charge would tilt the Hartree potential.
         xc_density = jnp.maximum(atoms.density, 0) + BACKGROUND
         start = _lowest_states(problem, hamiltonian_at(energy, atoms, xc_density), W)
@@ -192,9 +195,9 @@ def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any)
     return Start(with_spare_orbitals(X @ V, K.bands), f)
 
 
-def _overlapping_atoms(problem: Any, guess: Guess) -> Observables:
+def _overlapping_atoms(energy: CrystalEnergy, guess: Guess) -> Observables:
     """Return the free atoms' density, and each term's expectation value for them."""
-    energy, grid = problem.energy, problem.energy.basis.grid
+    grid = energy.basis.grid
     sites = structure_factor(guess.amplitudes, energy.cell, energy.positions, grid)
     spectra = jnp.sum(guess.densities * sites.reshape(-1, *guess.densities.shape), 1)
     density = to_grid(spectra * (multiplicities(grid) > 0), grid) / volume(energy.cell)

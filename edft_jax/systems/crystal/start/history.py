@@ -206,7 +206,8 @@ def _extrapolated(
         X, f = extrapolate(history.states, weights, X)
     has_collapsed = history.energy.spin is Spin.COLLINEAR and _is_unpolarised(history.states[-1])
     nudge = make_nudge(COLLAPSED_NUDGE * has_collapsed, REUSED_SHARE)
-    return replace(problem, start=Start(X, f, nudge=nudge))
+    # A reservoir has changed the count.
+    return replace(problem, electrons=history.problem.electrons, start=Start(X, f, nudge=nudge))
 
 
 def _is_unpolarised(state: Solution) -> bool:

@@ -87,7 +87,7 @@ class Relatives:
 
     def _with_settings_of(self, problem: Problem, relative: Problem) -> Problem:
         """The problem may have been changed since it was built."""
-        names = "electrons", "temperature", "entropy", "tolerance"
+        names = "electrons", "temperature", "entropy", "tolerance", "reservoir"
         energy = self._at_geometry_of(problem.energy, relative.energy)
         return replace(relative, energy=energy, **{name: vars(problem)[name] for name in names})
 

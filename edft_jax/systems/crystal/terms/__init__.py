@@ -4,8 +4,10 @@ To add one, write a `@pytree` subclass of `Term` and list it here; `hartree.py` 
 potential, forces, stress and line in the breakdown all follow from its energy.
 """
 
+from edft_jax.systems.crystal.terms.dispersion import Dispersion
+from edft_jax.systems.crystal.terms.electrodes import Electrodes
 from edft_jax.systems.crystal.terms.ewald import Ewald
-from edft_jax.systems.crystal.terms.external import Field, Forces
+from edft_jax.systems.crystal.terms.external import AppliedField, Field, Forces
 from edft_jax.systems.crystal.terms.hartree import Hartree
 from edft_jax.systems.crystal.terms.hubbard import Hubbard
 from edft_jax.systems.crystal.terms.images import Images
@@ -19,6 +21,9 @@ from edft_jax.systems.crystal.terms.term import Term
 from edft_jax.systems.crystal.terms.xc import ExchangeCorrelation
 
 TERMS: tuple[type[Term], ...] = (
+    AppliedField,
+    Dispersion,
+    Electrodes,
     Ewald,
     Field,
     Forces,

@@ -27,9 +27,9 @@ from edft_jax.systems.crystal.basis.density_waves import (
 )
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.grids import PRODUCT_CUTOFF, default_grid
+from edft_jax.systems.crystal.model.boundaries import Boundaries
 from edft_jax.systems.crystal.model.lattice import reciprocal, volume
 from edft_jax.systems.crystal.model.model import Model
-from edft_jax.systems.crystal.model.vacuum import extent
 from edft_jax.systems.crystal.observables.observable import Geometry, Observed
 from edft_jax.systems.crystal.terms.term import Term
 
@@ -57,6 +57,7 @@ class Images(Term):
     charges: Any
     radii: Any
     blur: Any  # b in exp(−b G²).
+    boundaries: Boundaries = static()
     repeats: Shape = static()  # 2 along an open axis, and else 1.
     grid: Shape = static()  # Of the doubled cell.
     periods: int = static()  # Of a wire.
@@ -74,12 +75,16 @@ class Images(Term):
         blur = np.float64(DECAY / (2 * cutoff) / (1 - KERNEL_SHARE))
         period = np.linalg.norm(structure.cell[repeats.argmin()])
         periods = FEWEST_PERIODS * math.ceil(WIRE_REACH / period / FEWEST_PERIODS)
-        return cls(model.charges, structure.radii, blur, tuple(repeats.tolist()), grid, periods)
+        # With no more than it reads, so that other fields and forces share the program.
+        boundaries = Boundaries(open_axes, esm=structure.boundaries.esm)
+        return cls(
+            model.charges, structure.radii, blur, boundaries, tuple(repeats.tolist()), grid, periods
+        )
 
     def tabulate(self, geometry: Geometry) -> Table:
         cell = np.array(self.repeats)[:, None] * geometry.cell
         found, millers = (
-            extent(geometry.cell, geometry.positions, self.radii),
+            self.boundaries.extent(geometry.cell, geometry.positions, self.radii),
             frequencies(self.grid),
         )
         G2 = jnp.sum(grid_vectors(cell, self.grid) ** 2, 0)

@@ -1,37 +1,48 @@
-"""Exchange and correlation: E = ∫ e(n↑, n↓, ∇n↑, ∇n↓), summed on the grid.
+"""Exchange and correlation: E = ∫ e(n↑, n↓, ∇n↑, ∇n↓, τ↑, τ↓), summed on the grid.
 
-With a nonlinear core correction, each spin also holds half of the atoms' frozen core density.
+With a nonlinear core correction, each spin also holds half of the atoms' frozen core density, and
+of its τ. A van der Waals functional adds a non-local part.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from edft_jax.support.pytree import pytree
+from edft_jax.support.pytree import pytree, replace
 from edft_jax.systems.crystal.basis.density_waves import (
     DensityWaves,
     multiplicities,
     shift_phases,
     structure_factor,
     to_grid,
+    to_waves,
 )
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.quadrature import integral
 from edft_jax.systems.crystal.model.model import Model
-from edft_jax.systems.crystal.observables.observable import Geometry, Observed
+from edft_jax.systems.crystal.observables.kinetic_density import KineticDensity
+from edft_jax.systems.crystal.observables.observable import Geometry, Observable, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.terms.term import Term
+from edft_jax.systems.crystal.terms.van_der_waals import Blocks, VanDerWaals
 from edft_jax.systems.xc.functional import Functional, find_functional
 
 
 @pytree
 class Cores:
-    """The atoms' core densities."""
+    """The densities of the atoms' cores, or their τ."""
 
     members: Any  # (species that have a core, atoms)
     radials: tuple[Radial, ...]
     waves: DensityWaves
+
+    @classmethod
+    def build(cls, found: list[Radial | None], discretisation: Discretisation) -> Self | None:
+        members = discretisation.structure.members[[own is not None for own in found]]
+        radials = tuple(own for own in found if own is not None)
+        return cls(members, radials, discretisation.density_waves) if radials else None
 
     def spectrum(self, geometry: Geometry) -> Array:
         """Return n(G)."""
@@ -45,9 +56,11 @@ class Table(NamedTuple):
     G: Array | None
     core: Array | None
     core_spectrum: Array | None
+    core_tau: Array | None
     # With a space group, one point of each orbit is enough: its index, and the orbit's size.
     orbits: tuple[Array, Array] | None
     phases: Array | None  # To the grid of the orbits, if that is offset.
+    blocks: Blocks | None
 
 
 @pytree
@@ -57,14 +70,32 @@ class ExchangeCorrelation(Term):
 
     functional: Functional
     cores: Cores | None = None
+    core_taus: Cores | None = None
+    van_der_waals: VanDerWaals | None = None
 
     @classmethod
     def build(cls, model: Model, discretisation: Discretisation) -> Self:
-        found = [potential.core(discretisation.density_cutoff) for potential in model.potentials]
-        if not (radials := tuple(core for core in found if core is not None)):
-            return cls(model.functional)
-        members = model.structure.members[[core is not None for core in found]]
-        return cls(model.functional, Cores(members, radials, discretisation.density_waves))
+        functional, kernel = model.functional, model.functional.kernel
+        cutoff, with_tau = discretisation.density_cutoff, model.potentials * functional.uses_tau
+        return cls(
+            functional,
+            Cores.build([own.core(cutoff) for own in model.potentials], discretisation),
+            Cores.build([own.core_tau(cutoff) for own in with_tau], discretisation)
+            if with_tau
+            else None,
+            None if kernel is None else VanDerWaals.build(kernel, discretisation),
+        )
+
+    @property
+    def reads(self) -> tuple[type[Observable], ...]:  # type: ignore[override]
+        return (KineticDensity,) if self.functional.uses_tau else ()
+
+    def for_start(self) -> Self:
+        """Overlapping atoms have no τ, and PBE is as good a guess as any."""
+        if self.functional.uses_tau or self.van_der_waals is not None:
+            own = find_functional("pbe" if self.functional.uses_gradient else "lda")
+            return replace(self, functional=own, van_der_waals=None)
+        return self
 
     def tabulate(self, geometry: Geometry) -> Table:
         grid, group = geometry.basis.grid, geometry.symmetry
@@ -72,10 +103,13 @@ class ExchangeCorrelation(Term):
         orbits = None if group is None else (group.first_points, group.orbit_sizes)
         offset = None if group is None else group.offset
         phases = None if offset is None else shift_phases(offset, grid)
-        if self.cores is None:
-            return Table(G, None, None, orbits, phases)
-        spectrum = self.cores.spectrum(geometry) * (1 if phases is None else phases)
-        return Table(G, to_grid(spectrum, grid), spectrum, orbits, phases)
+        blocks = None if self.van_der_waals is None else self.van_der_waals.tabulate(geometry)
+        spectra = [
+            None if own is None else own.spectrum(geometry) * (1 if phases is None else phases)
+            for own in (self.cores, self.core_taus)
+        ]
+        core, core_tau = jax.tree.map(lambda own: to_grid(own, grid), spectra)
+        return Table(G, core, spectra[0], core_tau, orbits, phases, blocks)
 
     def energy(self, table: Table, seen: Observed) -> Array:
         def with_core(valence: Array, core: Array | None) -> Array:
@@ -88,21 +122,30 @@ class ExchangeCorrelation(Term):
         values, spectra, grid = seen.density, seen.spectra, seen.density.shape[1:]
         if table.phases is not None:
             values = to_grid(spectra := spectra * table.phases, grid)
-        values, gradient = at_points(with_core(values, table.core)), None
+        values, gradient, tau = with_core(values, table.core), None, None
         if table.G is not None:
             n = with_core(spectra, table.core_spectrum)[:, None]
-            iGn = lax.complex(-table.G * n.imag, table.G * n.real)
-            gradient = at_points(to_grid(iGn, grid))
-        weights = jnp.ones(values.shape[1]) if table.orbits is None else table.orbits[1]
-        total = integral(_integrand, self.functional, (values, gradient), weights)
-        return seen.voxel_volume * total
+            gradient = to_grid(lax.complex(-table.G * n.imag, table.G * n.real), grid)
+        if self.functional.uses_tau:
+            tau = seen.expectations[KineticDensity.name]
+            tau = tau if table.phases is None else to_grid(to_waves(tau) * table.phases, grid)
+            tau = with_core(tau, table.core_tau)
+        points = jax.tree.map(at_points, (values, gradient, tau))
+        weights = jnp.ones(points[0].shape[1]) if table.orbits is None else table.orbits[1]
+        total = seen.voxel_volume * integral(_integrand, self.functional, points, weights)
+        if self.van_der_waals is None:
+            return total
+        assert table.blocks is not None and gradient is not None
+        return total + self.van_der_waals.energy(table.blocks, values, gradient, seen.voxel_volume)
 
 
-def _integrand(functional: Functional, point: tuple[Array, Array | None]) -> Array:
+def _integrand(functional: Functional, point: tuple[Array, Array | None, Array | None]) -> Array:
     return signed_energy(functional, *point)
 
 
-def signed_energy(functional: Functional, density: Array, gradient: Array | None) -> Array:
+def signed_energy(
+    functional: Functional, density: Array, gradient: Array | None, tau: Array | None = None
+) -> Array:
     """Return the energy per volume, for a density that may dip below zero.
 
     A core or an augmentation charge rings once it is cut off in reciprocal space. As in pw.x, the
@@ -111,6 +154,6 @@ def signed_energy(functional: Functional, density: Array, gradient: Array | None
     """
     if len(density) == 1:
         sign = jnp.where(density[0] < 0, -1, 1)
-        return sign * functional(sign * density, gradient)
+        return sign * functional(sign * density, gradient, tau)
     above, below = jnp.where(density < 0, 0, density), jnp.where(density < 0, -density, 0)
-    return functional(above, gradient) - find_functional("lda")(2 * below[None]).mean(0)
+    return functional(above, gradient, tau) - find_functional("lda")(2 * below[None]).mean(0)
