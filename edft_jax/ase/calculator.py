@@ -27,6 +27,7 @@ from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import translate
+from edft_jax.systems.crystal.properties.projections import Projections
 from edft_jax.systems.crystal.properties.reference_level import shown_bands
 from edft_jax.systems.crystal.properties.state import GroundState
 from edft_jax.systems.crystal.start.history import SolutionHistory, continued, remember
@@ -36,7 +37,7 @@ if TYPE_CHECKING:  # Slow to import, and needed for bands alone.
 
 PROPERTIES = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]
 # As ASE's other calculators spell them. The rest are in capitals.
-SPELLINGS = {"pbesol": "PBEsol", "revpbe": "revPBE"}
+SPELLINGS = {"pbesol": "PBEsol", "revpbe": "revPBE", "r2scan": "r2SCAN", "rvv10": "rVV10"}
 Log = str | os.PathLike[str] | IO[str] | None
 
 
@@ -188,7 +189,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         xc = self.parameters.get("xc") or self._solved_energy.xc
         if not isinstance(xc, str):
             return getattr(xc, "__name__", type(xc).__name__)
-        return SPELLINGS.get(xc.lower(), xc.upper())
+        return SPELLINGS.get(xc.lower(), xc.upper().replace("VDW", "vdW"))
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
         """Return valence electrons per Å³ on a grid over the cell: of one spin, or of both."""
@@ -198,6 +199,18 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
     def get_electrostatic_potential(self) -> np.ndarray:
         """Return an electron's electrostatic energy on that grid, on the scale of the levels."""
         return self._solved().potential() * Hartree
+
+    def get_work_functions(self) -> np.ndarray:
+        """Return those of a slab's lower and upper face."""
+        return self._solved().work_functions() * Hartree
+
+    def get_number_of_electrons(self) -> float:
+        """Return the valence electrons, which with `fermi_level` are a result."""
+        return float(np.sum(self._solved().problem.electrons))
+
+    def get_projections(self, kpts: Any = None, count: int | None = None) -> Projections:
+        """Return what `GroundState.projections` does, in eV."""
+        return self._solved().projections(kpts, count).in_units(Hartree)
 
     def get_pseudo_wave_function(
         self, band: int = 0, kpt: int = 0, spin: int = 0, broadcast: bool = True, pad: bool = True

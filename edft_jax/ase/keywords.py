@@ -20,11 +20,16 @@ from edft_jax.systems.crystal.model.species import COUPLINGS
 CRYSTAL = set(inspect.signature(crystal).parameters) - {"atoms", "positions", "cell"}
 SOLVER = set(inspect.signature(minimize).parameters) - {"problem", "start", "checkpoint"}
 # An atomic unit, in eV and Å.
-UNITS = dict.fromkeys(("cutoff", "density_cutoff", "temperature", "tolerance"), Hartree) | {
+UNITS = dict.fromkeys(
+    ("cutoff", "density_cutoff", "temperature", "tolerance", "fermi_level"), Hartree
+) | {
     "kspacing": 1 / Bohr,
     "symmetry": Bohr,
     "external_forces": Hartree / Bohr,
+    "field": Hartree / Bohr,
 }
+# D2's own. The damping stays in the atomic units in which it is published.
+BY_SPECIES = {"c6": Hartree * Bohr**6, "radii": Bohr}
 
 
 def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
@@ -46,6 +51,12 @@ def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
         }
     if isinstance(sawtooth := keywords.get("sawtooth"), Mapping):
         found["sawtooth"] = scaled(sawtooth, Hartree / Bohr, "field")
+    if isinstance(esm := keywords.get("esm"), Mapping):
+        found["esm"] = scaled(esm, Bohr, "gap")
+    if isinstance(dispersion := keywords.get("dispersion"), Mapping):
+        found["dispersion"] = scaled(dispersion, Bohr, "cutoff")
+        for key in dispersion.keys() & BY_SPECIES.keys():
+            found["dispersion"][key] = scaled(dispersion[key], BY_SPECIES[key], *dispersion[key])
     if isinstance(penalty := keywords.get("constrained_moments"), Mapping):
         found["constrained_moments"] = scaled(penalty, Hartree, "strength")
     if np.ndim(keywords.get("hubbard_v", ())) == 2:

@@ -35,7 +35,18 @@ from edft_jax.systems.crystal.model.model import Model
 from edft_jax.systems.crystal.problem import make_problem
 from edft_jax.systems.crystal.properties.state import GroundState
 
-FOR_ONE_STRUCTURE = "frame", "checkpoint", "cube", "json", "path", "dos", "levels", "plot"
+FOR_ONE_STRUCTURE = (
+    "frame",
+    "checkpoint",
+    "cube",
+    "json",
+    "path",
+    "dos",
+    "levels",
+    "plot",
+    "work_function",
+    "projections",
+)
 # Frames are set up a window at a time, which ends at this many of them or this many numbers in
 # their X. That bounds the memory, and the programs that must be held at once.
 WINDOW_FRAMES, WINDOW_NUMBERS = 256, 2**29
@@ -123,7 +134,9 @@ def _require_options(arguments: argparse.Namespace) -> None:
         raise ValueError("--all and --output go together")
     for name in FOR_ONE_STRUCTURE:
         if (value := getattr(arguments, name)) is not None and value is not False:
-            raise ValueError(f"--{name} is for one structure, and does not go with --all")
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for one structure, and does not go with --all"
+            )
 
 
 def _frame(index: int, atoms: Any, keywords: dict[str, Any], settings: dict[str, Any]) -> Frame:

@@ -41,6 +41,8 @@ def make_record(atoms: Any, state: GroundState, with_forces: bool) -> dict[str, 
     of_result = "free_energy energy entropy fermi_level occupations residual steps evaluations"
     record |= {name: getattr(state, name) for name in of_state.split()}
     record |= {name: getattr(result, name) for name in of_result.split()}
+    if problem.reservoir is not None:
+        record["reservoir"] = -problem.reservoir.work(problem.electrons)
     if with_forces:
         record |= {"forces": state.forces, "stress": state.stress[VOIGT]}
     terms = {name: plain(np.asarray(value)) for name, value in state.terms.items()}
@@ -62,6 +64,7 @@ def report(record: dict[str, Any]) -> str:
         "free energy": number("free_energy"),
         "energy": number("energy"),
         **{f"  {name}": np.array(value, float) for name, value in record["terms"].items()},
+        **({"mu times charge": number("reservoir")} if "reservoir" in record else {}),
         "energy at T -> 0": number("zero_width_energy"),
     }
     mu = number("fermi_level")

@@ -9,7 +9,14 @@ from typing import Any, cast
 import numpy as np
 
 from edft_jax.cli import frames, output, solving, spectrum
-from edft_jax.cli.units import ENERGY_UNITS, LENGTH_UNITS, WAVE_NUMBER_UNITS, in_atomic_units
+from edft_jax.cli.units import (
+    ENERGY_UNITS,
+    FIELD_UNITS,
+    LENGTH_UNITS,
+    WAVE_NUMBER_UNITS,
+    in_atomic_units,
+    signed,
+)
 from edft_jax.files.settings import start_from_computed_moments, stated_charge
 from edft_jax.files.structure import read_structure
 from edft_jax.solve.minimize import minimize
@@ -45,7 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--kpts", type=int, help="Gamma-centred k-mesh (default: from --kspacing)", **three)
     add("--kspacing", help="the most that its points may lie apart, with 2 pi (default 0.15/A)")
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
-    add("--xc", help="lda, pz, pbe, pbesol or another GGA (default: the pseudopotentials')")
+    add("--xc", help="lda, pbe, r2scan, vdw-df2 or another (default: the pseudopotentials')")
+    add("--dispersion", help="d2, d3 or d3bj")
+    add("--no-three-body", action="store_true", help="leave that term out of D3")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
     add(
         "--smearing",
@@ -74,6 +83,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fft-grid", type=int, help="grid points (default: enough for the density)", **three)
     add("--symmetry", help="symmetrise to this tolerance, with its unit: 1e-3bohr or 0.001A")
     add("--no-symmetry", action="store_true", help="reduce the k-mesh by time reversal alone")
+
+    add = parser.add_argument_group("around a slab").add_argument
+    add("--field", help="across it, with its unit: 0.1V/A")
+    add("--esm", help="grounded metal at the cell's faces: bc3 above, bc2 on both sides, bc1 none")
+    add("--fermi-level", help="hold it at this from the metal's potential, such as -4.5eV")
+    # Or argparse would take a negative number with its unit for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
 
     solving.add_arguments(parser)
 
@@ -117,7 +133,21 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "temperature": in_atomic_units("--temperature", arguments.temperature, units),
         "symmetry": _symmetry(arguments),
         "kspacing": _spacing(arguments),
+        **_surface_keywords(arguments),
     }
+
+
+def _surface_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Only those that are given, since an earlier --output knows its frames by their keywords."""
+    found = {"dispersion": arguments.dispersion, "esm": arguments.esm}
+    if arguments.no_three_body:
+        if arguments.dispersion is None:
+            raise ValueError("--no-three-body needs --dispersion d3 or d3bj")
+        found["dispersion"] = {"kind": arguments.dispersion, "three_body": False}
+    for name, units in ("field", FIELD_UNITS), ("fermi_level", ENERGY_UNITS):
+        if (text := getattr(arguments, name)) is not None:
+            found[name] = signed(f"--{name.replace('_', '-')}", text, units)
+    return {name: own for name, own in found.items() if own is not None}
 
 
 def _frame_keywords(

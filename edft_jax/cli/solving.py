@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from edft_jax.cli import output, spectrum
+from edft_jax.cli import output, spectrum, surface
 from edft_jax.cli.units import ENERGY_UNITS, in_atomic_units
 from edft_jax.files import result_file
 from edft_jax.solve.minimize import MAX_STEPS
@@ -47,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="show each step on standard error (default: in a terminal)",
     )
     spectrum.add_arguments(parser)
+    surface.add_arguments(parser)
 
 
 def prepare(arguments: argparse.Namespace, source: Path | None, *more: Path) -> dict[str, Any]:
@@ -86,8 +87,14 @@ def finish(
     try:
         if record["converged"]:
             record.update(spectrum.compute(request, state))
+            record.update(surface.compute(arguments, request, state))
     finally:  # The solve is not lost if that fails.
-        lines = [output.report(record), *more_lines, *spectrum.report(record)]
+        lines = [
+            output.report(record),
+            *more_lines,
+            *spectrum.report(record),
+            *surface.report(record),
+        ]
         print(json.dumps(record) if arguments.json else "\n".join(lines))
         if arguments.cube:
             output.write_cube(arguments.cube, atoms, state)

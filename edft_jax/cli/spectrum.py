@@ -124,6 +124,7 @@ def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
     from matplotlib.figure import Figure  # Slow to import.
 
     from edft_jax.plot.spectrum import draw_bands, draw_dos
+    from edft_jax.plot.surface import draw_projected, draw_weights
 
     panels, zero = len(record.keys() & {"band_structure", "dos"}), record["reference_level"]
     figure = Figure((5.5 * panels, 4), dpi=150, layout="constrained")
@@ -132,6 +133,10 @@ def draw(picture: Path, path: Any, record: dict[str, Any]) -> None:
         draw_bands(axes[0], path, np.array(structure["levels"]), zero)
     if dos := record.get("dos"):
         draw_dos(axes[-1], DensityOfStates._make([*map(np.array, dos.values()), zero]))
+    if weights := record.get("band_weights"):
+        draw_weights(axes[0], path, np.array(record["band_structure"]["levels"]) - zero, weights)
+    if projected := record.get("projected_dos"):
+        draw_projected(axes[-1], np.array(projected["energies"]) - zero, projected["states"])
     with replacing(picture, "wb") as file:
         figure.savefig(file, format=picture.suffix[1:].lower())
 

@@ -36,9 +36,7 @@ def bands(
         count: Bands for each spin; by default the result's, and more if those are all full.
         ax: Axes to draw on.
     """
-    if not isinstance(path, require("ase.dft.kpoints").BandPath):
-        raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
-    levels = GroundState(problem, result).bands(path, shown_bands(result, count))
+    levels = GroundState(problem, result).bands(require_path(path), shown_bands(result, count))
     return draw_bands(ax or new_axes(), path, levels, reference_level(result, levels))
 
 
@@ -65,9 +63,15 @@ def dos(
     return draw_dos(ax or new_axes(), found)
 
 
+def require_path(path: Any) -> Any:
+    if not isinstance(path, require("ase.dft.kpoints").BandPath):
+        raise TypeError(f"path is a {type(path).__name__}; pass what atoms.cell.bandpath returns")
+    return path
+
+
 def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> Axes:
     x, ticks, names = path.get_linear_kpoint_axis()
-    levels = _in_ev(levels.reshape(-1, *levels.shape[-2:]) - fermi_level)
+    levels = in_ev(levels.reshape(-1, *levels.shape[-2:]) - fermi_level)
     jumps = np.flatnonzero(np.diff(x) == 0) + 1  # No line crosses a break in the path.
     for own, (label, colour) in zip(levels, SPINS[len(levels)], strict=True):
         broken = np.insert(x, jumps, np.nan), np.insert(own, jumps, np.nan, 0)
@@ -79,19 +83,19 @@ def draw_bands(ax: Axes, path: Any, levels: np.ndarray, fermi_level: float) -> A
     ax.grid(axis="x", color="0.85")
     ax.axhline(0, color="0.4", lw=0.8, ls="--")
     ax.margins(x=0)
-    ax.set(ylabel=ENERGY, ylim=(_valence_bottom(levels), max(levels[..., -1].min(), 1)))
+    ax.set(ylabel=ENERGY, ylim=(valence_bottom(levels), max(levels[..., -1].min(), 1)))
     return _with_legend(ax, len(levels))
 
 
 def draw_dos(ax: Axes, found: DensityOfStates) -> Axes:
     """Spin down points down, and each spin is shaded as far as it is filled."""
-    x, states = _in_ev(found.energies - found.reference_level), found.states / _in_ev(1.0)
+    x, states = in_ev(found.energies - found.reference_level), found.states / in_ev(1.0)
     spins = zip((1, -1), states, found.fermi_level, SPINS[len(states)], strict=False)
     for sign, own, mu, (label, colour) in spins:
         ax.plot(x, sign * own, color=colour, lw=1.2, label=label)
-        filled = np.minimum(x, _in_ev(mu - found.reference_level))
+        filled = np.minimum(x, in_ev(mu - found.reference_level))
         ax.fill_between(filled, sign * np.interp(filled, x, own), color=colour, alpha=0.25, lw=0)
-    bottom = _valence_bottom(np.append(x[states.max(0) > 1e-3 * states.max()], 0))
+    bottom = valence_bottom(np.append(x[states.max(0) > 1e-3 * states.max()], 0))
     top = 1.1 * states[:, x >= bottom].max(initial=1e-3)
     ax.axvline(0, color="0.4", lw=0.8, ls="--")
     ax.set(xlabel=ENERGY, xlim=(bottom, max(x[-1], 0)))
@@ -99,7 +103,7 @@ def draw_dos(ax: Axes, found: DensityOfStates) -> Axes:
     return _with_legend(ax, len(states))
 
 
-def _valence_bottom(levels: np.ndarray) -> float:
+def valence_bottom(levels: np.ndarray) -> float:
     below = np.sort(np.append(levels[levels < 0], 0))
     return below[np.flatnonzero(np.diff(below, prepend=-np.inf) > CORE_GAP)[-1]] - 1
 
@@ -110,5 +114,5 @@ def _with_legend(ax: Axes, spins: int) -> Axes:
     return ax
 
 
-def _in_ev(energies: Any) -> Any:
+def in_ev(energies: Any) -> Any:
     return energies * require("ase.units").Hartree

@@ -56,6 +56,10 @@ class Job(NamedTuple):
     def electrons(self) -> float:
         return sum(self.species[kind].data.charge for kind in self.kinds) - self.keywords["charge"]
 
+    def with_charge(self, charge: float) -> "Job":
+        """Return the job with the charge that a fixed Fermi level has given it."""
+        return self._replace(keywords=self.keywords | {"charge": charge})
+
     @property
     def cut_tails(self) -> list[str]:
         """The elements whose local potentials differ from pw.x's."""

@@ -17,7 +17,7 @@ from edft_jax.files.upf import FUNCTIONALS, RYDBERG, SIGNATURE, UPFData, functio
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
-from edft_jax.systems.xc.functional import SYNONYMS
+from edft_jax.systems.xc.functional import META_GGAS, SYNONYMS
 
 
 class PwSpecies(NamedTuple):
@@ -80,6 +80,9 @@ def functional(pw: PwInput, species: Sequence[PwSpecies]) -> str:
         raise ValueError(f"{source} is not offered; docs/api.md lists those that are")
     if name == "sogga":
         message = "pw.x has an error in SOGGA; this is libxc's, so the energies differ"
+        warnings.warn(message, stacklevel=1)
+    if name in META_GGAS and any(own.data.core is not None for own in species):
+        message = "pw.x leaves part of the core out of a meta-GGA, so the energies differ"
         warnings.warn(message, stacklevel=1)
     return name
 

@@ -126,7 +126,11 @@ def _translations(
     W, t = find_operations(replace(structure, boundaries=PERIODIC), tolerance)
     is_symmorphic = pw.flag("force_symmorphic") or (np.eye(3) == W).all((1, 2)).sum() > 1
     scaled, found = structure.scaled_positions, {}
+    medium = pw.word("esm_bc", "pbc") if pw.word("assume_isolated", "none") == "esm" else "pbc"
+    is_one_sided = medium == "bc3" or (medium == "bc2" and pw.number("esm_efield", 0) != 0)
     for name, w in lattice.items():
+        if is_one_sided and w[2, 2] != 1:
+            continue
         for step in t[(w == W).all((1, 2))]:
             # pw.x measures it to the first atom, which decides the sign of a half.
             moved = scaled @ w.T

@@ -68,11 +68,11 @@ def test_energy_and_potential_match_libxc(name, monkeypatch):
     energy, slopes = evaluate(*point)
     np.testing.assert_allclose(energy, per_electron * density.sum(0), rtol=1e-9)
     np.testing.assert_allclose(slopes[0], potentials[0], rtol=1e-8)
-    # In a meta-GGA, the slope by sigma is a small difference of two large ones.
+    # A meta-GGA's slopes by sigma and tau are small differences of large terms.
     share = 1e-6 if own.uses_tau else 1e-8
     np.testing.assert_allclose(slopes[1], potentials[1] if own.uses_gradient else 0, rtol=share)
     if own.uses_tau:
-        np.testing.assert_allclose(slopes[2], potentials[3], rtol=1e-8, atol=1e-14)
+        np.testing.assert_allclose(slopes[2], potentials[3], rtol=share, atol=1e-14)
         unpolarised = jax.jit(own.__call__)(density[:1], gradient[:1], tau[:1])
         expected = libxc.eval_xc(LIBXC[name], rho[0])[0] * density[0]
         np.testing.assert_allclose(unpolarised, expected, rtol=1e-9)

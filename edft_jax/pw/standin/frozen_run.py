@@ -31,7 +31,11 @@ SAME_CHARGE = 1e-3
 
 
 def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
-    density = _checked_density(job, saved)
+    density = saved.density(job)
+    if job.pw.flag("lgcscf"):
+        held = density.electrons(abs(np.linalg.det(saved.cell)))
+        job = job.with_charge(job.keywords["charge"] + job.electrons - held)
+    _check_density(job, saved, density)
     energy: Any = assemble(job.atoms, **job.keywords).energy
     listing, count = make_listing(job, energy), band_count(job.pw, job.electrons)
     is_path = calculation(job.pw) == "bands"
@@ -79,8 +83,8 @@ def _residual(job: Job) -> float:
     return min(max(math.sqrt(error), TIGHTEST), LOOSEST)
 
 
-def _checked_density(job: Job, saved: Saved) -> FrozenDensity:
-    density, folder = saved.density(job), saved.folder
+def _check_density(job: Job, saved: Saved, density: FrozenDensity) -> None:
+    folder = saved.folder
     electrons = density.electrons(abs(np.linalg.det(saved.cell)))
     if abs(electrons - job.electrons) > SAME_CHARGE * job.electrons:
         raise ValueError(
@@ -96,4 +100,3 @@ def _checked_density(job: Job, saved: Saved) -> FrozenDensity:
         warnings.warn(message, stacklevel=1)
     if saved.status in (Exit.ELECTRONS_NOT_CONVERGED, Exit.STOPPED):
         raise ValueError(f"the run that wrote {folder} did not converge; finish it first")
-    return density

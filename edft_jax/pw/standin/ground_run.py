@@ -148,7 +148,8 @@ class GroundRun:
         self, state: GroundState, step: Step, status: Exit, exact: bool
     ) -> tuple[Outcome, UnfoldedStates]:
         energy: Any = state.problem.energy
-        listing, count = make_listing(self.job, energy), shown_count(self.job, state)
+        job = self.job if state.problem.reservoir is None else self.job.with_charge(state.charge)
+        listing, count = make_listing(job, energy), shown_count(self.job, state)
         # A solve that is to go on keeps all of its bands.
         count = count if exact else max(count, state.result.occupations.shape[-1])
         states = UnfoldedStates(energy, state.result, listing.kpoints, count, exact)

@@ -47,6 +47,8 @@ def converged(listing: Listing, step: Step, spectrum: Spectrum | None) -> Iterat
         yield "\n     End of self-consistent calculation"
         yield from levels(listing, spectrum)
     yield f"\n!{_line('total energy', step.energy)[1:]}\n{_accuracy(step.error)}"
+    if step.charge is not None:
+        yield f"\n!    total charge of GC-SCF    ={step.charge:z17.8f} e"
     if is_smeared := occupations_kind(listing.job.pw) == "smearing":
         yield _line("smearing contrib. (-TS)", step.smearing)
         yield _line("internal energy E=F+TS", step.energy - step.smearing)
@@ -57,6 +59,11 @@ def converged(listing: Listing, step: Step, spectrum: Spectrum | None) -> Iterat
         for label, names in PARTS.items()
         if step.terms.keys() & names
     }
+    if dispersion := listing.job.keywords["dispersion"]:
+        label = "Dispersion Correction" if dispersion["kind"] == "d2" else "DFT-D3 Dispersion"
+        parts[label] = step.terms["dispersion"]
+    if step.charge is not None:
+        parts["pot.stat. contrib. (-muN)"] = listing.job.keywords["fermi_level"] * step.charge
     yield _line("one-electron contribution", step.energy - step.smearing - sum(parts.values()))
     yield from map(_line, parts, parts.values())
     if step.magnetism:

@@ -11,13 +11,14 @@ from edft_jax.files.pw import arrays, matrices, xml
 from edft_jax.files.pw.folder import latest
 from edft_jax.files.pw.structure import counted_rows, position_axes
 from edft_jax.files.pw.syntax import Card, PwInput
-from edft_jax.files.upf import functional_named
+from edft_jax.files.upf import RYDBERG, functional_named
 from edft_jax.problem.problem import Problem
 from edft_jax.pw.job import Job
 from edft_jax.pw.standin import saving
 from edft_jax.systems.crystal.basis.bloch import Bloch, find_images
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity
 from edft_jax.systems.crystal.start.saved import filled_states, starting_from_states
+from edft_jax.systems.xc.functional import META_GGAS
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,9 @@ class Saved:
             hubbard = matrices.read_hubbard(
                 self.folder / saving.HUBBARD, spins, *saving.hubbard_layout(job)
             )
-        return FrozenDensity(millers, waves, occupancies, hubbard)
+        has_tau = job.keywords["xc"] in META_GGAS and self.functional in META_GGAS
+        tau = RYDBERG * arrays.read_density(self.folder / saving.TAU).values if has_tau else None
+        return FrozenDensity(millers, waves, occupancies, hubbard, tau)
 
     def start(self, job: Job, problem: Problem) -> Problem:
         """Start from the orbitals if they have the problem's k-points, or from the density."""

@@ -12,6 +12,7 @@ import numpy as np
 from edft_jax.files.pw import arrays, matrices, xml
 from edft_jax.files.pw.folder import replacing_folder
 from edft_jax.files.result_file import replacing
+from edft_jax.files.upf import RYDBERG
 from edft_jax.files.upf_local import with_local
 from edft_jax.pw.job import Job
 from edft_jax.pw.keywords import FROZEN, calculation
@@ -24,7 +25,7 @@ from edft_jax.systems.crystal.model.lattice import reciprocal
 from edft_jax.systems.crystal.model.species import LETTERS
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity
 
-DENSITY, PAW, HUBBARD = "charge-density", "paw.txt", "occup.txt"
+DENSITY, TAU, PAW, HUBBARD = "charge-density", "ekin-density", "paw.txt", "occup.txt"
 ORBITAL_FILES = re.compile(r"wfc(up|dw)?\d+\.(dat|hdf5)")
 DENSITY_FILES = re.compile(r"(charge|ekin)-density\.(dat|hdf5)|paw\.txt|occup\.txt")
 
@@ -55,10 +56,13 @@ class NewFolder:
         """It has the waves of the listing, and its spins."""
         job, n = listing.job, density.waves
         values = np.array([n.sum(0), n[0] - n[-1]][: listing.spins])
-        waves = arrays.Waves(density.millers, values, listing.is_gamma)
-        arrays.write_density(
-            self.path / DENSITY, self.control.forms, waves, reciprocal(listing.structure.cell)
-        )
+        # Unlike the density, τ is kept for each spin.
+        fields = {DENSITY: values} | ({} if density.tau is None else {TAU: density.tau / RYDBERG})
+        for stem, own in fields.items():
+            waves = arrays.Waves(density.millers, own, listing.is_gamma)
+            arrays.write_density(
+                self.path / stem, self.control.forms, waves, reciprocal(listing.structure.cell)
+            )
         if has_paw(job):
             matrices.write_paw(self.path / PAW, density.occupancies, *paw_layout(job))
         if job.hubbard.shells:

@@ -18,6 +18,7 @@ from edft_jax.pw.standin.listing import Listing
 from edft_jax.pw.standin.summary import is_verbose
 from edft_jax.support.units import GIGAPASCAL
 from edft_jax.systems.crystal.model.structure import Structure
+from edft_jax.systems.xc.functional import NONLOCAL
 
 Tree = dict[str, Any]
 
@@ -107,10 +108,11 @@ def structure(listing: Listing, own: Structure) -> Tree:
 
 
 def functional(listing: Listing, solved: Tree | None = None) -> Tree:
-    """`solved` has the entries for U that only `<output>` has."""
+    """`solved` has the entries that only `<output>` has."""
     job, hubbard, solved = listing.job, listing.job.hubbard, solved or {}
+    name, van_der_waals = pw_functional(job.keywords["xc"]), _van_der_waals(listing, solved)
     if not hubbard.shells:
-        return {"functional": pw_functional(job.keywords["xc"])}
+        return {"functional": name, "vdW": van_der_waals}
     names = shell_names(listing)
 
     def by_species(name: str) -> list[Tree]:
@@ -123,7 +125,7 @@ def functional(listing: Listing, solved: Tree | None = None) -> Tree:
         return {f"{key}{number}": value for key, value in own.items()}
 
     return {
-        "functional": pw_functional(job.keywords["xc"]),
+        "functional": name,
         "dftU": {
             "@new_format": True,
             "lda_plus_u_kind": hubbard.kind,
@@ -134,6 +136,26 @@ def functional(listing: Listing, solved: Tree | None = None) -> Tree:
             "Hubbard_ns": solved.get("Hubbard_ns"),
             "U_projection_type": hubbard.projectors,
         },
+        "vdW": van_der_waals,
+    }
+
+
+def _van_der_waals(listing: Listing, solved: Tree) -> Tree | None:
+    job, energy = listing.job, {"total_energy_term": solved.get("dispersion")}
+    if (xc := job.keywords["xc"]) in NONLOCAL:
+        return {"vdw_corr": "none", "non_local_term": NONLOCAL[xc][2].upper()}
+    if (own := job.keywords["dispersion"]) is None:
+        return None
+    if own["kind"] != "d2":
+        version = {"dftd3_version": int(job.pw.number("dftd3_version", 3))}
+        return {"vdw_corr": "grimme-d3", **version, "dftd3_threebody": own["three_body"], **energy}
+    c6 = [{"@specie": name, "$": value / RYDBERG} for name, value in own["c6"].items()]
+    return {
+        "vdw_corr": "grimme-d2",
+        **energy,
+        "london_s6": own["s6"],
+        "london_rcut": own["cutoff"],
+        "london_c6": c6,
     }
 
 
@@ -177,6 +199,10 @@ def starting_kpoints(listing: Listing) -> Tree:
 
 def boundaries(listing: Listing) -> Tree | None:
     name = ISOLATIONS.get(isolation(listing.job.pw))
+    if esm := listing.job.keywords.get("esm"):
+        pw = listing.job.pw
+        medium = {"bc": esm["kind"], "nfit": int(pw.number("esm_nfit", 4)), "w": esm["gap"]}
+        return {"assume_isolated": "esm", "esm": medium | {"efield": pw.number("esm_efield", 0)}}
     return {"assume_isolated": name} if name else None
 
 

@@ -109,7 +109,9 @@ def _output(outcome: Outcome, shells: Mapping[int, np.ndarray], has_orbitals: bo
         | {"@num_of_atomic_wfc": _atomic_orbitals(listing)},
         "symmetries": _symmetries(listing),
         "basis_set": _basis(listing),
-        "dft": shared.functional(listing, _hubbard(listing, shells)),
+        "dft": shared.functional(
+            listing, _hubbard(listing, shells) | {"dispersion": last.terms.get("dispersion")}
+        ),
         "boundary_conditions": shared.boundaries(listing),
         "magnetization": shared.spin(listing) | _magnetization(listing, last),
         "total_energy": _energies(listing, last, spectrum.band_energy(listing.weights)),
@@ -140,6 +142,7 @@ def _energies(listing: Listing, step: Step, band_energy: float | None) -> Tree:
         **{tag: step.terms.get(name) for tag, name in ENERGIES.items()},
         "demet": step.smearing if occupations_kind(listing.job.pw) == "smearing" else None,
         "efieldcorr": step.terms.get("field"),
+        "vdW_term": step.terms.get("dispersion"),
     }
 
 

@@ -54,6 +54,7 @@ class Step:
     dipole: Dipole | None = None
     shells: dict[int, np.ndarray] = field(default_factory=dict)  # Hubbard's, by atom.
     makov_payne: float | None = None
+    charge: float | None = None  # If the Fermi level is held.
 
     @property
     def total_force(self) -> float:
@@ -82,10 +83,12 @@ def measure(listing: Listing, state: GroundState, iterations: int) -> Step:
     found["shells"] = state.hubbard_occupations
     if isolation(pw) == "makov-payne":
         found["makov_payne"] = state.makov_payne
+    if state.problem.reservoir is not None:
+        found["charge"] = state.charge
     step = Step(
         structure,
         total_energy(state),
-        state.free_energy - float(result.energy),
+        0 - float(state.problem.temperature) * float(result.entropy),
         state.terms,
         converged=True,
         **found,

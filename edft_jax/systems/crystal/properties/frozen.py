@@ -13,6 +13,7 @@ from edft_jax.programs.program import program
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.model.bonds import Bond
+from edft_jax.systems.crystal.observables.kinetic_density import KineticDensity
 from edft_jax.systems.crystal.observables.observable import Observables
 from edft_jax.systems.crystal.observables.occupation_matrices import OccupationMatrices
 from edft_jax.systems.crystal.terms.inter_site import InterSite
@@ -26,16 +27,22 @@ class FrozenDensity:
     waves: np.ndarray  # n(r) = Σ waves exp(i G·r)
     occupancies: dict[int, np.ndarray]  # By ultrasoft or PAW atom.
     hubbard: dict[Bond, np.ndarray]  # Of one spin. A shell's own is under its bond to itself.
+    tau: np.ndarray | None = None  # Its waves, for a meta-GGA.
 
     @classmethod
     def of(cls, energy: CrystalEnergy, observed: Observables, millers: np.ndarray) -> Self:
         """Take the density's part in these waves."""
         places, fits = _on_grid(energy, millers)
-        waves = np.fft.fftn(observed.density, axes=(1, 2, 3), norm="forward")[:, *places] * fits
+        fields = observed.density, observed.expectations.get(KineticDensity.name)
+        waves, tau = jax.tree.map(
+            lambda own: np.fft.fftn(own, axes=(1, 2, 3), norm="forward")[:, *places] * fits, fields
+        )
         atoms, bonds = _sites(energy)
         hubbard = [n for name in bonds for n in observed.expectations[name]]
         keys = [own for groups in bonds.values() for own in groups]
-        return cls(millers, waves, _by_key(atoms, observed.occupancies), _by_key(keys, hubbard))
+        return cls(
+            millers, waves, _by_key(atoms, observed.occupancies), _by_key(keys, hubbard), tau
+        )
 
     @property
     def shells(self) -> dict[int, np.ndarray]:
@@ -51,15 +58,20 @@ class FrozenDensity:
         """Join the two spins, or share the electrons out equally."""
         occupancies = {atom: _with_spins(own, spins) for atom, own in self.occupancies.items()}
         hubbard = {bond: _mean(n, spins) for bond, n in self.hubbard.items()}
-        return type(self)(self.millers, _with_spins(self.waves, spins), occupancies, hubbard)
+        tau = None if self.tau is None else _with_spins(self.tau, spins)
+        return type(self)(self.millers, _with_spins(self.waves, spins), occupancies, hubbard, tau)
 
     def observed(self, energy: CrystalEnergy) -> Observables:
         """Return it as the terms read it. Each G needs its −G, and PAW its occupancies."""
         (places, fits), spins = _on_grid(energy, self.millers), energy.spin.channels
         own, (atoms, bonds) = self.with_spins(spins), _sites(energy)
-        waves = np.zeros((spins, *energy.basis.grid), complex)
-        waves[:, *places[:, fits]] = own.waves[:, fits]
-        expectations = {
+
+        def on_grid(values: np.ndarray) -> np.ndarray:
+            waves = np.zeros((spins, *energy.basis.grid), complex)
+            waves[:, *places[:, fits]] = values[:, fits]
+            return np.fft.ifftn(waves, axes=(1, 2, 3), norm="forward").real
+
+        expectations: dict[str, Any] = {
             name: [np.stack([own.hubbard[bond] for bond in group], 1) for group in groups]
             for name, groups in bonds.items()
         }
@@ -70,8 +82,13 @@ class FrozenDensity:
             )
             for kind, group in zip(species, atoms, strict=True)
         ]
-        density = np.fft.ifftn(waves, axes=(1, 2, 3), norm="forward").real
-        return Observables(density, expectations, occupancies)
+        if energy.part(KineticDensity.name):
+            if own.tau is None:
+                raise ValueError(
+                    "the saved density has no kinetic energy density, which a meta-GGA needs"
+                )
+            expectations[KineticDensity.name] = on_grid(own.tau)
+        return Observables(on_grid(own.waves), expectations, occupancies)
 
 
 def observed_and_terms(

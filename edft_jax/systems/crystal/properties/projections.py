@@ -1,7 +1,7 @@
 """Each band's weight on the free atoms' orbitals, after Löwdin's orthogonalisation of those."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -67,10 +67,21 @@ class Projections:
     kpoint_weights: np.ndarray | None
     occupations: np.ndarray | None
     reference_level: float
+    hartree: float = 1.0  # In the unit of these energies.
 
     def __repr__(self) -> str:
         return "Projections({} spins, {} k-points, {} bands, {} orbitals)".format(
             *self.weights.shape
+        )
+
+    def in_units(self, hartree: float) -> "Projections":
+        """Return them in another unit of energy, given a hartree in that."""
+        scale = hartree / self.hartree
+        return replace(
+            self,
+            levels=scale * self.levels,
+            reference_level=scale * self.reference_level,
+            hartree=hartree,
         )
 
     @property
@@ -101,15 +112,16 @@ class Projections:
         return self.weights @ self._chosen(atoms, orbital)
 
     def density_of_states(
-        self, atoms: Any = None, orbital: str | None = None, width: float = dos.WIDTH
+        self, atoms: Any = None, orbital: str | None = None, width: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return energies, and each spin's states per hartree in those orbitals."""
+        """Return energies, and each spin's states in those orbitals, as Gaussians of this width."""
         if self.kpoint_weights is None:
             raise ValueError("a density of states needs a mesh, and not listed k-points")
         weights = (
             2 / len(self.levels) * self.kpoint_weights[:, None] * self.band_weights(atoms, orbital)
         )
-        return dos.gaussians(self.levels, weights, checks.positive("width", width))
+        width = dos.WIDTH * self.hartree if width is None else checks.positive("width", width)
+        return dos.gaussians(self.levels, weights, width)
 
     def _chosen(self, atoms: Any, orbital: str | None) -> np.ndarray:
         chosen, count = np.full(len(self.orbitals), atoms is None), self.orbitals[-1].atom + 1

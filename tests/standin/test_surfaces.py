@@ -1,0 +1,124 @@
+"""Dispersion, meta-GGAs, electrodes, work functions and projections, against Quantum ESPRESSO."""
+
+import re
+
+import numpy as np
+import pytest
+
+import edft_jax as edft
+from edft_jax.pw import read_input
+from edft_jax.support.units import EV
+from tests.standin.chains import OURS, Chain, agree, both, found
+from tests.standin.inputs import BORON_NITRIDE, NICKEL, NICKEL_OXIDE, PATH, SMEARED, Case, silicon
+from tests.systems.crystal.upf_files import DEBIAN
+
+pytestmark = [pytest.mark.slow, pytest.mark.verify]
+
+DERIVATIVES, FULL = "tprnfor = .true., tstress = .true.", "diago_full_acc = .true."
+LAYERS = BORON_NITRIDE._replace(atoms=BORON_NITRIDE.atoms.replace("1/3 0", "0.35 0.02"))
+SLAB = Case(
+    f"ibrav = 4, celldm(1) = 5.3, celldm(3) = 6, nat = 3, ntyp = 1, ecutwfc = 14, {SMEARED}",
+    "ATOMIC_SPECIES\nAl 26.98 Al.pz-vbc.UPF\nATOMIC_POSITIONS crystal\n"
+    "Al 1/3 2/3 -0.135\nAl 0 0 0\nAl 2/3 1/3 0.145",
+)
+IN_PLANE = "K_POINTS automatic\n6 6 1 0 0 0"
+ESM = "assume_isolated = 'esm', esm_bc"
+HELD = "lgcscf = .true., gcscf_conv_thr = 1e-5, gcscf_mu"
+TOLERANCES = {"total_energy/etot": 2e-5, "band_structure/ks_energies/eigenvalues": 2e-3 * EV}
+FUNCTIONALS = {
+    "D2": (LAYERS, "london = .true., london_s6 = 0.6, london_c6(2) = 50, london_rvdw(1) = 3"),
+    "D3": (LAYERS, "vdw_corr = 'grimme-d3'"),
+    "D3(BJ)": (LAYERS, "vdw_corr = 'DFT-D3', dftd3_version = 4, dftd3_threebody = .false."),
+    "optB88 with PAW": (LAYERS, "input_dft = 'vdw-df-obk8'"),
+    "vdW-DF2 with spin": (NICKEL, f"{SMEARED}, input_dft = 'vdw-df2'"),
+    "rVV10 with spin": (NICKEL, f"{SMEARED}, input_dft = 'rvv10'"),
+}
+MEDIA = {
+    "bc1": f"{ESM} = 'bc1'",
+    "bc2 with a field": f"{ESM} = 'bc2', esm_efield = 0.002, tot_charge = -0.01",
+    "bc3 further off": f"{ESM} = 'bc3', esm_w = 1.5, tot_charge = 0.01",
+    "bc3 at a potential": f"{ESM} = 'bc3', {HELD} = -5.2, smearing = 'cold'",
+    "bc2 at a potential": f"{ESM} = 'bc2', {HELD} = -3.4",
+}
+
+
+def compare(chains, tolerances):
+    for path, tolerance in tolerances.items():
+        agree(*(chain.saved(path) for chain in chains), tolerance)
+
+
+@pytest.mark.parametrize("name", FUNCTIONALS)
+def test_dispersion(name, tmp_path):
+    (case, system), chains = FUNCTIONALS[name], both(tmp_path)
+    for chain in chains:
+        chain.solve(case.input(DERIVATIVES, system, FULL))
+    compare(chains, TOLERANCES | {"forces": 1e-4, "stress": 1e-6})
+    chains[0].run("projwfc.x", "&projwfc /\n")
+
+
+@pytest.mark.parametrize("system", ["", f"{SMEARED}, nspin = 2, tot_magnetization = 1"])
+def test_tpss_and_its_bands_from_either_folder(system, tmp_path):
+    case, chains = silicon(second="0.26 0.25 0.24", cutoffs="ecutwfc = 20"), both(tmp_path)
+    system += "\ninput_dft = 'tpss'"
+    for chain in chains:
+        chain.solve(case.input("tprnfor = .true.", system, FULL))
+    compare(chains, TOLERANCES | {"forces": 1e-4})
+    ours, theirs = chains
+    crossed = Chain(ours.folder, theirs.pw), Chain(theirs.folder, OURS)
+    for chain in crossed:
+        chain.solve(case.input("calculation = 'bands'", system, FULL, kpoints=PATH))
+    agree(ours.levels(), theirs.levels(), 2e-3 * EV)
+
+
+@pytest.mark.parametrize("name", MEDIA)
+def test_the_screening_medium(name, tmp_path):
+    chains, text = both(tmp_path), f"{FULL}, mixing_mode = 'TF'"
+    printed = [
+        chain.solve(SLAB.input("tprnfor = .true.", MEDIA[name], text, kpoints=IN_PLANE))
+        for chain in chains
+    ]
+    compare(chains, TOLERANCES | {"forces": 1e-4, "band_structure/nelec": 1e-4})
+    if "potential" in name:
+        for line in r"!.*GC-SCF +=(.*)e", r"pot.stat.*=(.*)Ry":
+            agree(*(found(line, own) for own in printed), 1e-4)
+        chains[0].solve(SLAB.input("calculation = 'nscf'", MEDIA[name], kpoints=IN_PLANE))
+        agree(*(chain.fermi_levels() for chain in chains), 2e-3 * EV)
+
+
+def ground_state(text, folder):
+    (folder / "in").write_text(text.replace("&control", f"&control pseudo_dir = '{DEBIAN}'"))
+    atoms, keywords = read_input(folder / "in")
+    problem = edft.crystal(atoms, **keywords)
+    return edft.GroundState(problem, edft.minimize(problem))
+
+
+def test_work_functions_are_those_of_pp_x(tmp_path):
+    control, system = (
+        "tefield = .true., dipfield = .true.",
+        "edir = 3, emaxpos = 0.48, eopreg = 0.04",
+    )
+    text, (_, theirs) = SLAB.input(control, system, kpoints=IN_PLANE), both(tmp_path)
+    theirs.solve(text)
+    theirs.run("pp.x", "&inputpp plot_num = 11, filplot = 'V' /\n")
+    table = (theirs.folder / "V").read_text()
+    planes = found(r"-?\d\.\d+E[-+]\d+", table).reshape(int(table.split()[2]), -1).mean(1) / 2
+    levels = planes[(np.array([0.54, 0.46]) * len(planes)).round().astype(int)]
+    agree(ground_state(text, tmp_path).work_functions(), levels - theirs.fermi_levels(), 5e-3 * EV)
+
+
+@pytest.mark.parametrize("case", [LAYERS, NICKEL_OXIDE, silicon()], ids=["BN", "NiO", "Si"])
+def test_populations_are_those_of_projwfc_x(case, tmp_path):
+    text, (_, theirs) = case.input(), both(tmp_path)
+    theirs.solve(text)
+    printed = theirs.run("projwfc.x", "&projwfc /\n").partition("Lowdin Charges")[2]
+    own = ground_state(text, tmp_path).projections()
+    totals = dict(re.findall(r"Atom # +(\d+): total charge = *([\d.]+)", printed))
+    agree(own.charges, np.array(list(totals.values()), float), 0.005)
+    names = {"pz": "z", "px": "x", "py": "y", "dz2": "z2", "dxz": "xz", "dyz": "yz", "dxy": "xy"}
+    for theirs_name, harmonic in names.items():
+        if any(chosen := [orbital.harmonic == harmonic for orbital in own.orbitals]):
+            agree(
+                own.populations[:, chosen].T.ravel(),
+                found(rf"\b{theirs_name}= *([\d.]+)", printed)[: sum(chosen) * len(own.levels)],
+                0.005,
+            )
