@@ -7,7 +7,7 @@ PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxpro
 	--quick-jit
 
 .PHONY: demo test test-slow verify lint format notebooks bench bench-molecules bench-workflows bench-crystals \
-	bench-cores bench-gpu bench-acwf stress
+	bench-cores bench-gpu bench-surfaces bench-acwf stress
 
 demo: $(READY)
 	$(BIN)/edft-jax paper
@@ -77,6 +77,10 @@ bench-crystals: $(READY)
 		al_slab6 al_slab12 al_slab24 si_rod2 si_rod8 mn3si fe2mnal
 	$(BIN)/python -m benchmarks.hard
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.crystals kernel --cases al32_rattled al4_displaced
+
+# Needs pw.x and abinit, and downloads PseudoDojo.
+bench-surfaces: $(READY)
+	for table in dispersion meta work potential; do $(BIN)/python -m benchmarks.surfaces $$table; done
 
 # Downloads PseudoDojo, and takes about two hours.
 bench-acwf: $(READY)

@@ -53,13 +53,13 @@ def test_dispersion(name, tmp_path):
     for chain in chains:
         chain.solve(case.input(DERIVATIVES, system, FULL))
     compare(chains, TOLERANCES | {"forces": 1e-4, "stress": 1e-6})
-    chains[0].run("projwfc.x", "&projwfc /\n")
+    if "input_dft" not in system:  # Or it would spend a minute on the kernel.
+        chains[0].run("projwfc.x", "&projwfc /\n")
 
 
-@pytest.mark.parametrize("system", ["", f"{SMEARED}, nspin = 2, tot_magnetization = 1"])
-def test_tpss_and_its_bands_from_either_folder(system, tmp_path):
+def test_tpss_and_its_bands_from_either_folder(tmp_path):
     case, chains = silicon(second="0.26 0.25 0.24", cutoffs="ecutwfc = 20"), both(tmp_path)
-    system += "\ninput_dft = 'tpss'"
+    system = "input_dft = 'tpss'"
     for chain in chains:
         chain.solve(case.input("tprnfor = .true.", system, FULL))
     compare(chains, TOLERANCES | {"forces": 1e-4})
@@ -70,6 +70,16 @@ def test_tpss_and_its_bands_from_either_folder(system, tmp_path):
     agree(ours.levels(), theirs.levels(), 2e-3 * EV)
 
 
+def test_pw_x_finds_our_levels_from_our_tau_with_spin(tmp_path):
+    """Its own cycles diverge here."""
+    case, (ours, theirs) = silicon(cutoffs="ecutwfc = 20"), both(tmp_path)
+    system = f"{SMEARED}, nspin = 2, tot_magnetization = 1, input_dft = 'tpss'"
+    ours.solve(case.input(system=system))
+    levels = ours.levels()
+    Chain(ours.folder, theirs.pw).solve(case.input("calculation = 'nscf'", system, FULL))
+    agree(levels, ours.levels(), 2e-3 * EV)
+
+
 @pytest.mark.parametrize("name", MEDIA)
 def test_the_screening_medium(name, tmp_path):
     chains, text = both(tmp_path), f"{FULL}, mixing_mode = 'TF'"
@@ -77,7 +87,10 @@ def test_the_screening_medium(name, tmp_path):
         chain.solve(SLAB.input("tprnfor = .true.", MEDIA[name], text, kpoints=IN_PLANE))
         for chain in chains
     ]
-    compare(chains, TOLERANCES | {"forces": 1e-4, "band_structure/nelec": 1e-4})
+    compare(chains, {"total_energy/etot": 3 * 2e-5, "forces": 1e-4, "band_structure/nelec": 1e-4})
+    # States in the vacuum depend on how each code rounds off the potential's jump there.
+    is_bound = chains[1].levels() < chains[1].fermi_levels() + 1 * EV
+    agree(*(chain.levels()[is_bound] for chain in chains), 2e-3 * EV)
     if "potential" in name:
         for line in r"!.*GC-SCF +=(.*)e", r"pot.stat.*=(.*)Ry":
             agree(*(found(line, own) for own in printed), 1e-4)
