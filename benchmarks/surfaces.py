@@ -21,7 +21,6 @@ import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc111, molecule, mx2
-from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr
 
 import edft_jax as edft
@@ -137,11 +136,11 @@ def dispersion(folder: Path, options: argparse.Namespace) -> Rows:
 
 
 def meta(folder: Path, options: argparse.Namespace) -> Rows:
+    """ABINIT 9.6's stress is not its energy's slope with a meta-GGA, so it is left out."""
     yield [
         "r2SCAN",
         "energy an atom",
         "forces",
-        "stress",
         "moment",
         "slope",
         "evaluations",
@@ -160,7 +159,6 @@ def meta(folder: Path, options: argparse.Namespace) -> Rows:
         errors = [
             (state.free_energy - peer["free_energy"]) / len(case["symbols"]),
             state.forces - peer["forces"],
-            full_3x3_to_voigt_6_stress(state.stress) - peer["stress"],
             state.magnetization - peer["magnetization"],
             _error_of_slope(case, state),
         ]

@@ -58,7 +58,9 @@ def figures(notebook):
 
 def left_to_verify(case):
     """These take the longest."""
-    marks = [pytest.mark.verify] * (case.values[0].stem in ("adsorption", "iron", "paper", "fit_functional"))
+    marks = [pytest.mark.verify] * (
+        case.values[0].stem in ("adsorption", "iron", "paper", "fit_functional")
+    )
     return pytest.param(*case.values, marks=[*case.marks, *marks], id=case.id)
 
 
