@@ -19,12 +19,14 @@ from edft_jax.systems.crystal.properties.state import GroundState
 
 def outputs(state: GroundState) -> dict[str, Any]:
     """Return those that take no time."""
-    spin = cast(CrystalEnergy, state.problem.energy).spin
+    spin, held = cast(CrystalEnergy, state.problem.energy).spin, state.problem.reservoir
     return {
         "free_energy": state.free_energy * Hartree,
         "energy": state.zero_width_energy * Hartree,
         "magmom": state.magnetization,
-        "fermi_level": fermi_level(state.result),
+        "fermi_level": fermi_level(state.result)
+        if held is None
+        else float(held.fermi_level) * Hartree,
         "occupations": spin.by_channel(np.asarray(state.result.occupations)) * spin.degeneracy,
         "ibz_kpoints": state.kpoints,
         "kpoint_weights": state.kpoint_weights,

@@ -171,11 +171,11 @@ def _solved(
             for place, outcome in finished:
                 frame = window[place][0]
                 with log.about(frame.index, frame.atoms):
-                    results, kpts, reservations = outcome.result()
+                    found, reservations = outcome.result()
                     for doubt in reservations:
                         warnings.warn(doubt, stacklevel=1)
                 if frame.index not in log.failed:
-                    yield frame, labels.Labels(results, frame.given.fft_grid, kpts)
+                    yield frame, found._replace(fft_grid=frame.given.fft_grid)
 
 
 def _windows(
@@ -197,7 +197,7 @@ def _windows(
 
 def _results(
     problem: Problem, result: Result, with_forces: bool
-) -> tuple[dict[str, Any], Shape, list[Warning]]:
+) -> tuple[labels.Labels, list[Warning]]:
     """Return what the ASE calculator would, the k-mesh and any doubts."""
     from edft_jax.ase.results import derived, outputs  # ASE's calculators are slow to import.
 
@@ -209,4 +209,5 @@ def _results(
     wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
     found = outputs(state := GroundState(problem, result)) | derived(state, wanted)
     results = {name: found[name] for name in wanted}
-    return results, cast(CrystalEnergy, problem.energy).kpts, list(doubts(problem, result))
+    kpts, charge = cast(CrystalEnergy, problem.energy).kpts, problem.reservoir and state.charge
+    return labels.Labels(results, None, kpts, charge), list(doubts(problem, result))

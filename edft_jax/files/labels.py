@@ -21,8 +21,9 @@ from edft_jax.support.extras import require
 
 SUFFIXES = ".extxyz", ".xyz"
 CHECKSUM, INDEX, GRID, MESH = "edft_checksum", "edft_frame", "edft_fft_grid", "edft_kpts"
+CHARGE = "edft_charge"
 # Besides ASE's properties. Fitting codes take a virial in preference to a stress.
-OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID, MESH
+OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID, MESH, CHARGE
 # What is left of a frame whose writing was cut short within its first two lines.
 BEGINNING = re.compile(rb'\d+(\n(L|La|Lat|Latt|Latti|Lattic|Lattice|Lattice=|Lattice="[^\n]*)?)?')
 
@@ -31,6 +32,7 @@ class Labels(NamedTuple):
     results: dict[str, Any]
     fft_grid: Any  # None if it was left to `crystal`.
     kpts: Any
+    charge: float | None = None  # If the Fermi level is held.
 
 
 def checksum(atoms: Any, settings: Mapping[str, Any]) -> int:
@@ -53,7 +55,7 @@ def resume(path: Path, checksums: Iterable[int]) -> dict[int, Labels]:
     frames = read_lines(data[:end].decode().split("\n"), "extxyz", str(path)) if end else []
     done = {
         int(atoms.info[CHECKSUM]): Labels(
-            atoms.calc.results, atoms.info.get(GRID), atoms.info.get(MESH)
+            atoms.calc.results, atoms.info.get(GRID), atoms.info.get(MESH), atoms.info.get(CHARGE)
         )
         for atoms in frames
     }
@@ -84,6 +86,8 @@ def frame_text(atoms: Any, index: int, checksum: int, labels: Labels) -> str:
     atoms.info |= {INDEX: index, CHECKSUM: checksum, MESH: np.array(labels.kpts)}
     if labels.fft_grid is not None:
         atoms.info[GRID] = np.array(labels.fft_grid)
+    if labels.charge is not None:
+        atoms.info[CHARGE] = labels.charge
     calculator = require("ase.calculators.singlepoint").SinglePointCalculator
     atoms.calc = calculator(atoms, **labels.results)
     require("ase.io").write(text, atoms, "extxyz")

@@ -13,8 +13,8 @@ VERSIONS = {3: "d3", 4: "d3bj"}
 LONDON_S6 = 0.75
 
 
-def dispersion(pw: PwInput, names: Sequence[str]) -> dict[str, Any] | None:
-    """`names` are those of the species, in their order."""
+def dispersion(pw: PwInput, names: Sequence[str | None]) -> dict[str, Any] | None:
+    """`names` are those of the species, in their order. One that no atom has is None."""
     word = pw.word("vdw_corr", "none")
     if word not in (*D2, *D3, "none", ""):
         raise ValueError(f"vdw_corr = {word!r} is not offered; grimme-d2 and grimme-d3 are")
@@ -29,7 +29,7 @@ def dispersion(pw: PwInput, names: Sequence[str]) -> dict[str, Any] | None:
         return None
 
     def by_species(keyword: str, unit: float) -> dict[str, float]:
-        given = {name: pw.number(f"{keyword}({i})", -1) for i, name in enumerate(names, 1)}
+        given = {name: pw.number(f"{keyword}({i})", -1) for i, name in enumerate(names, 1) if name}
         return {name: unit * own for name, own in given.items() if own >= 0}
 
     return {

@@ -123,7 +123,9 @@ def translated(pw: PwInput, path: Path | None) -> Job:
         "density_cutoff": density_cutoff,
         **boundary_keywords(pw, atoms),
         "xc": functional(pw, species),
-        "dispersion": dispersion(pw, [own.name for own in species]),
+        "dispersion": dispersion(
+            pw, [own.name if i in kinds else None for i, own in enumerate(species)]
+        ),
         "symmetry": sampling.symmetry(pw),
         **species_keywords(pw, species, atoms),
         **hubbard.keywords(species, kinds),

@@ -49,6 +49,10 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
     names = {*require("ase.data").chemical_symbols, *(found.get("species") or ())}
     by_name = {name: found.get(name) for name in ("pseudopotential", "hubbard")}
     by_name["constrained_moments"] = (found.get("constrained_moments") or {}).get("moments")
+    by_name |= {
+        f"dispersion[{key!r}]": (found.get("dispersion") or {}).get(key)
+        for key in settings.BY_SPECIES
+    }
     for name, own in by_name.items():
         if isinstance(own, Mapping) and (unknown := own.keys() - names):
             raise ValueError(
@@ -203,6 +207,8 @@ def _esm(name: str, given: Any) -> dict[str, Any]:
     numbers = {key: float(checks.scalar(f"{name}[{key!r}]", own)) for key, own in given.items()}
     if numbers.get("gap", 0) < 0:
         raise ValueError(f"{name} has a negative gap, which puts the metal inside the cell")
+    if not 0 <= numbers.get("face", 0) < 1:
+        raise ValueError(f"{name} needs a face from 0 up to 1, as a scaled coordinate")
     return numbers | {"kind": kind}
 
 

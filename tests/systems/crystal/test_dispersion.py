@@ -102,6 +102,8 @@ def test_d2_of_a_pair_is_grimmes_formula():
         ({"dispersion": "d2", "xc": "pbesol"}, "d2 has no parameters for pbesol"),
         ({"dispersion": "d3bj", "xc": "rvv10"}, "count twice"),
         ({"dispersion": {"kind": "d2", "a1": 1}}, "has 'a1'"),
+        ({"dispersion": {"kind": "d2", "c6": {"SI": 1}}}, "has the key 'SI'"),
+        ({"dispersion": {"s6": 1}}, "needs a kind"),
         ({"dispersion": {"kind": "d2", "cutoff": 1e5}}, "too many cells"),
     ],
 )

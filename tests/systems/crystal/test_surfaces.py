@@ -3,6 +3,7 @@
 import json
 
 import ase.build
+import ase.io
 import jax
 import numpy as np
 import pytest
@@ -45,7 +46,8 @@ def neutral():
         (slab(), {"fermi_level": -0.15, "magnetization": 1}, "leave out magnetization"),
         (slab(), {"esm": "bc4"}, "'bc4' is not offered"),
         (slab(), {"esm": {"kind": "bc3", "gap": -1}}, "negative gap"),
-        (slab(), {"esm": {"kind": "bc3", "face": 0.4}}, "an atom touches"),
+        (slab(), {"esm": {"kind": "bc3", "face": 0.7}}, "an atom touches"),
+        (slab(), {"esm": {"kind": "bc2", "face": 0.5}}, "or lies beyond it"),
         (slab(), {"esm": "bc3", "field": 0.001}, "one electrode holds no field"),
         (slab(), {"esm": "bc1", "charge": 0.1}, "infinite energy"),
         (slab(), {"field": 0.001, "charge": 0.1, "charged_sheet": True}, "carry a charged slab"),
@@ -99,10 +101,25 @@ def test_a_fixed_potential_has_the_charge_of_pw_x_in_as_few_steps(neutral, volts
     area = np.linalg.norm(np.cross(*slab().cell[:2])) / Bohr**2
     assert state.forces.sum(0)[2] == pytest.approx(2 * np.pi * charge**2 / area, rel=0.2)
     with pytest.raises(ValueError, match="no vacuum level"):
+        fixed.work_functions()
+    with pytest.raises(ValueError, match="held Fermi level"):
         state.work_functions()
     with pytest.raises(ValueError, match="keeps the electron count"):
         edft.minimize(state.problem, edft.ConjugateGradient())
     assert edft.minimize(state.problem, start=state.result).steps <= 1
+
+
+@pytest.mark.slow
+@needs_debian
+def test_only_the_distance_to_the_metal_counts_wherever_the_slab_lies_in_its_cell():
+    charges = []
+    for share in 0, 0.25, 0.5:  # Down to the cell's face, and through it.
+        atoms = slab()
+        atoms.positions[:, 2] -= (move := share * atoms.cell[2, 2])
+        esm = {"kind": "bc3", "gap": (atoms.cell[2, 2] / 2 - move) / Bohr}
+        charges.append(solved(atoms, fermi_level=-5.2 * EV, esm=esm).charge)
+    assert charges[0] > 0.003
+    np.testing.assert_allclose(charges, charges[0], atol=1e-5)
 
 
 @pytest.mark.slow
@@ -158,6 +175,7 @@ def test_projections_agree_between_the_solve_a_mesh_and_a_list(neutral):
     ]
     assert 8.5 < own.charges.sum() < 9
     np.testing.assert_allclose(own.band_weights(0, "px"), own.band_weights(0, "py"), atol=1e-9)
+    np.testing.assert_array_equal(own.band_weights([False, False, True]), own.band_weights(2))
     whole = own.band_weights()
     np.testing.assert_allclose(sum(own.band_weights(*key) for key in own.shells), whole)
     assert whole.max() <= 1
@@ -202,3 +220,7 @@ def test_the_command(neutral, tmp_path, capsys):
     )
     assert cli.main(f"{words} --fermi-level -5.2eV".split()) == 0
     assert json.loads(capsys.readouterr().out)["charge"] == pytest.approx(0.009171, abs=1e-5)
+    labelled = tmp_path / "labelled.xyz"
+    words = words.replace("--json", f"--all --output {labelled}")
+    assert cli.main(f"{words} --fermi-level -5.2eV".split()) == 0
+    assert ase.io.read(labelled).info["edft_charge"] == pytest.approx(0.009171, abs=1e-5)

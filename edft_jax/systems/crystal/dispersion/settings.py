@@ -46,7 +46,9 @@ FITS: dict[str, dict[str, tuple[float, ...]]] = {
 def checked(name: str, given: Any) -> dict[str, Any]:
     """Return a dict with the `kind`, and whatever else is given."""
     given = dict(given) if isinstance(given, Mapping) else {"kind": given}
-    kind = "".join(filter(str.isalnum, str(word := given.pop("kind", None)).lower()))
+    if "kind" not in given:
+        raise ValueError(f"{name} needs a kind, from {', '.join(FITS)}")
+    kind = "".join(filter(str.isalnum, str(word := given.pop("kind")).lower()))
     if kind not in FITS:
         raise ValueError(f"{name}={word!r} is not offered; choose from {', '.join(FITS)}")
     allowed = [*FITTED[kind], *DEFAULTS[kind], "cutoff", *(BY_SPECIES if kind == "d2" else ())]

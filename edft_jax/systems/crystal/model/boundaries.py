@@ -37,7 +37,7 @@ class ESM:
     """A screening medium: vacuum on both sides (bc1), metal on both (bc2), or metal above (bc3)."""
 
     kind: str
-    face: float  # Where the cell ends along the open axis, as a share of it.
+    face: float  # The scaled coordinate at which the cell ends, along the open axis.
     gap: float  # In bohr, from there to the metal.
 
 
@@ -50,13 +50,23 @@ class Boundaries:
     esm: ESM | None = None
 
     def extent(self, cell: Any, positions: Any, radii: Any) -> Extent:
-        """Return where the atoms lie. A screening medium holds the faces still."""
+        """Return where the atoms lie. With electrodes, they are just below the plane `face` + 1.
+
+        The electrons are still parted in the middle of the vacuum, unless metal comes first.
+        """
         found = extent(cell, positions, radii)
-        if self.esm is None:
+        if self.esm is None or self.esm.kind == "bc1":
             return found
         is_open, xp = np.isin(range(3), self.open_axes), numpy_for(found.scaled)
-        scaled = found.scaled - is_open * xp.floor(found.scaled - self.esm.face)
-        return found._replace(scaled=scaled, faces=xp.where(is_open, self.esm.face, found.faces))
+        cells = is_open * xp.floor(found.scaled.max(0) - self.esm.face + SAME_PLACE)
+        faces = (
+            xp.minimum(found.faces - cells, self.esm.face)
+            if self.esm.kind == "bc3"
+            else self.esm.face
+        )
+        return found._replace(
+            scaled=found.scaled - cells, faces=xp.where(is_open, faces, found.faces)
+        )
 
     def is_kept_by(self, W: np.ndarray, t: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         """Mark the operations, from scaled x to W x + t, that leave all this as it is.

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -33,11 +34,15 @@ def with_surroundings(structure: Structure, given: SimpleNamespace) -> Structure
         )
     if has_field and esm and esm["kind"] == "bc3":
         raise ValueError("one electrode holds no field; pass esm='bc2', or give the slab a charge")
-    placed = (
-        ESM(esm["kind"], _face(structure, esm.get("face")), esm.get("gap", 0.0)) if esm else None
-    )
+    placed = ESM(esm["kind"], esm.get("face", 0.0), esm.get("gap", 0.0)) if esm else None
     boundaries = replace(structure.boundaries, has_field=has_field, esm=placed)
-    return replace(structure, boundaries=boundaries)
+    structure = replace(structure, boundaries=boundaries)
+    if placed and placed.kind != "bc1" and _distances(structure, structure.radii).min() < 0:
+        raise ValueError(
+            "an atom touches an electrode, or lies beyond it; centre the slab in its cell, with "
+            f"atoms.center(axis={boundaries.open_axes[0]}), or in a pw.x input around z = 0"
+        )
+    return structure
 
 
 def make_reservoir(
@@ -54,21 +59,17 @@ def make_reservoir(
         )
     if "tetrahedra" in (given.smearing or ""):
         raise ValueError("fermi_level needs a smearing, and not tetrahedra")
-    height = structure.extent().heights[axis]
-    z = (structure.scaled_positions[:, axis] - esm.face) % 1 * height
-    gaps = np.maximum(np.array([height - z.max(), z.min()]) + esm.gap - IMAGE_PLANE, 1)
-    per_area = np.sum(1 / gaps[: 1 + (esm.kind == "bc2")]) / (4 * math.pi)
-    return Reservoir(given.fermi_level, np.float64(valence), per_area * structure.volume / height)
-
-
-def _face(structure: Structure, given: float | None) -> float:
-    """Take the cell's own face. A slab around the origin, as pw.x has it, takes the one halfway."""
-    (axis,) = structure.boundaries.open_axes
-    scaled, height = structure.scaled_positions[:, axis], structure.extent().heights[axis]
-    for face in (0.0, 0.5) if given is None else (given,):
-        if (abs((scaled - face + 0.5) % 1 - 0.5) * height > structure.radii).all():
-            return face
-    raise ValueError(
-        "an atom touches the plane where the cell meets the screening medium; centre the slab in "
-        f"its cell, with atoms.center(axis={axis}), or in a pw.x input around z = 0"
+    gaps = np.maximum(_distances(structure, IMAGE_PLANE) + esm.gap, 1)
+    area = structure.volume / structure.extent().heights[axis]
+    return Reservoir(
+        given.fermi_level, np.float64(valence), area * np.sum(1 / gaps) / (4 * math.pi)
     )
+
+
+def _distances(structure: Structure, radii: Any) -> np.ndarray:
+    """Return how far spheres around the atoms stay from each face that has metal."""
+    (axis,), esm = structure.boundaries.open_axes, structure.boundaries.esm
+    assert esm is not None
+    found = structure.boundaries.extent(structure.cell, structure.positions, structure.radii)
+    z, height = found.scaled[:, axis] - esm.face, found.heights[axis]
+    return (np.array([1 - z, z]) * height - radii).min(1)[: 1 + (esm.kind == "bc2")]

@@ -1,7 +1,7 @@
 """What the density says of a vacuum: the dipole, the images' energy, and whether it is enough."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ def crowded_faces(energy: CrystalEnergy, X: Any, f: Any) -> Iterator[Warning]:
     """Say if the electrons of an isolated structure reach their images."""
     if (images := energy.part("images")) is None:
         return
-    _, found, density = _on_host(energy, X, f)
+    _, found, density = _on_host(energy, X, f, images.boundaries.extent)
     at_faces = {
         axis: density.take(round(found.faces[axis] * count), axis, mode="wrap").max()
         for axis, count in enumerate(density.shape)
@@ -76,7 +76,9 @@ def crowded_faces(energy: CrystalEnergy, X: Any, f: Any) -> Iterator[Warning]:
         )
 
 
-def _on_host(energy: CrystalEnergy, X: Any, f: Any) -> tuple[np.ndarray, Extent, np.ndarray]:
+def _on_host(
+    energy: CrystalEnergy, X: Any, f: Any, find: Callable[..., Extent] = extent
+) -> tuple[np.ndarray, Extent, np.ndarray]:
     cell, positions, density = jax.device_get((energy.cell, energy.positions, energy.density(X, f)))
     both_spins = density.reshape(-1, *density.shape[-3:]).sum(0)
-    return cell, extent(cell, positions, energy.layout.radii), both_spins
+    return cell, find(cell, positions, energy.layout.radii), both_spins

@@ -106,7 +106,7 @@ class Projections:
         """Return the sum over some orbitals, `(spins, k, bands)`.
 
         Args:
-            atoms: An index, an element or a species, or a list of these; by default all.
+            atoms: An index, an element or a species, a list of these, or a mask; by default all.
             orbital: Such as "d", "3d" or "pz"; by default all.
         """
         return self.weights @ self._chosen(atoms, orbital)
@@ -125,6 +125,10 @@ class Projections:
 
     def _chosen(self, atoms: Any, orbital: str | None) -> np.ndarray:
         chosen, count = np.full(len(self.orbitals), atoms is None), self.orbitals[-1].atom + 1
+        if np.asarray(atoms).dtype == bool:
+            if np.shape(atoms) != (count,):
+                raise ValueError(f"a mask of atoms needs one entry for each of the {count}")
+            atoms = np.flatnonzero(atoms)
         for key in () if atoms is None else np.array(atoms, object).ravel():
             marks = [
                 key in (own.atom, own.atom - count, own.species, own.element)

@@ -27,7 +27,7 @@ def planar_average(energy: CrystalEnergy, field: np.ndarray, axis: int | None) -
     """Average a field over the planes that the other two cell vectors span."""
     if axis not in (None, 0, 1, 2):
         raise ValueError(f"axis={axis!r}: pass 0, 1 or 2")
-    axis = _open_axis(energy) if axis is None else axis
+    axis = _open_axis(energy, "; pass an axis") if axis is None else axis
     values = np.moveaxis(field, axis, 0).mean((1, 2))
     return PlanarAverage(
         np.arange(len(values)) * _extent(energy).heights[axis] / len(values), values
@@ -67,9 +67,11 @@ def require_flat_vacuum(energy: CrystalEnergy, X: Any, f: Any, charge: float) ->
         )
 
 
-def _open_axis(energy: CrystalEnergy) -> int:
+def _open_axis(energy: CrystalEnergy, remedy: str = "") -> int:
     if len(axes := np.flatnonzero(_extent(energy).vacuum > 0)) != 1:
-        raise ValueError(f"this is no slab: it has a vacuum along {len(axes)} cell vectors, not 1")
+        raise ValueError(
+            f"this is no slab: it has a vacuum along {len(axes)} cell vectors, not 1{remedy}"
+        )
     return int(axes[0])
 
 

@@ -168,6 +168,8 @@ class GroundState:
 
     def work_functions(self) -> np.ndarray:
         """Return the vacuum level less the Fermi level, for a slab's lower and its upper face."""
+        if self.problem.reservoir is not None:
+            raise ValueError("a held Fermi level gives no work function; solve the neutral slab")
         slab.require_flat_vacuum(self._energy, *self._state, self.charge)
         return slab.vacuum_levels(self._energy, self.potential()) - reference_level(self.result)
 

@@ -76,7 +76,7 @@ class Electrodes(Term):
         g, half = jnp.sqrt(jnp.sum(vectors**2, -1) + is_flat), height / 2 + esm.gap
 
         def decays(places: Array) -> Array:
-            z = (places - found.faces[axis] - 0.5) * height
+            z = (places - esm.face - 0.5) * height
             distances = jnp.maximum(half - jnp.stack([z, -z]), 0)[:, None, None]
             exponents = (
                 g[..., None] * distances + 1j * (vectors @ geometry.cell[axis])[..., None] * places
