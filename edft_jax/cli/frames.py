@@ -209,5 +209,6 @@ def _results(
     wanted = "energy", "free_energy", "magmom", "magmoms", *["forces", "stress"] * with_forces
     found = outputs(state := GroundState(problem, result)) | derived(state, wanted)
     results = {name: found[name] for name in wanted}
-    kpts, charge = cast(CrystalEnergy, problem.energy).kpts, problem.reservoir and state.charge
+    kpts = cast(CrystalEnergy, problem.energy).kpts
+    charge = state.charge if problem.reservoir else None
     return labels.Labels(results, None, kpts, charge), list(doubts(problem, result))

@@ -166,7 +166,7 @@ def test_one_point_symmetrises_the_density_unless_it_is_called_gamma():
 
 
 def test_defaults_that_are_written_out_are_listed_as_unneeded():
-    given = {"esm_bc": "'pbc'", "nqx1": 1, "noncolin": ".false.", "hubbard_u_back(1)": 0}
+    given = {"nqx1": 1, "noncolin": ".false.", "hubbard_u_back(1)": 0}
     assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
 
 
@@ -230,7 +230,7 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (edited(SILICON, system={"vdw_corr": "'d3'"}), "vdw_corr = 'd3' in &system"),
+        (edited(SILICON, system={"vdw_corr": "'xdm'"}), "vdw_corr = 'xdm' is not offered"),
         (
             edited(SILICON, system={"ecutwcf": 30}),
             "ecutwcf = 30 in &system (did you mean ecutwfc?)",
@@ -265,7 +265,7 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nU Ti1-4s 1\n", "second Hubbard shell"),
         (TITANIUM + "HUBBARD atomic\nU Ti1-3d 2\nU Ti1-3d 1\n", "a second U"),
         (SILICON + "ATOMIC_FORCES\n0 0 1\nSi 0 0 0\n", "do not sum to zero"),
-        (edited(SILICON, system={"assume_isolated": "'esm'"}), "assume_isolated = 'esm'"),
+        (edited(SILICON, system={"lgcscf": ".true."}), "lgcscf needs assume_isolated"),
         (SILICON + "OCCUPATIONS\n2 2 2 2\n", "need occupations = 'from_input'"),
         (GIVEN + "2 2 2 1 0\n", "sum to 7"),
         (GIVEN + "2 2 2 0 2\n", "excited state"),

@@ -17,4 +17,4 @@ def test_axes_are_declared_and_not_guessed_from_lengths_that_match():
     assert axes.log is None
     # With one block axis, the mesh's axis for spins has length 1.
     memory = axes.state.descent.memory.pairs
-    assert memory == ((SPINS, BLOCKS, ROWS, None), (SPINS, BLOCKS, None, None))
+    assert memory == ((SPINS, BLOCKS, ROWS, None), (SPINS, BLOCKS, None, None), None)

@@ -51,7 +51,7 @@ def test_bad_structures_are_refused(atoms, message):
         ({"bands": 2}, "too few for 6 electrons"),
         ({"bands": 3}, "above zero temperature; pass at least 4"),
         ({"bands": 7.5}, "whole number"),
-        ({"xc": "scan"}, "not offered"),
+        ({"xc": "m06-l"}, "not offered"),
         ({"smearing": "lorentzian"}, "not offered"),
         ({"cutoff": "medium"}, "one of low, normal, high"),
         ({"cutoff": "normal"}, "Al's pseudopotential is not from it"),
