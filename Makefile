@@ -80,7 +80,7 @@ bench-crystals: $(READY)
 
 # Needs pw.x and abinit, and downloads PseudoDojo.
 bench-surfaces: $(READY)
-	for table in dispersion meta work potential; do $(BIN)/python -m benchmarks.surfaces $$table; done
+	for table in dispersion meta tpss work potential; do $(BIN)/python -m benchmarks.surfaces $$table; done
 
 # Downloads PseudoDojo, and takes about two hours.
 bench-acwf: $(READY)

@@ -2,17 +2,17 @@
 
 dispersion  energies, forces, pressure, binding energy and time, with each kind of dispersion
 meta        r2SCAN against ABINIT and against differences
+tpss        time with the one meta-GGA that pw.x has without libxc
 work        work functions against pp.x, and projections against projwfc.x
 potential   a slab at Fermi levels within 1 V of its own
 
-Our time is that of a compiled solve with its set-up, forces and stress. pw.x's is its whole run.
+A ratio is the time of a whole `edft-jax pw`, with its programs in the cache, over that of pw.x.
 """
 
 import argparse
 import io
 import re
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,11 +26,12 @@ from ase.units import Bohr
 import edft_jax as edft
 from benchmarks import commands, peers, pw_inputs
 from benchmarks.pw_inputs import with_keyword
-from benchmarks.tools import print_table, require
+from benchmarks.tools import print_table, require, run_python
 from edft_jax.pw.job import read_job, solve
 from edft_jax.support.units import EV
 from edft_jax.systems.crystal.pseudopotentials import dojo
 from tests.systems.crystal.cases import CASES, atoms_of, problem_of
+from tests.systems.crystal.upf_files import DEBIAN
 
 Rows = Iterator[list[Any]]
 
@@ -87,8 +88,14 @@ LAYERED: dict[str, tuple[Callable[[], list[Atoms]], float, Any]] = {
 }
 
 
-def input_text(atoms: Atoms, kpts: Any, system: dict[str, Any], **more: dict[str, Any]) -> str:
-    files = {symbol: dojo.fetch("dojo-pbe", symbol) for symbol in set(atoms.symbols)}
+def input_text(
+    atoms: Atoms,
+    kpts: Any,
+    system: dict[str, Any],
+    files: dict[str, Path] | None = None,
+    **more: dict[str, Any],
+) -> str:
+    files = files or {symbol: dojo.fetch("dojo-pbe", symbol) for symbol in set(atoms.symbols)}
     data = {
         "control": {"pseudo_dir": str(next(iter(files.values())).parent)} | more.get("control", {}),
         "system": SMEARED | system,
@@ -100,12 +107,17 @@ def input_text(atoms: Atoms, kpts: Any, system: dict[str, Any], **more: dict[str
     return text.getvalue()
 
 
-def ours(text: str, runs: int = 1) -> tuple[edft.GroundState, float]:
-    for _ in range(runs):
-        started, job = time.perf_counter(), read_job(text)
-        state = solve(job, {"tolerance": job.tolerance, "progress": False})
-        require(bool(state.result.converged and np.isfinite(state.stress).all()), "our solve")
-    return state, time.perf_counter() - started
+def ours(text: str) -> edft.GroundState:
+    job = read_job(text)
+    state = solve(job, {"tolerance": job.tolerance, "progress": False})
+    require(bool(state.result.converged), "our solve")
+    return state
+
+
+def later_run(text: str, folder: Path) -> float:
+    """Time the command, after `ours` has filled the cache."""
+    (path := folder / "ours.in").write_text(text, "utf-8")
+    return run_python(["-m", "edft_jax", "pw", str(path)], "on")[0]
 
 
 def theirs(text: str, folder: Path) -> dict[str, Any]:
@@ -123,13 +135,13 @@ def dispersion(folder: Path, options: argparse.Namespace) -> Rows:
             errors, energies, timing = [], [], []
             for atoms in (structures := make()):
                 text = input_text(atoms, kpts, {"ecutwfc": cutoff} | KINDS[kind])
-                peer, (state, seconds) = theirs(text, folder), ours(text, 1 if timing else 2)
+                peer, state = theirs(text, folder), ours(text)
                 energies.append(np.array([state.free_energy, peer["free_energy"]]) / len(atoms))
                 forces = state.forces.ravel() - peer["forces"]
                 pressure = state.stress.trace() / 3 + peer["pressure"]
                 errors.append([np.ptp(energies[-1]), abs(forces).max(), abs(pressure)])
                 counts = [int(state.result.evaluations), peer["cycles"], peer["seconds"]]
-                timing = timing or [*counts, seconds / peer["seconds"]]
+                timing = timing or [*counts, later_run(text, folder) / peer["seconds"]]
             binding = (energies[1] - energies[0]) * len(structures[1]) / EV * 1000
             largest = (f"{own:.0e}" for own in np.max(errors, 0))
             yield [case, kind, *largest, binding[0], np.ptp(binding), *timing]
@@ -173,6 +185,22 @@ def meta(folder: Path, options: argparse.Namespace) -> Rows:
             path.unlink()
 
 
+def tpss(folder: Path, options: argparse.Namespace) -> Rows:
+    """The file has no core correction, whose kinetic energy density the codes treat differently."""
+    yield ["case", "energy an atom", "forces", "evaluations", "cycles", "pw.x (s)", "ratio"]
+    atoms = graphite()[0].repeat((2, 2, 1))
+    atoms.rattle(0.02)
+    text = input_text(atoms, (3, 3, 2), {"ecutwfc": 60}, {"C": DEBIAN / "C.tpss-mt.UPF"})
+    peer, state = theirs(text, folder), ours(text)
+    errors = (
+        abs(state.free_energy - peer["free_energy"]) / len(atoms),
+        abs(state.forces.ravel() - peer["forces"]).max(),
+    )
+    counts = state.result.evaluations, peer["cycles"], peer["seconds"]
+    ratio = later_run(text, folder) / peer["seconds"]
+    yield ["graphite", *(f"{own:.0e}" for own in errors), *counts, ratio]
+
+
 def _error_of_slope(case: dict[str, Any], state: edft.GroundState, step: float = 1e-3) -> float:
     """Compare forces and stress with the free energy's difference along a move and a strain."""
     atoms, energy = atoms_of(case), state.problem.energy
@@ -207,7 +235,7 @@ def work(folder: Path, options: argparse.Namespace) -> Rows:
         text = input_text(atoms, (4, 4, 1), {"ecutwfc": cutoff} | reversed_layer, control=control)
         peer = pw_inputs.run_pw(text, folder, False, 2)
         require(peer is not None, "pw.x has failed")
-        state = ours(text)[0]
+        state = ours(text)
         (folder / "pp.in").write_text("&inputpp plot_num = 11, filplot = 'V' /\n")
         (folder / "proj.in").write_text("&projwfc /\n")
         peers.execute(["pp.x", "-in", "pp.in"], folder, 1)
@@ -245,20 +273,20 @@ def potential(folder: Path, options: argparse.Namespace) -> Rows:
     atoms.positions[:, 2] -= atoms.cell[2, 2] / 2
     system = {"ecutwfc": 24, "assume_isolated": "esm", "esm_bc": "bc3"}
     text = input_text(atoms, (3, 3, 1), system, electrons={"mixing_mode": "TF"})
-    neutral, peer = ours(text)[0], theirs(text, folder)
+    neutral, peer = ours(text), theirs(text, folder)
     yield ["neutral", 0, 0, "", neutral.result.evaluations, peer["cycles"], ""]
     held = with_keyword(
         with_keyword(text, "system", "lgcscf", ".true."), "system", "gcscf_conv_thr", "1e-4"
     )
-    for index, volts in enumerate((-1, -0.5, 0.5, 1)):
+    for volts in -1, -0.5, 0.5, 1:
         mu = float(neutral.result.fermi_level) / EV - volts
         below, text, above = (
             with_keyword(held, "system", "gcscf_mu", str(mu + own)) for own in (-0.05, 0, 0.05)
         )
-        (state, seconds), peer = ours(text, 1 if index else 2), theirs(text, folder)
-        slope = (ours(above)[0].free_energy - ours(below)[0].free_energy) / (0.1 * EV)
+        state, peer = ours(text), theirs(text, folder)
+        slope = (ours(above).free_energy - ours(below).free_energy) / (0.1 * EV)
         errors = float(state.problem.electrons) - _saved(folder, "nelec"), slope - state.charge
-        counts = state.result.evaluations, peer["cycles"], seconds / peer["seconds"]
+        counts = state.result.evaluations, peer["cycles"], later_run(text, folder) / peer["seconds"]
         yield [volts, state.charge, *(f"{abs(own):.0e}" for own in errors), *counts]
 
 
@@ -267,7 +295,7 @@ def _saved(folder: Path, tag: str) -> float:
 
 
 def main() -> None:
-    tables = {own.__name__: own for own in (dispersion, meta, work, potential)}
+    tables = {own.__name__: own for own in (dispersion, meta, tpss, work, potential)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
