@@ -291,7 +291,9 @@ def potential(folder: Path, options: argparse.Namespace) -> Rows:
 
 
 def _saved(folder: Path, tag: str) -> float:
-    return float(peers.last(rf"<{tag}>([^<]*)", (folder / "pwscf.xml").read_text()))
+    return float(
+        peers.last(rf"<{tag}>([^<]*)", (folder / "pwscf.save/data-file-schema.xml").read_text())
+    )
 
 
 def main() -> None:

@@ -73,7 +73,10 @@ class Program:
         self._entry = functools.lru_cache(KEPT)(lambda key: residence.Entry(self, key[1]))
 
     def __call__(self, *arguments: Any, uses: int = 1, work: int = 1) -> Any:
-        """Run the program. `uses` counts towards `OFTEN`, and `work` multiplies its size."""
+        """Run the program. `uses` counts towards `OFTEN`.
+
+        `work` multiplies its size, and so does an argument's `unseen_work`.
+        """
         if is_traced(arguments) or is_staging():
             return self._nested(*arguments)
         if _is_debugging():
@@ -98,6 +101,7 @@ class Program:
             if executable is None or (entry.uses > OFTEN and not entry.optimised):
                 residence.make_room()
                 size = sum(kind.size for kind in types)
+                work *= max((getattr(own, "unseen_work", 1) for own in dynamic), default=1)
                 optimise = entry.uses > OFTEN or work * size >= self._large
                 # Pairwise sums matter where there are many terms or few digits. Matrices may be
                 # merely stored in single precision; a solve in it has such scalars too.

@@ -100,6 +100,12 @@ class CrystalEnergy(SystemEnergy):
         return tuple(np.asarray(self.layout.kpoints.sizes).tolist())
 
     @property
+    def unseen_work(self) -> int:
+        """Return how much more a program computes than these arrays suggest; see `Program`."""
+        dispersion = self.part("dispersion")
+        return 1 if dispersion is None or self.tables is not None else dispersion.work
+
+    @property
     def xc(self) -> str | None:
         """The functional's name, unless it is a user's own."""
         return self.part("xc").functional.name

@@ -59,15 +59,16 @@ def integral(
 
 def sum_of_chunks(function: Integrand, shared: Any, chunks: Any) -> Array:
     """Return Σ function(shared, chunk) over the first axis. A chunk of zeros must give zero."""
-    return locally(partial(_summed, function), [(), (EVERY,)], ())(shared, replicate(chunks))
+    return locally(partial(sum_in_turn, function), [(), (EVERY,)], ())(shared, replicate(chunks))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _summed(function: Integrand, shared: Any, chunks: Any) -> Array:
+def sum_in_turn(function: Integrand, shared: Any, chunks: Any) -> Array:
+    """Return what `sum_of_chunks` does, on one device."""
     return lax.map(partial(function, shared), chunks).sum()
 
 
-@partial(_summed.defjvp, symbolic_zeros=True)
+@partial(sum_in_turn.defjvp, symbolic_zeros=True)
 def _with_gradient(function: Integrand, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Take each chunk's gradient along with its value, by all that moves."""
     moves = {
@@ -75,16 +76,20 @@ def _with_gradient(function: Integrand, primals: Any, tangents: Any) -> tuple[Ar
         for i, move in enumerate(jax.tree.leaves(tangents))
         if not isinstance(move, SymbolicZero) and move.dtype != jax.dtypes.float0
     }
+    common = jax.tree.leaves(primals[0])
 
-    def of_chunk(chunk: Any) -> tuple[Array, dict[int, Array]]:
+    @jax.checkpoint
+    def of_chunk(sums: dict[int, Array], chunk: Any) -> tuple[dict[int, Array], Any]:
         structure: Any
         leaves, structure = jax.tree.flatten((primals[0], chunk))
 
         def of_moving(moving: dict[int, Array]) -> Array:
             return function(*structure.unflatten(moving.get(*pair) for pair in enumerate(leaves)))
 
-        return jax.value_and_grad(of_moving)({i: leaves[i] for i in moves})
+        value, gradients = jax.value_and_grad(of_moving)({i: leaves[i] for i in moves})
+        return {i: own + gradients.pop(i) for i, own in sums.items()}, (value, gradients)
 
-    values, gradients = lax.map(of_chunk, primals[1])
-    slopes = (jnp.sum(gradients[i] * move).real for i, move in moves.items())
+    zeros = {i: jnp.zeros_like(common[i]) for i in moves if i < len(common)}
+    sums, (values, gradients) = lax.scan(of_chunk, zeros, primals[1])
+    slopes = (jnp.sum((sums | gradients)[i] * move).real for i, move in moves.items())
     return values.sum(), sum(slopes, jnp.zeros((), values.dtype))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import pytree, static
 from edft_jax.support.shapes import Shape
+from edft_jax.systems.crystal.basis.quadrature import sum_in_turn, sum_of_chunks
 from edft_jax.systems.crystal.model.lattice import reciprocal, reduction
 from edft_jax.systems.crystal.model.structure import Structure
 from edft_jax.systems.crystal.model.vacuum import extent
@@ -64,19 +66,8 @@ class Neighbours:
         atom takes the `most` nearest of the neighbours above it.
         """
         offsets, shifts = self._offsets_and_shifts(cell, positions)
-
-        @jax.checkpoint
-        def of_atom(row: tuple[Array, Array]) -> Array:
-            d = (row[0].T[:, :, None] + shifts[:, None]).reshape(3, -1)
-            keys = lax.stop_gradient(jnp.where(UPWARD @ d > 0, -sum(d**2), -jnp.inf))
-            chosen = lax.top_k(keys.astype(np.float32), min(most, len(keys)))[1]
-            is_near = jnp.pad(keys[chosen] >= -(self.cutoff**2), (0, most - len(chosen)))
-            chosen = jnp.pad(chosen, (0, most - len(chosen))).reshape(BLOCKS, -1)
-            members = jax.nn.one_hot(chosen // shifts.shape[1], len(positions), dtype=d.dtype)
-            members *= is_near.reshape(BLOCKS, -1, 1)
-            return self._over_far_sides(d[:, chosen], members, row[1], function, by_pair)
-
-        return lax.map(of_atom, (offsets, by_pair.swapaxes(0, 1))).sum()
+        shared, rows = (self.cutoff**2, shifts, by_pair), (offsets, by_pair.swapaxes(0, 1))
+        return sum_of_chunks(partial(_from_corner, function, most), shared, rows)
 
     def most_above(self, structure: Structure) -> int:
         """Return room enough for any atom's neighbours in `triangle_sum`."""
@@ -84,26 +75,6 @@ class Neighbours:
         vectors = (row[:, None] + shifts.T for row in offsets)
         most = max(np.sum((d @ UPWARD > 0) & (np.sum(d**2, -1) <= self.cutoff**2)) for d in vectors)
         return BLOCKS * _rounded_up(SPARE * most / BLOCKS)
-
-    def _over_far_sides(
-        self, d: Array, members: Array, own: Array, function: Callable[..., Array], by_pair: Array
-    ) -> Array:
-        """Pair each block of neighbours with itself and the next few, which gives all pairs."""
-        is_near, near_sides = members.any(-1), jnp.einsum("bja,ka->kbj", members, own)
-        r2 = jnp.where(is_near, sum(d**2), 1)
-        left = near_sides[..., None] * jnp.einsum("bja,kac->kbjc", members, by_pair)
-        right = near_sides[..., None] * members
-
-        @jax.checkpoint
-        def of_shift(shift: Array) -> Array:
-            far = sum((d[..., None] - jnp.roll(d, shift, 1)[:, :, None]) ** 2)
-            counts = is_near[..., None] & jnp.roll(is_near, shift, 0)[:, None]
-            counts &= (far > 0) & (far <= self.cutoff**2)
-            sides = r2[..., None], jnp.roll(r2, shift, 0)[:, None], jnp.where(counts, far, 1)
-            values = function(sides, left @ jnp.roll(right, shift, 1).mT)
-            return jnp.sum(jnp.where(counts, values, 0)) * jnp.where(shift == 0, 0.5, 1)
-
-        return lax.map(of_shift, jnp.arange(BLOCKS // 2 + 1)).sum()
 
     def _offsets_and_shifts(self, cell: Any, positions: Any) -> tuple[Any, Any]:
         """Return the shortest vectors between atoms, and the lattice's, `(3, cells)`."""
@@ -129,6 +100,32 @@ def neighbours(structure: Structure, cutoff: float) -> Neighbours:
             f"the dispersion's cutoff of {cutoff:g} bohr spans too many cells; lower it"
         )
     return Neighbours(np.float64(cutoff), matrix, structure.radii, is_periodic, reach)
+
+
+def _from_corner(function: Callable[..., Array], most: int, shared: Any, row: Any) -> Array:
+    """Sum over the triangles whose lowest corner is one atom."""
+    (limit, shifts, by_pair), (offsets, own) = shared, row
+    d = (offsets.T[:, :, None] + shifts[:, None]).reshape(3, -1)
+    keys = lax.stop_gradient(jnp.where(UPWARD @ d > 0, -sum(d**2), -jnp.inf))
+    chosen = lax.top_k(keys.astype(np.float32), min(most, len(keys)))[1]
+    is_near = jnp.pad(keys[chosen] >= -limit, (0, most - len(chosen))).reshape(BLOCKS, -1)
+    chosen = jnp.pad(chosen, (0, most - len(chosen))).reshape(BLOCKS, -1)
+    members = jax.nn.one_hot(chosen // shifts.shape[1], len(offsets), dtype=d.dtype)
+    near_sides = jnp.einsum("bja,ka->kbj", members, own)[..., None]
+    left = near_sides * jnp.einsum("bja,kac->kbjc", members, by_pair)
+    blocks = limit, is_near, d[:, chosen], left, near_sides * members
+    return sum_in_turn(partial(_over_far_sides, function), blocks, jnp.arange(BLOCKS // 2 + 1))
+
+
+def _over_far_sides(function: Callable[..., Array], blocks: Any, shift: Array) -> Array:
+    """Pair each block of neighbours with a later one. Half of the shifts give all pairs."""
+    limit, is_near, d, left, right = blocks
+    r2 = jnp.where(is_near, sum(d**2), 1)
+    far = sum((d[..., None] - jnp.roll(d, shift, 1)[:, :, None]) ** 2)
+    counts = is_near[..., None] & jnp.roll(is_near, shift, 0)[:, None] & (far > 0) & (far <= limit)
+    sides = r2[..., None], jnp.roll(r2, shift, 0)[:, None], jnp.where(counts, far, 1)
+    values = function(sides, left @ jnp.roll(right, shift, 1).mT)
+    return jnp.sum(jnp.where(counts, values, 0)) * jnp.where(shift == 0, 0.5, 1)
 
 
 def _rounded_up(count: float) -> int:

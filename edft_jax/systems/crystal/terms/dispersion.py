@@ -26,6 +26,11 @@ class Dispersion(Term):
             return None
         return cls((D2 if settings["kind"] == "d2" else D3).build(model.structure, settings))
 
+    @property
+    def work(self) -> int:
+        """Return the triangles for each pair of atoms, roughly."""
+        return max(self.correction.corners, 1) if isinstance(self.correction, D3) else 1
+
     def tabulate(self, geometry: Geometry) -> Array:
         return self.correction(geometry.cell, geometry.positions)
 
