@@ -36,6 +36,7 @@ from tests.systems.crystal.upf_files import DEBIAN
 Rows = Iterator[list[Any]]
 
 KINDS: dict[str, dict[str, Any]] = {
+    "pbe": {},
     "d2": {"vdw_corr": "grimme-d2"},
     "d3": {"vdw_corr": "grimme-d3"},
     "d3bj": {"vdw_corr": "grimme-d3", "dftd3_version": 4},
