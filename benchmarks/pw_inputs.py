@@ -78,6 +78,8 @@ def run_pw(
     """Return pw.x's results under the command's keys, unless it fails."""
     for name, value in PW_SETTINGS.items():
         text = with_keyword(text, "control", name, value)
+    if re.search(r"(?i)input_dft\s*=\s*'(hse|pbe0)", text):  # Its stress would cost it its pools.
+        text = with_keyword(text, "control", "tstress", ".false.")
     text = with_cut_files(text, folder)
     if tight:
         text = with_keyword(text, "electrons", "conv_thr", "1e-10")
@@ -97,6 +99,10 @@ def run_pw(
         "magnetization": read("magnetization/total")[0],
         "cycles": int(read("n_scf_steps")[0]),
         "bands": read("nbnd")[0],  # NaN with spin.
+        "levels": read("eigenvalues"),  # At the first k-point.
+        "moments": [
+            m for own in tree.iter("SiteMagnetization") for m in peers.floats(own.text or "")
+        ],
         "seconds": seconds,
     }
 

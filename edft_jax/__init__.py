@@ -4,6 +4,7 @@ import os
 
 import jax
 
+from edft_jax.magnets import anisotropy, exchange_constants
 from edft_jax.methods.lbfgs.method import LBFGS
 from edft_jax.methods.optax import Optax
 from edft_jax.methods.paper.conjugate_gradient import ConjugateGradient
@@ -45,8 +46,10 @@ __all__ = [
     "Status",
     "SteepestDescent",
     "TooFewOrbitalsWarning",
+    "anisotropy",
     "bands",
     "crystal",
+    "exchange_constants",
     "grid_model",
     "load",
     "minimize",

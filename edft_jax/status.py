@@ -49,9 +49,9 @@ _MESSAGES = {
         "grad, pass more bands, and otherwise find more memory or raise the cutoff"
     ),
     Status.MAY_POLARISE: (
-        "the unpolarised state may be unstable, and spin cannot be turned on under jit, vmap or "
-        "grad, or for lack of memory; give the atoms initial moments, or zeros to stay "
-        "unpolarised"
+        "the unpolarised state may be unstable, and spin cannot be turned on with spin_orbit, "
+        "under jit, vmap or grad, or for lack of memory; give the atoms initial moments, or zeros "
+        "to stay unpolarised"
     ),
     Status.INTERRUPTED: "it was interrupted; resume from this result",
     Status.RUNNING: "it is a checkpoint of an unfinished solve; resume from this result",

@@ -127,3 +127,7 @@ def copies_held(lowered, problem):
     memory = laid_out(lowered).memory_analysis()
     size = np.prod(problem.shape) * problem.dtype.itemsize
     return (memory.argument_size_in_bytes + memory.temp_size_in_bytes) / size
+
+
+def within(expected, tolerance):
+    return pytest.approx(np.asarray(expected), abs=tolerance)

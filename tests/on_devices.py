@@ -39,6 +39,16 @@ def make(name):
         from tests.systems.crystal.test_augmentation import SETTINGS, methylidyne
 
         return edft.crystal(methylidyne(), 6.0, **SETTINGS | {"kpts": (3, 1, 1)}, magnetization=1)
+    if name == "spinors":
+        atoms = bulk("Pb")
+        atoms.set_initial_magnetic_moments([[0.3, 0.3, 0.5]])
+        held = {"strength": 0.05, "total": [0.1, 0.1, 0.2]}
+        return edft.crystal(
+            atoms, 5.0, kpts=(3, 1, 1), temperature=0.02, spin_orbit=True, constrained_moments=held
+        )
+    if name == "hybrid":
+        (atoms := bulk("Si")).rattle(0.1, seed=1)
+        return edft.crystal(atoms, 4.0, kpts=(2, 1, 1), xc="pbe0", bands=4)
     atoms = bulk("Al", cubic=name == "gamma")
     atoms.rattle(0.1, seed=1)
     # So many bands on several k-points would have LAPACK hand its work to the thread pool.

@@ -219,7 +219,7 @@ def test_the_equation_of_state_of_aluminium():
         {"kpts": [2, [2, 2]]},
         {"kpts": 4},
         {"kpts": {"path": "GX"}},
-        {"xc": "b3lyp"},
+        {"xc": "m06"},
         {"smearing": "warm"},
         {"bands": 0},
         {"tolerance": "tight"},

@@ -17,7 +17,7 @@ LAYERS = [
     {"problem", "result"},
     {"methods", "response", "systems"},
     {"solve"},
-    {"ase", "pyscf", "plot"},
+    {"ase", "pyscf", "plot", "magnets"},
     {"pw"},
     {"cli"},
 ]

@@ -27,6 +27,7 @@ from edft_jax.status import ConvergenceWarning, Status
 from edft_jax.support.extras import require
 from edft_jax.support.pytree import replace
 from edft_jax.systems.crystal.build import translate
+from edft_jax.systems.crystal.model.spin import Spin, charges
 from edft_jax.systems.crystal.properties.projections import Projections
 from edft_jax.systems.crystal.properties.reference_level import shown_bands
 from edft_jax.systems.crystal.properties.state import GroundState
@@ -193,7 +194,11 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
         """Return valence electrons per Å³ on a grid over the cell: of one spin, or of both."""
-        each = self._solved().density() / Bohr**3
+        each = charges(self._solved().density()) / Bohr**3
+        if spin is not None and self._solved_energy.spin is Spin.NONCOLLINEAR:
+            raise ValueError(
+                "non-collinear spin has no density of one spin; see calc.state.density()"
+            )
         return each.sum(0) if spin is None else each.repeat(2 // len(each), 0)[spin] * len(each) / 2
 
     def get_electrostatic_potential(self) -> np.ndarray:

@@ -59,6 +59,8 @@ def converted(keywords: Mapping[str, Any], power: int = -1) -> dict[str, Any]:
             found["dispersion"][key] = scaled(dispersion[key], BY_SPECIES[key], *dispersion[key])
     if isinstance(penalty := keywords.get("constrained_moments"), Mapping):
         found["constrained_moments"] = scaled(penalty, Hartree, "strength")
+    if isinstance(exchange := keywords.get("exact_exchange"), Mapping):
+        found["exact_exchange"] = scaled(scaled(exchange, Hartree, "cutoff"), 1 / Bohr, "screening")
     if np.ndim(keywords.get("hubbard_v", ())) == 2:
         found["hubbard_v"] = scaled(keywords["hubbard_v"], [1, 1, 1, 1, 1, Hartree])
     return {**keywords, **found}

@@ -57,10 +57,11 @@ def log_line(atoms: Atoms, state: GroundState) -> str:
     """Say what was solved, and how that ended."""
     energy, result = cast(CrystalEnergy, state.problem.energy), state.result
     *_, kpoints, bands = result.occupations.shape
+    moment = " ".join(f"{own:z.3f}" for own in np.ravel(state.magnetization))
     mesh = f"k-mesh {' x '.join(map(str, energy.kpts))}" if all(energy.kpts) else "listed k-points"
     return (
         f"{atoms.get_chemical_formula()}: {energy.xc or 'own functional'}, "
         f"{mesh} ({kpoints} irreducible), {bands} bands, charge {state.charge:zg}, "
-        f"moment {state.magnetization:z.3f}; free energy {state.free_energy * Hartree:.6f} eV "
+        f"moment {moment}; free energy {state.free_energy * Hartree:.6f} eV "
         f"after {result.steps} steps: {Status(int(result.status)).message}"
     )

@@ -11,6 +11,7 @@ from edft_jax.status import Status
 from edft_jax.support.extras import require
 from edft_jax.support.units import EV, GIGAPASCAL
 from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.model.spin import charges
 from edft_jax.systems.crystal.properties.state import GroundState
 
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
@@ -60,6 +61,9 @@ def report(record: dict[str, Any]) -> str:
     def number(name: str) -> Any:
         return np.array(record[name], float)
 
+    def moment_text(moment: Any) -> str:
+        return "".join(f"{own:z{17 if moment.ndim == 0 else 10}.5f}" for own in np.ravel(moment))
+
     energies = {
         "free energy": number("free_energy"),
         "energy": number("energy"),
@@ -80,11 +84,11 @@ def report(record: dict[str, Any]) -> str:
         f"({record['steps']} steps, residual {number('residual'):.1e} Ha) "
         f"after {record['evaluations']} evaluations",
         *(f"{name:<17}{value:17.9f} Ha {value / EV:17.7f} eV" for name, value in energies.items()),
-        f"{'magnetic moment':<17}{number('magnetization'):z17.5f} Bohr magnetons",
+        f"{'magnetic moment':<17}{moment_text(number('magnetization'))} Bohr magnetons",
     ]
-    if number("levels").ndim == 3:
+    if number("levels").ndim == 3 or number("magnetic_moments").any():
         for symbol, moment in zip(record["symbols"], number("magnetic_moments"), strict=True):
-            lines.append(f"  {symbol:<15}{moment:z17.5f}")
+            lines.append(f"  {symbol:<15}{moment_text(moment)}")
     if "forces" in record:
         lines += [
             f"{'pressure':<17}{-number('stress')[:3].mean() / GIGAPASCAL:z17.5f} GPa",
@@ -114,7 +118,7 @@ def write_cube(path: Path, atoms: Any, state: GroundState) -> None:
         np.multiply(energy.positions, bohr),
     )
     density = state.problem.density(state.result.orbitals, state.result.occupations)
-    total = energy.spin.by_channel(np.asarray(density)).sum(0)
+    total = charges(np.array(density, ndmin=4)).sum(0)
     with replacing(path, "w", "ascii") as file:
         require("ase.io.cube").write_cube(
             file, atoms, total, comment="Valence density from edft_jax, in electrons per bohr^3"

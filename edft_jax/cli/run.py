@@ -38,7 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame", type=int, help="which of several structures: 0 is the first, -1 the last")
     add("--all", action="store_true", help="solve every structure, and write them to --output")
     add("--output", type=Path, metavar="FILE", help="extended XYZ; a run that was stopped resumes")
-    add("--magmoms", type=float, nargs="+", metavar="M", help="initial moments: one, or one each")
+    add(
+        "--magmoms",
+        type=float,
+        nargs="+",
+        metavar="M",
+        help="initial moments: one, one each, or x y z for each",
+    )
     add("--species", type=str.capitalize, nargs="+", metavar="NAME", help="one for each atom")
     add("--pbc", choices="TF", type=str.upper, nargs=3, help="periodic axes (default: the file's)")
 
@@ -52,7 +58,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--kpts", type=int, help="Gamma-centred k-mesh (default: from --kspacing)", **three)
     add("--kspacing", help="the most that its points may lie apart, with 2 pi (default 0.15/A)")
     add("--kshift", type=float, default=(0, 0, 0), help="its offset, such as .5 .5 .5", **three)
-    add("--xc", help="lda, pbe, r2scan, vdw-df2 or another (default: the pseudopotentials')")
+    add("--xc", help="lda, pbe, r2scan, hse06 or another (default: the pseudopotentials')")
+    add("--exact-fraction", type=float, metavar="A", help="a hybrid's share of exact exchange")
+    add("--exact-screening", help="HSE's, with its unit: 0.2/A")
+    add("--exact-cutoff", help="that of its pair densities, with its unit")
+    add("--qpts", type=int, help="its q-mesh (default: the k-mesh)", **three)
+    add("--spin-orbit", action="store_true", help="needs files such as dojo-pbe-fr")
     add("--dispersion", help="d2, d3 or d3bj")
     add("--no-three-body", action="store_true", help="leave that term out of D3")
     add("--temperature", default="0", help="with its unit: 300K, 0.1eV or 0.01Ha (default 0)")
@@ -134,7 +145,19 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "symmetry": _symmetry(arguments),
         "kspacing": _spacing(arguments),
         **_surface_keywords(arguments),
+        **_exchange_keywords(arguments),
+        **({"spin_orbit": True} if arguments.spin_orbit else {}),
     }
+
+
+def _exchange_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    found = {"fraction": arguments.exact_fraction, "qpts": arguments.qpts}
+    with_unit = {unit: size for unit, size in WAVE_NUMBER_UNITS.items() if unit}
+    for name, units in ("screening", with_unit), ("cutoff", ENERGY_UNITS):
+        if (text := getattr(arguments, f"exact_{name}")) is not None:
+            found[name] = in_atomic_units(f"--exact-{name}", text, units)
+    given = {name: own for name, own in found.items() if own is not None}
+    return {"exact_exchange": given} if given else {}
 
 
 def _surface_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -204,11 +227,16 @@ def _charge(atoms: Any, charge: float | None) -> float:
 
 
 def _set_moments(atoms: Any, moments: list[float] | None) -> None:
-    if moments and len(moments) not in (1, len(atoms)):
-        raise ValueError(f"--magmoms has {len(moments)} values; pass one, or one for each atom")
+    if moments and len(moments) not in (1, len(atoms), 3 * len(atoms)):
+        raise ValueError(
+            f"--magmoms has {len(moments)} values; pass one, or one for each atom, or three "
+            "for each"
+        )
     if moments:
         atoms.set_initial_magnetic_moments(None)
-        atoms.set_initial_magnetic_moments(np.resize(moments, len(atoms)))
+        atoms.set_initial_magnetic_moments(
+            np.resize(moments, (len(atoms), 3)[: 1 + (len(moments) > len(atoms))])
+        )
     else:
         start_from_computed_moments(atoms)
 

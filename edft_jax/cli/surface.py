@@ -9,7 +9,6 @@ import numpy as np
 from edft_jax.cli.output import plain
 from edft_jax.cli.spectrum import Request
 from edft_jax.support.units import EV
-from edft_jax.systems.crystal.properties.projections import Projections
 from edft_jax.systems.crystal.properties.state import GroundState
 
 
@@ -33,19 +32,12 @@ def compute(
         yield "orbitals", [orbital._asdict() for orbital in own.orbitals]
         yield "populations", own.populations.tolist()
     if arguments.projections and request.path:
-        found = state.projections(request.path.kpts, request.count)
-        yield (
-            "band_weights",
-            {name: found.band_weights(*key).tolist() for name, key in _shells(found)},
-        )
+        weights = state.projections(request.path.kpts, request.count).grouped_weights()
+        yield "band_weights", {name: own.tolist() for name, own in weights.items()}
     if arguments.projections and request.mesh:
-        found = state.projections(request.mesh, request.count)
-        curves = {name: found.density_of_states(*key) for name, key in _shells(found)}
-        states = {name: own[1].tolist() for name, own in curves.items()}
-        yield (
-            "projected_dos",
-            {"energies": next(iter(curves.values()))[0].tolist(), "states": states},
-        )
+        energies, curves = state.projections(request.mesh, request.count).grouped_states()
+        states = {name: own.tolist() for name, own in curves.items()}
+        yield "projected_dos", {"energies": energies.tolist(), "states": states}
     if arguments.work_function:
         average = state.planar_potential()
         yield "planar_potential", {name: own.tolist() for name, own in average._asdict().items()}
@@ -70,7 +62,3 @@ def report(record: dict[str, Any]) -> Iterator[str]:
     if "work_functions" in record:
         lower, upper = np.divide(record["work_functions"], EV)
         yield f"work functions: {lower:.4f} eV below, {upper:.4f} eV above"
-
-
-def _shells(found: Projections) -> list[tuple[str, tuple[str, str]]]:
-    return [(" ".join(key), key) for key in found.shells]

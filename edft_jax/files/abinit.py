@@ -8,7 +8,7 @@ import numpy as np
 
 from edft_jax.files import cells
 from edft_jax.files.abinit_syntax import Dataset, datasets
-from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
+from edft_jax.files.settings import CHARGE, UNUSED
 from edft_jax.support.extras import require
 
 SIGNATURE = re.compile(r"(?im)\A(?!\s*\.Version)(?:.*\n)*?[^#!\n]*\bznucl")
@@ -21,7 +21,6 @@ NUMERICAL = re.compile(
     r"(prt|tol|die|chk|np|nline|nnscl|nstep|iprcel|iscf|istwfk|paral|autoparal|bandpp|timopt|enunit"
     r"|getwf|getden|ird|pp_dirpath|outdata|indata|tmpdata|output_file|optforces|optstress).*"
 )
-OFFERED = {"nspinor": [1], "nspden": [1, 2]}
 # ABINIT would build or fetch atoms that the file does not list.
 BUILDERS = "natrd", "nobj", "vacnum", "spgroup", "structure", "ntypalch", "supercell_latt"
 
@@ -43,9 +42,6 @@ def _atoms(data: Dataset) -> Any:
     for name in BUILDERS:
         if name in data and data[name] not in ([0], harmless.get(name)):
             raise ValueError(f"{name} is not offered; list every atom, each of one element")
-    for name, offered in OFFERED.items():
-        if (value := data.array(name, 1, offered[0])[0]) not in offered:
-            raise ValueError(f"it sets {name} {value:g}; {COLLINEAR}")
     elements = data.array("znucl", ntypat)
     kinds = data.array("typat", natom, 1 if ntypat == 1 else None)
     if not np.isin(kinds, np.arange(ntypat) + 1).all():
@@ -55,6 +51,8 @@ def _atoms(data: Dataset) -> Any:
     cell, bohr = _cell(data), require("ase.units").Bohr
     polarised = 2 in (data.count("nsppol", 1), data.count("nspden", 1))
     moments = data.array("spinat", 3 * natom, 0)[2::3] if polarised else np.zeros(natom)
+    if data.count("nspden", 1) == 4:
+        moments = data.array("spinat", 3 * natom, 0).reshape(-1, 3)
     charge = data.array("cellcharge" if "cellcharge" in data else "charge", 1, 0)[0]
     return require("ase").Atoms(
         elements[kinds.astype(int) - 1].astype(int),

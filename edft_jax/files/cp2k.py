@@ -16,7 +16,6 @@ from edft_jax.files.gth import (
 from edft_jax.files.text import without_comment
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
-UNSUPPORTED = {"NLCC": "a nonlinear core correction", "SOC": "spin-orbit coupling"}
 DELIMITERS = (["END"], ["PSEUDOPOTENTIAL"])
 
 
@@ -100,8 +99,8 @@ class _Numbers:
 def _read_entry(entry: list[Line]) -> GTHParameters:
     header, *lines = entry
     for line in lines:
-        for word in UNSUPPORTED.keys() & line.words:
-            raise ValueError(f"line {line.number}: {UNSUPPORTED[word]} is not offered")
+        if "NLCC" in line.words:
+            raise ValueError(f"line {line.number}: a nonlinear core correction is not offered")
     numbers = _Numbers(lines, header)
     shells = [numbers.count("an electron count", 99)]
     while numbers.words:
@@ -115,18 +114,24 @@ def _read_entry(entry: list[Line]) -> GTHParameters:
     coefficients = tuple(numbers.real("a local coefficient") for _ in range(size))
     numbers.end_record()
     size = numbers.count("the number of channels", MAX_MOMENTUM + 1)
-    channels = tuple(_read_channel(numbers) for _ in range(size))
+    if has_spin_orbit := list(numbers.words) == ["SOC"]:
+        numbers.words.clear()
+    channels = tuple(_read_channel(numbers, has_spin_orbit and ell > 0) for ell in range(size))
     numbers.end_record()
     if numbers.lines:
         raise ValueError(f"line {numbers.lines[0].number}: this follows the entry's last channel")
     functional = functional_named(header.words[1:])
-    return GTHParameters(tuple(shells), radius, coefficients, channels, functional)
+    return GTHParameters(tuple(shells), radius, coefficients, channels, functional, has_spin_orbit)
 
 
-def _read_channel(numbers: _Numbers) -> Channel:
+def _read_channel(numbers: _Numbers, has_k: bool) -> Channel:
     radius = numbers.radius()
     size = range(numbers.count("the number of projectors", MAX_PROJECTORS))
     if size and radius <= 0:
         raise numbers.error("a projector's radius must be positive")
-    upper = {(i, j): numbers.real("an element of h") for i in size for j in size[i:]}
-    return Channel(radius, tuple(tuple(upper[min(i, j), max(i, j)] for j in size) for i in size))
+
+    def matrix(name: str) -> tuple[tuple[float, ...], ...]:
+        upper = {(i, j): numbers.real(f"an element of {name}") for i in size for j in size[i:]}
+        return tuple(tuple(upper[min(i, j), max(i, j)] for j in size) for i in size)
+
+    return Channel(radius, matrix("h"), matrix("k") if has_k else None)

@@ -20,6 +20,7 @@ class Channel:
 
     radius: float
     h: tuple[tuple[float, ...], ...]
+    k: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)  # The factor of L·S.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class GTHParameters:
     coefficients: tuple[float, ...]
     channels: tuple[Channel, ...]
     functional: str | None = field(default=None, repr=False)
+    has_spin_orbit: bool = field(default=False, repr=False)
 
 
 def functional_named(names: Sequence[str]) -> str | None:

@@ -10,7 +10,6 @@ import numpy as np
 UNUSED = "unused_settings"
 # The key for a charge that a code's input gives the cell.
 CHARGE = "cell_charge"
-COLLINEAR = "only collinear spin is offered, so remove that to solve such a cell"
 # Keys that extended XYZ files, trajectories and databases commonly carry.
 CHARGES = "charge", "total_charge", "tot_charge"
 ELECTRONIC = *CHARGES, "spin", "multiplicity", "total_magnetization"
@@ -25,7 +24,7 @@ def stated_charge(atoms: Any) -> Any:
 def start_from_computed_moments(atoms: Any) -> None:
     """Let a file's computed moments stand in for initial ones, if it has none."""
     computed = getattr(atoms.calc, "results", {}).get("magmoms", 0)
-    if np.ndim(computed) == 1 and not atoms.has("initial_magmoms"):
+    if np.ndim(computed) and not atoms.has("initial_magmoms"):
         # Rounded, since their noise would hide the symmetry. With none left, the solve decides.
         rounded = np.round(computed, 1) + 0.0
         atoms.set_initial_magnetic_moments(rounded if rounded.any() else None)

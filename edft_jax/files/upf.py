@@ -56,6 +56,10 @@ FUNCTIONALS = {
     "rev-vdw-df2": r"VDW DF2 B86R|REV VDW DF2|SLA PW B86R( NOGC)? VDW2",
     "vdw-df-cx": r"VDW DF CX|SLA PW CX13( NOGC)? VDW1",
     "rvv10": r"RVV10|SLA PW RW86 PBC VV10",
+    "pbe0": r"PBE0|PB0X PW PB0X PBC( PBE0)?",
+    "hse06": r"HSE|SLA PW HSE PBC( HSE)?",
+    "b3lyp": r"B3LYP|B3LP B3LP B3LP B3LP( B3LYP)?",
+    "hf": r"HF( NOC NOGX NOGC)?",
 }
 # The first word of each line of a version 1 header, under its name in version 2.
 HEADER_LINES = ["version", "element", "pseudo_type", "core_correction", "functional", "z_valence"]
@@ -94,6 +98,9 @@ class UPFData:
     orbital_labels: list[str]  # Such as "3d", or empty.
     Q: np.ndarray | None  # Augmentation: r² Q(r) by L and two projectors, if ultrasoft or PAW.
     partial_waves: PartialWaves | None
+    # If it is fully relativistic, the total momentum of each projector and of each orbital.
+    projector_js: Sequence[float] | None = None
+    orbital_js: Sequence[float] | None = None
 
 
 def parse(text: str) -> UPFData:
@@ -112,11 +119,7 @@ def parse(text: str) -> UPFData:
     if not is_old and re.search(r"(?i)<UPF\b", text) and not re.search(r"(?i)</UPF\s*>", text):
         raise ValueError("it is truncated: it ends before </UPF>")
     counts = (count_of(header, f"number_of_{name}") for name in ("proj", "wfc"))
-    if (js := total_momenta(text, header, *counts)) and kind != "NC":
-        raise ValueError(
-            "it is fully relativistic and not norm-conserving, so it needs spin-orbit coupling, "
-            "which is not offered; take the scalar-relativistic file"
-        )
+    js = total_momenta(text, header, *counts) or (None, None)
     # atompaw's header gives the size of another mesh. As in pw.x, the mesh's own comes first.
     size = count_of({"mesh": "0"} | find_one(text, "MESH").attributes, "mesh")
     size = size or count_of(header, "mesh_size")
@@ -137,7 +140,7 @@ def parse(text: str) -> UPFData:
     momenta = [projector.momentum for projector in projectors]
     is_augmented = kind != "NC" and count > 0
     orbitals = _orbitals(text, count_of(header, "number_of_wfc"), is_old)
-    data = UPFData(
+    return UPFData(
         element=word_of(header, "element").capitalize(),
         functional=functional_named(word_of(header, "functional")),
         charge=charge,
@@ -162,25 +165,40 @@ def parse(text: str) -> UPFData:
         if is_augmented
         else None,
         partial_waves=waves,
+        projector_js=js[0],
+        orbital_js=js[1],
     )
-    return data if js is None else _averaged(data, *js)
 
 
-def _averaged(data: UPFData, projector_js: Sequence[float], orbital_js: Sequence[float]) -> UPFData:
-    """Return the scalar-relativistic data of a fully relativistic file."""
-    shares = averaging(momenta := [own.momentum for own in data.projectors], projector_js)
+def without_spin_orbit(data: UPFData) -> UPFData:
+    """Return the scalar-relativistic data of any file."""
+    if data.projector_js is None or data.orbital_js is None:
+        return data
+    if data.Q is not None:
+        raise ValueError(
+            "it is fully relativistic and not norm-conserving, so it needs spin-orbit coupling; "
+            "turn that on (spin_orbit, or lspinorb), or take the scalar-relativistic file"
+        )
+    shares = averaging(momenta := [own.momentum for own in data.projectors], data.projector_js)
     sources, values, D = averaged_projectors(
         shares, np.array([p for _, p in data.projectors]), data.D
     )
     projectors = [Projector(momenta[i], p) for i, p in zip(sources, values, strict=True)]
-    orbitals, labels = [], []
-    for row in averaging([own.momentum for own in data.orbitals], orbital_js):
-        ells, held, functions = zip(*data.orbitals, strict=True)
-        parts = np.array(held)[row > 0]
+    orbitals = averaged_orbitals(data.orbitals, data.orbital_js)
+    labels = [data.orbital_labels[index] for index in orbitals]
+    scalar = replace(data, projectors=projectors, D=D, projector_js=None, orbital_js=None)
+    return replace(scalar, orbitals=list(orbitals.values()), orbital_labels=labels)
+
+
+def averaged_orbitals(orbitals: Sequence[Orbital], js: Sequence[float]) -> dict[int, Orbital]:
+    """Return the mean over j of each shell, by the index of one of its parts."""
+    found = {}
+    for row in averaging([own.momentum for own in orbitals], js):
+        ells, held, functions = zip(*orbitals, strict=True)
+        parts, index = np.array(held)[row > 0], int(row.argmax())
         electrons = float(parts.clip(0).sum() if parts.max() >= 0 else parts.max())
-        orbitals.append(Orbital(ells[row.argmax()], electrons, row @ np.array(functions)))
-        labels.append(data.orbital_labels[row.argmax()])
-    return replace(data, projectors=projectors, D=D, orbitals=orbitals, orbital_labels=labels)
+        found[index] = Orbital(ells[index], electrons, row @ np.array(functions))
+    return found
 
 
 def _old_header(body: str) -> dict[str, str]:

@@ -28,6 +28,7 @@ class PartialWaves(NamedTuple):
     core: np.ndarray  # n(r)
     end: int  # The points within the augmentation sphere.
     highest: int  # The highest L of the densities in it.
+    small: np.ndarray | None  # The small components of a fully relativistic atom.
 
 
 def multipoles(first: int, second: int) -> range:
@@ -46,20 +47,23 @@ def read_charges(text: str, r: np.ndarray, momenta: Sequence[int], is_old: bool)
 
 def read_partial_waves(text: str, header: dict[str, str], size: int) -> PartialWaves:
     count, full = count_of(header, "number_of_proj"), find_one(text, "FULL_WFC").body
-    all_electron, pseudo = (
-        np.array([numbers_in(wave.body, name, size) for wave in find_exactly(full, name, count)])
-        for name in ("AEWFC", "PSWFC")
-    )
+
+    def waves(name: str) -> np.ndarray:
+        return np.array(
+            [numbers_in(own.body, name, size) for own in find_exactly(full, name, count)]
+        )
+
     end = count_of(find_one(text, "AUGMENTATION").attributes, "cutoff_r_index")
     if not 0 < end <= size:
         raise ValueError(f"its cutoff_r_index, {end}, is not on its mesh of {size} points")
     return PartialWaves(
-        all_electron,
-        pseudo,
+        waves("AEWFC"),
+        waves("PSWFC"),
         numbers_in(find_one(text, "OCCUPATIONS").body, "OCCUPATIONS", count),
         numbers_in(find_one(text, "AE_NLCC").body, "AE_NLCC", size),
         end,
         count_of(header, "l_max_rho"),
+        waves("AEWFC_REL") if flag_of(header, "has_so") else None,
     )
 
 

@@ -1,4 +1,4 @@
-"""Average a fully relativistic norm-conserving file over j, as pw.x does without lspinorb."""
+"""A fully relativistic file's total momenta j, and pw.x's average over them without lspinorb."""
 
 import re
 from collections.abc import Iterator, Sequence

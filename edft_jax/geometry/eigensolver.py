@@ -47,7 +47,7 @@ def lowest_eigenvectors(
     apply: Callable[[Array], Array],
     precondition: Callable[[Array, Array, Array], Array],
     X: Array,
-    iterations: int,
+    iterations: int | Array,
     tolerance: float | Array = 0.0,
     single: bool = False,
 ) -> tuple[Array, Array, Array]:

@@ -19,11 +19,17 @@ def nudge_angle(
     problem: Problem, nudge: Nudge, start: Point, rotation: Array
 ) -> tuple[Array, Array]:
     """Return the noise for a step that rotates orbitals by `rotation`, and whether it dominates."""
-    is_resumed = abs(start.free_energy - nudge.resumed_energy) <= free_energy_rounding(
-        problem, start
+    angle = jnp.where(
+        is_resumed(problem, nudge, start),
+        0,
+        jnp.maximum(nudge.angle, nudge.relative_angle * rotation),
     )
-    angle = jnp.where(is_resumed, 0, jnp.maximum(nudge.angle, nudge.relative_angle * rotation))
     return angle.astype(rotation.dtype), angle > DOMINANT * rotation
+
+
+def is_resumed(problem: Problem, nudge: Nudge, start: Point) -> Array:
+    """Tell whether the start is a state that this very problem has reached before."""
+    return abs(start.free_energy - nudge.resumed_energy) <= free_energy_rounding(problem, start)
 
 
 def random_rotations(problem: Problem, X: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from edft_jax.problem.problem import Problem, matched_to
 from edft_jax.result import Result
+from edft_jax.systems.crystal.model.spin import charges
 
 
 def convergence(
@@ -84,7 +85,7 @@ def density(problem: Problem, result: Result, *, ax: Axes | None = None) -> Axes
         raise ValueError(
             "a molecule has no grid to draw on; write a cube file with PySCF's cubegen"
         )
-    values = values.sum(0) if values.ndim == 4 else values
+    values = charges(values).sum(0) if values.ndim == 4 else values
     ax = ax or new_axes()
     name = "density, mean along z" if values.ndim == 3 else "density"
     image = _draw(ax, problem, values.mean(2) if values.ndim == 3 else values, cmap="viridis")

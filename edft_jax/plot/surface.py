@@ -12,13 +12,12 @@ from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.support.units import ANGSTROM
 from edft_jax.systems.crystal.properties.dos import WIDTH
-from edft_jax.systems.crystal.properties.projections import Projections
+from edft_jax.systems.crystal.properties.projections import Groups
 from edft_jax.systems.crystal.properties.reference_level import reference_level
 from edft_jax.systems.crystal.properties.state import GroundState
 
 # In points²: the dot of a band that lies wholly in the orbitals.
 WHOLE_DOT = 40
-Groups = Mapping[str, tuple[Any, str | None]]
 
 
 def potential(
@@ -49,18 +48,15 @@ def projected_dos(
     default there is one for each species' shells.
     """
     found = GroundState(problem, result).projections(kpts, count)
-    curves = {
-        name: found.density_of_states(*own, width) for name, own in _groups(found, groups).items()
-    }
-    energies = next(iter(curves.values()))[0] - found.reference_level
-    ax = draw_projected(ax or new_axes(), energies, {name: own[1] for name, own in curves.items()})
+    energies, curves = found.grouped_states(groups, width)
+    ax = draw_projected(ax or new_axes(), energies := energies - found.reference_level, curves)
     bottom = valence_bottom(in_ev(found.levels - found.reference_level))
     ax.set(
         xlabel=ENERGY, ylabel="states per eV and cell", xlim=(bottom, max(in_ev(energies[-1]), 0))
     )
     ax.axvline(0, color="0.4", lw=0.8, ls="--")
     is_shown = in_ev(energies) >= bottom
-    top = 1.1 * max(own[1][:, is_shown].max(initial=1e-3) for own in curves.values()) / in_ev(1.0)
+    top = 1.1 * max(own[:, is_shown].max(initial=1e-3) for own in curves.values()) / in_ev(1.0)
     ax.set_ylim(top * (1 - len(found.levels)), top)
     return ax
 
@@ -76,7 +72,7 @@ def band_weights(
 ) -> Axes:
     """Plot the bands with dots whose areas are their weights; see `bands` and `projected_dos`."""
     found = GroundState(problem, result).projections(require_path(path), count)
-    weights = {name: found.band_weights(*own) for name, own in _groups(found, groups).items()}
+    weights = found.grouped_weights(groups)
     ax = draw_bands(ax or new_axes(), path, found.levels, found.reference_level)
     return draw_weights(ax, path, found.levels - found.reference_level, weights)
 
@@ -100,7 +96,3 @@ def draw_weights(ax: Axes, path: Any, levels: np.ndarray, weights: Mapping[str, 
     for handle in ax.legend(fontsize="small").legend_handles[-len(weights) :]:
         handle.set(sizes=[WHOLE_DOT])  # type: ignore[union-attr]
     return ax
-
-
-def _groups(found: Projections, given: Groups | None) -> Groups:
-    return given or {" ".join(own): own for own in found.shells}

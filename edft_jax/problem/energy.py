@@ -47,6 +47,15 @@ class SystemEnergy(ABC):
         """Return the energy with the tables that it would otherwise compute at each call."""
         return self
 
+    def model(self) -> Self:
+        """Return a far cheaper energy that responds alike, or else this one."""
+        return self
+
+    @property
+    def work(self) -> int:
+        """The cost of an evaluation over that of the `model`, roughly."""
+        return 1
+
     @property
     def has_default_count(self) -> bool:
         """Whether the user left the orbital count open. Any count will do then, if it is enough."""
@@ -71,6 +80,9 @@ class SystemEnergy(ABC):
 
     def rehearse(self, X: Any, f: Any) -> None:  # noqa: B027
         """In a `rehearsal`, call the programs that users run on a result, such as the forces."""
+
+    def require_whole_hessian(self) -> None:  # noqa: B027
+        """Raise if the Hessian is right only for moves that keep the symmetry."""
 
     def require_differentiable(self, varying: Any) -> None:  # noqa: B027
         """Raise if a derivative would be wrong. `varying` is this pytree, true where it moves."""

@@ -122,6 +122,11 @@ class Problem:
         return self.energy.traits if isinstance(self.energy, SystemEnergy) else Traits()
 
     @property
+    def work(self) -> int:
+        """Above 1 if the energy has a far cheaper model; see `SystemEnergy.work`."""
+        return self.energy.work if isinstance(self.energy, SystemEnergy) else 1
+
+    @property
     def orbitals(self) -> Array:
         """The start's orbitals."""
         return with_start(self).start.orbitals
@@ -260,7 +265,9 @@ def with_start(problem: Problem) -> Problem:
         return problem
     if (larger := padded(problem)) is problem:
         return prepared(problem)
-    start = run_on_cores(larger.shape, lambda larger: prepared(larger).start, larger)
+    start = run_on_cores(
+        larger.shape, lambda larger: prepared(larger).start, larger, work=larger.work
+    )
     return replace(problem, start=crop(start, problem.shape))
 
 
@@ -272,7 +279,8 @@ def with_start_unless_sharded(problem: Problem) -> Problem:
 
 def begins_in_single_precision(problem: Problem) -> bool:
     """Tell whether points far from the minimum are worth a second, quicker copy of the code."""
-    return problem.traits.takes_single_precision and math.prod(problem.shape) >= LARGE_ORBITALS
+    size = problem.work * math.prod(problem.shape)
+    return problem.traits.takes_single_precision and size >= LARGE_ORBITALS
 
 
 def with_nudge(problem: Problem, nudge: Nudge) -> Problem:

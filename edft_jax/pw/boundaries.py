@@ -70,6 +70,12 @@ def boundary_keywords(pw: PwInput, atoms: Any) -> dict[str, Any]:
     return keywords
 
 
+def is_one_sided(pw: PwInput) -> bool:
+    """Tell whether electrodes make the slab's two faces differ."""
+    medium = _screening_medium(pw) if isolation(pw) == "esm" else {}
+    return bool(medium) and ("field" in medium or medium["esm"]["kind"] == "bc3")
+
+
 def _screening_medium(pw: PwInput) -> dict[str, Any]:
     """pw.x's cell runs from −c/2 to c/2."""
     if (kind := pw.word("esm_bc", "pbc")) not in SCREENING_MEDIA:

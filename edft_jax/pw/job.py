@@ -20,7 +20,9 @@ from edft_jax.pw import sampling
 from edft_jax.pw.boundaries import boundary_keywords, periodic_axes
 from edft_jax.pw.dispersion import dispersion
 from edft_jax.pw.hubbard import Hubbard, read_hubbard
+from edft_jax.pw.hybrids import exchange_keywords
 from edft_jax.pw.keywords import FROZEN, calculation, require_no_save_folder, unneeded_keywords
+from edft_jax.pw.magnets import magnet_keywords
 from edft_jax.pw.occupations import occupation_keywords
 from edft_jax.pw.species import PwSpecies, functional, read_species, species_keywords
 from edft_jax.pw.symmetry import operations
@@ -122,12 +124,14 @@ def translated(pw: PwInput, path: Path | None) -> Job:
         "cutoff": cutoff,
         "density_cutoff": density_cutoff,
         **boundary_keywords(pw, atoms),
-        "xc": functional(pw, species),
+        "xc": (xc := functional(pw, species)),
+        **exchange_keywords(pw, xc),
         "dispersion": dispersion(
             pw, [own.name if i in kinds else None for i, own in enumerate(species)]
         ),
         "symmetry": sampling.symmetry(pw),
-        **species_keywords(pw, species, atoms),
+        **species_keywords(species, atoms),
+        **magnet_keywords(pw, species, atoms),
         **hubbard.keywords(species, kinds),
         **(_hamiltonian_alone(pw) if is_frozen else occupation_keywords(pw, valence)),
     }

@@ -28,7 +28,9 @@ FOLLOWED = {
     "lda_plus_u_kind assume_isolated edir emaxpos eopreg eamp one_atom_occupations "
     "starting_ns_eigenvalue hubbard_(occ|j0?|v|alpha|beta) constrained_magnetization lambda "
     "space_group uniqueb origin_choice rhombohedral vdw_corr london(_(s6|rcut|c6|rvdw))? "
-    "dftd3_(version|threebody) esm_(bc|w|efield) lgcscf gcscf_mu",
+    "dftd3_(version|threebody) esm_(bc|w|efield) lgcscf gcscf_mu noncolin lspinorb "
+    "angle[12] fixed_magnetization nqx[123] ecutfock exxdiv_treatment x_gamma_extrapolation "
+    "exx_fraction screening_parameter",
     "electrons": "conv_thr diago_full_acc",
     "cell": "press press_conv_thr cell_dofree",
 }
@@ -38,9 +40,9 @@ UNNEEDED = {
     "control": "title verbosity restart_mode iprint isave dt outdir wfcdir prefix disk_io "
     "wf_collect lkpoint_dir memory gdir nppstr nberrycyc point_label_type vdw_table_name "
     "symmetry_with_labels use_spinflip max_xml_steps",
-    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f nqx[123] "
-    r"ecutfock ace exxdiv_treatment x_gamma_extrapolation (ts_vdw|xdm|block)_\w+ "
-    "esm_nfit gcscf_(conv_thr|gk|gh|beta) zgate q2sigma",
+    "system": "noinv no_t_rev nr[123]b starting_charge spline_ps report la2f "
+    r"ace (ts_vdw|xdm|block)_\w+ "
+    "esm_nfit gcscf_(conv_thr|gk|gh|beta) zgate q2sigma starting_spin_angle",
     "electrons": r"mixing_\w+ diago(?!_full_acc)\w+ (electron|exx)_maxstep scf_must_converge "
     r"conv_thr\w+ adaptive_thr startingpot startingwfc efield_phase",
     "ions": r"ion_dynamics (pot|wfc)_extrapolation upscale bfgs_ndim trust_radius_\w+ w_[12] "
@@ -51,11 +53,11 @@ UNNEEDED = {
 # These are not offered, but may be written with a value that asks for nothing.
 SWITCHES = {
     "control": r"lberry lelfield lorbm lfcp\w* gate trism twochem lecrpa tqmmm use_wannier",
-    "system": "noncolin lspinorb starting_spin_angle angle[12] lforcet b_field "
-    r"fixed_magnetization hubbard_(parameters|\w+_back) dmft "
+    "system": "lforcet b_field "
+    r"hubbard_(parameters|\w+_back) dmft "
     "hub_pot_fix backall reserv(_back)? ts_vdw mbd_vdw xdm ecfixed qcutz gcscf_ignore_mun "
     "relaxz block sic(_gamma|_energy)? sci_[cv]b pol_type force_pairing ensemble_energies "
-    "nextffield exx_fraction screening_parameter ecutvcut localization_thr",
+    "nextffield ecutvcut localization_thr",
     "electrons": "tqr real_space t(q|beta)_smoothing efield(_cart)?",
     "ions": "remove_rigid_rot",
 }

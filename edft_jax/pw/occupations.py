@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from edft_jax.files.arithmetic import number
+from edft_jax.files.pw.spin import has_spinors
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.occupations.smearing import SYNONYMS, TAILS
@@ -86,7 +87,8 @@ def band_count(pw: PwInput, electrons: float) -> int:
     majority = (electrons + abs((moment := fixed_moment(pw)) or 0)) / 2
     if moment is None and electrons % 1 == 0:  # pw.x then gives an odd electron to one spin.
         majority = math.ceil(majority)
-    return metal_bands(majority) if smearing_keywords(pw) else max(int(majority + 0.5), 1)
+    count = metal_bands(majority) if smearing_keywords(pw) else max(int(majority + 0.5), 1)
+    return 2 * count if has_spinors(pw) else count
 
 
 def _smeared(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any]:
@@ -98,7 +100,7 @@ def _fixed(pw: PwInput, electrons: float, moment: float | None) -> dict[str, Any
     """Every k-point has the same full bands. Only those are solved for."""
     if pw.number("nspin", 1) == 2 and moment is None:
         raise ValueError("nspin = 2 needs occupations = 'smearing', or tot_magnetization")
-    full = (electrons + np.array([1, -1]) * (moment or 0)) / 2
+    full = (electrons + np.array([1, -1]) * (moment or 0)) / (1 if has_spinors(pw) else 2)
     if (full % 1).any():
         raise ValueError(
             f"fixed occupations cannot hold {electrons:g} electrons in whole bands; "
@@ -117,12 +119,17 @@ def _from_input(pw: PwInput, electrons: float, moment: float | None) -> dict[str
 
 def given_occupations(pw: PwInput) -> np.ndarray:
     """Read OCCUPATIONS, as each spin's shares of a band, up to the last that holds any."""
-    spins, words = int(pw.number("nspin", 1)), [w for r in pw.card("occupations").rows for w in r]
+    spins, words = (
+        1 + (pw.number("nspin", 1) == 2),
+        [w for r in pw.card("occupations").rows for w in r],
+    )
     if len(words) != spins * pw.number("nbnd"):
         raise ValueError(f"OCCUPATIONS has {len(words)} numbers, where nbnd a spin are needed")
-    f = np.array([number(word) for word in words]).reshape(spins, -1) * spins / 2
+    f = np.array([number(word) for word in words]).reshape(spins, -1) / (
+        most := 1 if has_spinors(pw) else 2 // spins
+    )
     if f.min() < 0 or f.max() > 1 or not f.any():
-        raise ValueError(f"OCCUPATIONS must lie between 0 and {2 // spins}, and not all be 0")
+        raise ValueError(f"OCCUPATIONS must lie between 0 and {most}, and not all be 0")
     if pw.flag("one_atom_occupations"):
         raise ValueError("one_atom_occupations is not offered: it may ask for an excited state")
     f = np.array([_evened(row) for row in f])

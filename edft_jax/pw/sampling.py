@@ -9,6 +9,7 @@ from edft_jax.files.pw import kpoints as card
 from edft_jax.files.pw.lattice import lattice
 from edft_jax.files.pw.syntax import PwInput
 from edft_jax.pw.keywords import calculation
+from edft_jax.pw.magnets import spin_of
 from edft_jax.pw.symmetry import Operations, has_nosym, lattice_rotations, mesh_points, with_stars
 from edft_jax.support import checks, memory
 from edft_jax.support.shapes import Shape
@@ -34,7 +35,7 @@ def kpoint_keywords(pw: PwInput) -> dict[str, Any]:
     rotations = np.array(list(lattice_rotations(lattice(pw)[0]).values()), float)
     rotations = rotations[:1] if _is_as_given(pw) else rotations
     if mesh := _mesh(pw):
-        asked = kpoints.mesh(*mesh, Spin.NONE)
+        asked = kpoints.mesh(*mesh, spin_of(pw))
         if _has_tetrahedra(pw) or (whole := asked.with_whole_stars(rotations)) is asked:
             return {"kpts": mesh.sizes, "kshift": mesh.shift.tolist()}
         return _as_rows(whole)
@@ -42,12 +43,13 @@ def kpoint_keywords(pw: PwInput) -> dict[str, Any]:
         return {"kpts": (1, 1, 1)}
     if not (rows := card.listed(pw))[:, 3].any():
         raise ValueError("K_POINTS has no weight above zero")
-    return _as_rows(kpoints.listed(rows[rows[:, 3] > 0], Spin.NONE).unfolded(rotations))
+    return _as_rows(kpoints.listed(rows[rows[:, 3] > 0], spin_of(pw)).unfolded(rotations))
 
 
 def listed_points(pw: PwInput, found: Operations) -> np.ndarray:
     """Return the rows of a scaled point and its weight that pw.x would list."""
-    signs, own = (1,) if pw.flag("noinv") else (1, -1), found.W[: len(found.t)]
+    signs = (1,) if pw.flag("noinv") else spin_of(pw).k_signs
+    own = found.W[: len(found.t)] * found.signs[:, None, None]
     # Tetrahedra need the points of the mesh alone.
     W = found.W[:1] if _is_as_given(pw) else own if _breaks_the_mesh(pw, found) else found.W
     rows = mesh_points(mesh, W, signs) if (mesh := _mesh(pw)) else card.listed(pw)

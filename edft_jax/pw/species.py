@@ -1,4 +1,4 @@
-"""Each species of a pw.x input: its pseudopotential, its mass and its moment."""
+"""Each species of a pw.x input: its pseudopotential and its mass."""
 
 import os
 import re
@@ -7,13 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from edft_jax.files.arithmetic import number
-from edft_jax.files.pw.structure import counted_rows, starting_moments
+from edft_jax.files.pw.structure import counted_rows
 from edft_jax.files.pw.syntax import NUMERIC, PwInput
 from edft_jax.files.text import decode
-from edft_jax.files.upf import FUNCTIONALS, RYDBERG, SIGNATURE, UPFData, functional_named
+from edft_jax.files.upf import FUNCTIONALS, SIGNATURE, UPFData, functional_named
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.library import from_upf
 from edft_jax.systems.crystal.pseudopotentials.numerical import Numerical
@@ -51,7 +49,7 @@ def read_species(pw: PwInput, input_folder: Path) -> list[PwSpecies]:
         try:
             if not SIGNATURE.search(decode(content := path.read_bytes())):
                 raise ValueError("it is not a UPF file; convert it with upfconv.x -u")
-            data = (potential := from_upf(content)).data
+            data = (potential := from_upf(content, pw.flag("lspinorb"))).data
             if not require("ase.data").atomic_numbers.get(data.element):
                 raise ValueError(f"its element, {data.element!r}, is unknown")
         except ValueError as error:
@@ -102,27 +100,8 @@ def pw_functional(name: str) -> str:
     return theirs.get(name, name).upper()
 
 
-def species_keywords(pw: PwInput, species: Sequence[PwSpecies], atoms: Any) -> dict[str, Any]:
-    """Return `crystal`'s species, pseudopotential and constrained_moments."""
+def species_keywords(species: Sequence[PwSpecies], atoms: Any) -> dict[str, Any]:
+    """Return `crystal`'s species and pseudopotential."""
     names = [species[tag - 1].name for tag in atoms.get_tags()]
     files = {own.name: str(own.path) for own in species if own.name in names}
-    keywords: dict[str, Any] = {"species": names, "pseudopotential": files}
-    if (kind := pw.word("constrained_magnetization", "none")) == "none":
-        return keywords
-    if kind != "atomic":
-        hint = "; set tot_magnetization" * (kind == "total")
-        raise ValueError(f"constrained_magnetization = {kind!r} needs non-collinear spin{hint}")
-    if pw.number("nspin", 1) != 2 or not atoms.has("initial_magmoms"):
-        raise ValueError("constrained_magnetization needs nspin = 2 and starting_magnetization")
-    # As in pw.x, the target is the share of the valence, taken for Bohr magnetons.
-    shares = zip(species, starting_shares(pw, species), strict=True)
-    moments = {own.name: share for own, share in shares if own.name in names}
-    strength = RYDBERG * pw.number("lambda", 1)
-    return keywords | {"constrained_moments": {"strength": strength, "moments": moments}}
-
-
-def starting_shares(pw: PwInput, species: Sequence[PwSpecies]) -> list[float]:
-    """Return each species' starting moment over its valence."""
-    valence = np.array([own.data.charge for own in species])
-    moments = starting_moments(pw, valence)
-    return (0 * valence if moments is None else moments / valence).tolist()
+    return {"species": names, "pseudopotential": files}

@@ -7,11 +7,14 @@ import numpy as np
 
 from edft_jax.files.pw.kpoints import Mesh
 from edft_jax.files.pw.syntax import PwInput
+from edft_jax.pw.boundaries import is_one_sided
+from edft_jax.systems.crystal.basis import bloch
 from edft_jax.systems.crystal.basis.kpoints import zone_labels
 from edft_jax.systems.crystal.model.boundaries import PERIODIC
 from edft_jax.systems.crystal.model.lattice import is_whole
 from edft_jax.systems.crystal.model.structure import Structure
 from edft_jax.systems.crystal.symmetry.group import atoms_at, find_operations
+from edft_jax.systems.crystal.symmetry.spins import spin_rotations, time_signs
 
 # The angles and axes of the rotations that pw.x knows: a cube's, and then a hexagonal prism's.
 CUBE = (
@@ -35,6 +38,18 @@ class Operations(NamedTuple):
     W: np.ndarray
     t: np.ndarray  # Only for the crystal's.
     images: np.ndarray  # Likewise: where each atom goes.
+    turns: np.ndarray | None  # And for spinors, what it does to spin.
+
+    @property
+    def signs(self) -> np.ndarray:
+        """−1 for each of the crystal's that includes time reversal."""
+        return (
+            np.ones(len(self.t), int) if self.turns is None else time_signs(self.turns).astype(int)
+        )
+
+    @property
+    def of_crystal(self) -> bloch.Operations:
+        return bloch.Operations(self.W[: len(self.t)], self.t, self.turns)
 
     @property
     def grid_factors(self) -> list[int]:
@@ -76,7 +91,8 @@ def operations(pw: PwInput, structure: Structure) -> Operations:
     steps = identity if has_nosym(pw) else steps
     t = np.array(list(steps.values()))
     images = [atoms_at(scaled, scaled @ lattice[name].T + step) for name, step in steps.items()]
-    return Operations([names[index] for index in order], W[order], t, np.array(images))
+    turns = _turns(structure, W[order][: len(t)], np.array(images))
+    return Operations([names[index] for index in order], W[order], t, np.array(images), turns)
 
 
 def mesh_points(mesh: Mesh, W: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
@@ -105,6 +121,13 @@ def with_stars(
     return np.vstack([star[:, 0], star[:, 1:][is_first[:, 1:]]])
 
 
+def _turns(structure: Structure, W: np.ndarray, images: np.ndarray) -> np.ndarray | None:
+    """pw.x ties spin to space even without spin-orbit coupling."""
+    if not structure.has_spinors:
+        return None
+    return spin_rotations(replace(structure, spin_orbit=True), W, images)
+
+
 def _rotation(degrees: float, axis: np.ndarray) -> np.ndarray:
     K, angle = np.cross(np.eye(3), axis / np.linalg.norm(axis)), np.radians(degrees)
     return np.eye(3) + np.sin(angle) * K + (1 - np.cos(angle)) * K @ K
@@ -126,14 +149,17 @@ def _translations(
     W, t = find_operations(replace(structure, boundaries=PERIODIC), tolerance)
     is_symmorphic = pw.flag("force_symmorphic") or (np.eye(3) == W).all((1, 2)).sum() > 1
     scaled, found = structure.scaled_positions, {}
-    medium = pw.word("esm_bc", "pbc") if pw.word("assume_isolated", "none") == "esm" else "pbc"
-    is_one_sided = medium == "bc3" or (medium == "bc2" and pw.number("esm_efield", 0) != 0)
     for name, w in lattice.items():
-        if is_one_sided and w[2, 2] != 1:
+        if is_one_sided(pw) and w[2, 2] != 1:
             continue
         for step in t[(w == W).all((1, 2))]:
-            # pw.x measures it to the first atom, which decides the sign of a half.
             moved = scaled @ w.T
+            turns = _turns(structure, w[None], atoms_at(scaled, moved + step)[None])
+            if turns is not None and (
+                np.isnan(turns).any() or (pw.flag("no_t_rev") and time_signs(turns) < 0)
+            ):
+                continue
+            # pw.x measures it to the first atom, which decides the sign of a half.
             back = moved[atoms_at(moved + step, scaled[:1])[0]] - scaled[0]
             back -= np.trunc(back + np.copysign(0.5, back))
             if abs(back).max() < PRECISION:

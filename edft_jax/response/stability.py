@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from edft_jax.geometry.eigensolver import lowest_eigenvectors
 from edft_jax.geometry.occupations import weighted_mean
 from edft_jax.geometry.stiefel import hermitian_part, overlap, project
+from edft_jax.problem.energy import SystemEnergy
 from edft_jax.problem.occupations.smearing import Smearing
 from edft_jax.problem.point import NEARLY_EMPTY
 from edft_jax.problem.problem import Problem, matched_to
@@ -67,6 +68,8 @@ def stability(problem: Problem, result: Result) -> Array:
             f"every solution with {problem.entropy.name} smearing is a saddle; ask for the "
             'stability of problem.replace(entropy="gaussian") at its own result'
         )
+    if isinstance(problem.energy, SystemEnergy):
+        problem.energy.require_whole_hessian()
     problem = with_closures_hoisted(matched_to(problem, "result", result))
     curvature, converged = _stability(problem, replace(result, history=None))
     if not is_traced(curvature):

@@ -103,9 +103,9 @@ def run_on_mesh_of(array: Any, program: Callable[..., T], *arguments: Any) -> T:
         return program(*place(arguments, mesh))
 
 
-def run_on_cores(orbitals: Shape, function: Callable[..., T], *arguments: Any) -> T:
+def run_on_cores(orbitals: Shape, function: Callable[..., T], *arguments: Any, work: int = 1) -> T:
     """Run programs on the `default_mesh` for this shape, and hide that from the caller."""
-    if is_traced(arguments) or is_staging() or (mesh := default_mesh(orbitals)) is None:
+    if is_traced(arguments) or is_staging() or (mesh := default_mesh(orbitals, work)) is None:
         return function(*arguments)
     with jax.core.eval_context(), jax.set_mesh(mesh), one_blas_thread():
         found = function(*place(arguments, mesh))

@@ -44,18 +44,21 @@ def division(devices: int, orbitals: Shape) -> tuple[int, int, int]:
     return spins, split, left // split
 
 
-def cores_for(orbitals: Shape) -> int:
-    """Return how many of the CPU's devices a crystal of this shape gets, if nobody has chosen."""
+def cores_for(orbitals: Shape, work: int = 1) -> int:
+    """Return how many of the CPU's devices a crystal of this shape gets, if nobody has chosen.
+
+    `work` multiplies its size.
+    """
     is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     if is_chosen or (variant.value or jax.default_backend()) != "cpu" or jax.process_count() > 1:
         return 1
-    worthwhile = max(math.prod(orbitals) // LEAST_SHARE, 1)
+    worthwhile = max(work * math.prod(orbitals) // LEAST_SHARE, 1)
     return min(cores.for_one_job(), jax.device_count(), worthwhile) if worthwhile > 1 else 1
 
 
-def default_mesh(orbitals: Shape) -> Mesh | None:
+def default_mesh(orbitals: Shape, work: int = 1) -> Mesh | None:
     """Return the mesh of `cores_for`, or None for one device."""
-    count = cores_for(orbitals)
+    count = cores_for(orbitals, work)
     return make_mesh(jax.devices()[:count], orbitals) if count > 1 else None
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from edft_jax.files import result_file
+from edft_jax.methods.corrected_model import CorrectedModel
 from edft_jax.methods.density_model import DensityModel
 from edft_jax.methods.lbfgs.method import LBFGS
 from edft_jax.methods.method import Method
@@ -130,7 +131,18 @@ class Request(NamedTuple):
 
     def run(self, progress: bool | None, checkpoint: Path | None) -> Result:
         problem, method, tolerance, max_steps, placement = self
-        return run_in_chunks(problem, method, tolerance, max_steps, progress, checkpoint, placement)
+        result = run_in_chunks(
+            problem, method, tolerance, max_steps, progress, checkpoint, placement
+        )
+        if not isinstance(method, CorrectedModel) or result.status != Status.SEARCH_FAILED:
+            return result
+        # The energy itself has the soft modes that the model lacks.
+        rest = self._replace(
+            problem=starting_from(problem, result, "start"),
+            method=LBFGS(history=method.history),
+            max_steps=max_steps - int(result.steps),
+        )
+        return joined(result, rest.run(progress, checkpoint))
 
     def run_with_enough_orbitals(self, progress: bool | None, checkpoint: Path | None) -> Result:
         """Run, and again with more orbitals for as long as they help."""
@@ -172,6 +184,13 @@ def checked_request(
 ) -> Request:
     """Fill in the defaults, and refuse what is wrong or would not fit."""
     method = _checked_method(problem, method)
+    if problem.work > 1:
+        if not isinstance(method, LBFGS):
+            raise ValueError(
+                f"{type(method).__name__} is not offered for a hybrid functional; use the "
+                "default method"
+            )
+        method = CorrectedModel(last_point, method.history)
     placement = choose_placement(devices, problem)
     placement.require_memory(problem, method)
     target = _checked_tolerance(tolerance, problem)

@@ -46,7 +46,7 @@ class Placement:
             return Placement(make_mesh(list(self.mesh.devices.flat), problem.shape))
         if not problem.traits.needs_a_device_per_core:
             return self
-        return Placement(default_mesh(problem.shape), is_default=True)
+        return Placement(default_mesh(problem.shape, problem.work), is_default=True)
 
     @property
     def is_first_process(self) -> bool:
@@ -146,7 +146,11 @@ def devices_used(problem: Problem, result: Result) -> int:
     """Count the devices on which the default method found a result."""
     if is_sharded(result.occupations):
         return len(result.occupations.sharding.device_set)
-    return cores_for(padded(problem).shape) if problem.traits.needs_a_device_per_core else 1
+    return (
+        cores_for((own := padded(problem)).shape, own.work)
+        if problem.traits.needs_a_device_per_core
+        else 1
+    )
 
 
 def device_name(count: int) -> str:

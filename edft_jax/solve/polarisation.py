@@ -72,6 +72,8 @@ def lowest_spin_state(
                 best = spent
     except MemoryError:
         return marked
+    if best is not unpolarised and problem.energy.spin.has_spinors:
+        return marked  # The energy depends on the moments' direction, which the user must choose.
     if best is unpolarised:
         layout.relatives.cleared = min(CLEARED_MARGIN * products.largest(), MOST_CLEARED)
     best = replace(best, evaluations=spent.evaluations)

@@ -166,7 +166,7 @@ def test_one_point_symmetrises_the_density_unless_it_is_called_gamma():
 
 
 def test_defaults_that_are_written_out_are_listed_as_unneeded():
-    given = {"nqx1": 1, "noncolin": ".false.", "hubbard_u_back(1)": 0}
+    given = {"nr1b": 1, "lforcet": ".false.", "hubbard_u_back(1)": 0}
     assert set(unneeded_keywords(parse(edited(SILICON, system=given)))) > given.keys()
 
 
@@ -244,8 +244,8 @@ def test_starting_ns_eigenvalue_fills_that_spin_of_that_atom():
         (edited(SILICON, control={"nstep": 0}), "dry run"),
         (edited(VC_RELAX, cell={"cell_dynamics": "'none'"}), "cell_dynamics = 'none'"),
         (edited(VC_RELAX, system={"assume_isolated": "'mp'"}), "a molecule's assume_isolated"),
-        (edited(SILICON, system={"noncolin": ".true."}), "noncolin"),
-        (edited(SILICON, system={"input_dft": "'hse'"}), "input_dft = 'hse'"),
+        (edited(SILICON, system={"lforcet": ".true."}), "lforcet"),
+        (edited(SILICON, system={"input_dft": "'m06l'"}), "input_dft = 'm06l'"),
         (edited(SILICON, system={"input_dft": "'optb86b'"}), "input_dft = 'optb86b'"),
         (TITANIUM.replace("'smearing'", "'tetrahedra'"), "need K_POINTS automatic"),
         (edited(SILICON, system={"occupations": "'smearing'"}), "lacks degauss"),

@@ -81,8 +81,6 @@ def test_every_setting_that_is_not_used_is_named(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (f"{PAIR} nspinor 2", "nspinor 2"),
-        (f"{PAIR} nspden 4", "nspden 4"),
         ("natrd 1 spgroup 227 xred 3*0", "natrd"),
         ("xred 3*0", "xred has 3 value"),
         ("xred 9*0", "xred has 9 value"),

@@ -107,8 +107,7 @@ def test_moments_are_along_the_cells_own_axes(read):
     triangle = read(magnetic("Mn1 3 0 0", "x,y,z,+1\n-y,x-y,z,+1\n-x+y,-x,z,+1"), sites, cell)
     assert triangle.get_chemical_formula("reduce") == "OMn3"
     np.testing.assert_allclose(triangle.get_initial_magnetic_moments()[2], [-1.5, 6.75**0.5, 0])
-    with pytest.raises(ValueError, match="non-collinear"):
-        from_atoms(triangle)
+    assert from_atoms(triangle).has_spinors
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_a_lost_or_repeated_line_is_noticed(line):
     [
         (ALUMINIUM.replace("0.45", "0,45"), "line 3: a radius is '0,45000000'"),
         (ALUMINIUM.replace("    2\n", "NLCC 1\n 0.4 1 20\n 2\n"), "core correction"),
-        (ALUMINIUM.replace("    2\n", "2 SOC\n"), "spin-orbit"),
+        (ALUMINIUM.replace("    2\n", "2 SOC\n"), "an element of k"),
         (ALUMINIUM + ALUMINIUM.replace("PADE", "PBE"), "several entries; write FILE:NAME"),
         (ALUMINIUM.replace("Al", "Si"), "no pseudopotential for Al"),
     ],

@@ -109,7 +109,7 @@ def test_every_setting_that_is_not_used_is_named(read):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"system": f"{CUBE}, noncolin=.true."}, "noncolin"),
+        ({"system": f"{CUBE}, lspinorb=.true."}, "needs noncolin"),
         ({"system": f"{CUBE}, space_group=229"}, "space_group"),
         ({"system": f"{CUBE}, A=3"}, "both celldm"),
         ({"system": "ibrav=4, A=3"}, "positive c"),

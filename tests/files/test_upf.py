@@ -133,10 +133,8 @@ def test_a_projectors_repeated_count_is_not_taken_for_its_first_value():
 def test_each_of_debians_files_is_read_or_refused_for_its_kind():
     read = []
     for path in DEBIAN.glob("*.[Uu][Pp][Ff]"):
-        try:
-            read.append(upf.parse(read_text(path)))
-        except ValueError as error:
-            assert re.match("it is fully relativistic", str(error)), path
+        read.append(upf.parse(read_text(path)))
+    assert sum(data.projector_js is not None for data in read) > 5
     assert sum(data.Q is None for data in read) > 10
     assert sum(data.partial_waves is not None for data in read) > 10
 

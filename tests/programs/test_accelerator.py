@@ -11,6 +11,7 @@ import edft_jax as edft
 from edft_jax.ase import EnsembleDFT
 from edft_jax.support.platform import variant
 from edft_jax.systems.crystal.basis.transforms import density
+from tests.on_devices import make, observe
 from tests.systems.crystal.cases import CASES, TOLERANCES, errors, problem_of
 
 
@@ -70,6 +71,17 @@ def test_the_variant_agrees_with_abinit(name):
         problem = problem_of(CASES[name])
         found = errors(CASES[name], problem, edft.minimize(problem))
     assert {key: error for key, error in found.items() if not error < TOLERANCES[key]} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.verify
+@pytest.mark.parametrize("name", ["spinors", "hybrid"])
+def test_the_variant_agrees_with_the_cpu(name):
+    expected = observe(problem := make(name), edft.minimize(problem, tolerance=1e-8))
+    assert "cusolver" in exported(problem)
+    with variant("gpu"):
+        found = observe(problem := make(name), edft.minimize(problem, tolerance=1e-8))
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -85,6 +85,14 @@ def test_ultrasoft_and_paw_atoms_on_eight_devices():
 
 
 @slow
+@pytest.mark.verify
+@pytest.mark.parametrize("name", ["spinors", "hybrid"])
+def test_spinors_and_exact_exchange_on_six_devices(name):
+    (many, _), (one, _) = (answer(launch("on_all", name, devices=n)) for n in (6, 1))
+    np.testing.assert_allclose(many, one, atol=1e-7)
+
+
+@slow
 def test_a_start_that_is_put_off_serves_like_any_other():
     found, _ = answer(launch("put_off", "grid", devices=2))
     problem = make("grid")

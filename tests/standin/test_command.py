@@ -47,8 +47,8 @@ def files():
 @pytest.mark.parametrize(
     ("parts", "cause"),
     [
-        ({"system": "noncolin = .true."}, "noncolin"),
-        ({"system": "input_dft = 'pbe0'"}, "pbe0"),
+        ({"system": "lforcet = .true."}, "lforcet"),
+        ({"system": "input_dft = 'm06l'"}, "m06l"),
         ({"control": "calculation = 'vc-md'"}, "vc-md"),
         ({"control": "calculation = 'md'", "ions": "ion_temperature = 'nose'"}, "nose"),
         ({"control": "calculation = 'bands'"}, "pwscf.save"),

@@ -8,7 +8,7 @@ from edft_jax.files.upf import FUNCTIONALS as SPELLINGS
 from edft_jax.systems.xc import correlation, exchange
 from edft_jax.systems.xc.correlation import PZ_JOIN
 from edft_jax.systems.xc.exchange import pbe_exchange
-from edft_jax.systems.xc.functional import FUNCTIONALS, META_GGAS, find_functional, pbe
+from edft_jax.systems.xc.functional import FUNCTIONALS, HYBRIDS, META_GGAS, find_functional, pbe
 
 LIBXC = {
     "lda": "1,12",
@@ -45,7 +45,7 @@ def random_points(count=200):
     return density, rng.normal(size=(2, 3, count)) * density[:, None] ** (4 / 3) * 4
 
 
-@pytest.mark.parametrize("name", sorted(FUNCTIONALS.keys() | SPELLINGS.keys()))
+@pytest.mark.parametrize("name", sorted(FUNCTIONALS.keys() | SPELLINGS.keys() - HYBRIDS.keys()))
 def test_energy_and_potential_match_libxc(name, monkeypatch):
     function = FUNCTIONALS[name]
     # In these constants we follow pw.x, and libxc differs.
@@ -144,7 +144,7 @@ def test_a_users_function_exposes_its_parameters_and_skips_unused_gradients():
 
 
 @pytest.mark.parametrize(
-    ("bad", "message"), [("b3lyp", "not offered"), (lambda n, s: jnp.sqrt(n), "one real number")]
+    ("bad", "message"), [("m06", "not offered"), (lambda n, s: jnp.sqrt(n), "one real number")]
 )
 def test_bad_functionals_are_refused(bad, message):
     with pytest.raises(ValueError, match=message):

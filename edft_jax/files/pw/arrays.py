@@ -15,14 +15,17 @@ from edft_jax.support.extras import require
 FORMS = "hdf5", "dat"
 # Marks our HDF5 files. The records beside one are the same, or else are pw.x's and newer.
 MARK = "edft_jax"
-DENSITIES = "rhotot_g", "rhodiff_g"
+# By the number of fields.
+DENSITIES = {1: ["rhotot_g"], 2: ["rhotot_g", "rhodiff_g"], 4: ["rhotot_g", "m_x", "m_y", "m_z"]}
 
 
 class Waves(NamedTuple):
     """Coefficients of plane waves."""
 
     millers: np.ndarray  # (waves, 3)
-    values: np.ndarray  # (bands, waves); or the density and any magnetization.
+    values: (
+        np.ndarray
+    )  # (bands, waves), twice as long for spinors; or the density and any magnetization.
     is_half: bool  # Whether −G is left out, since it has the conjugate.
 
     def whole(self) -> "Waves":
@@ -42,7 +45,7 @@ def write_density(stem: Path, forms: Collection[str], waves: Waves, reciprocal: 
         _write_records(stem, [first], [reciprocal], [millers], *([own] for own in values))
     if "hdf5" in forms:
         with _new_hdf5(stem, waves, reciprocal, counts) as file:
-            for name, own in zip(DENSITIES, values, strict=False):
+            for name, own in zip(DENSITIES[len(values)], values, strict=True):
                 file[name] = own.view(float)
 
 
@@ -56,7 +59,12 @@ def write_orbitals(
 ) -> None:
     """k is Cartesian. The labels are `ik` and `ispin`, from 1, and the last wave's index `ngw`."""
     millers, values = _contiguous(waves)
-    sizes = {"ngw": labels["ngw"], "igwx": len(millers), "npol": 1, "nbnd": len(values)}
+    sizes = {
+        "ngw": labels["ngw"],
+        "igwx": len(millers),
+        "npol": values.shape[1] // len(millers),
+        "nbnd": len(values),
+    }
     if "dat" in forms:
         first = [
             np.int32(labels["ik"]),
@@ -76,9 +84,7 @@ def write_orbitals(
 def read_density(stem: Path) -> Waves:
     with _opened(stem) as (form, file):
         if form == "hdf5":
-            return _from_hdf5(
-                file, np.array([file[own] for own in DENSITIES[: file.attrs["nspin"]]])
-            )
+            return _from_hdf5(file, np.array([file[own] for own in DENSITIES[file.attrs["nspin"]]]))
         is_half, _, spins = file.read_ints(np.int32)
         return _from_records(file, spins, is_half)
 
@@ -147,6 +153,7 @@ def _from_records(file: Any, count: int, is_half: int) -> Waves:
 
 
 def _checked(waves: Waves) -> Waves:
-    if waves.values.shape[1:] != (len(waves.millers),) or not np.isfinite(waves.values).all():
+    sizes = (len(waves.millers),), (2 * len(waves.millers),)
+    if waves.values.shape[1:] not in sizes or not np.isfinite(waves.values).all():
         raise ValueError("it does not have one finite number for each wave")
     return waves.whole()

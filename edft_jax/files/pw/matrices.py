@@ -77,6 +77,32 @@ def read_hubbard(
     return {bond: U @ padded[place] @ V.T for bond, (place, U, V) in places.items()}
 
 
+def spinor_matrix(n: np.ndarray) -> np.ndarray:
+    """Join the blocks `(2, 2, m, m′)` into one matrix, between pw.x's harmonics."""
+    U = harmonics([n.shape[-1] // 2])
+    return np.block(list(map(list, U.T @ n @ U)))
+
+
+def write_spinor_hubbard(
+    path: Path, n: Mapping[int, np.ndarray], momenta: Sequence[int | None]
+) -> None:
+    """Each atom has a matrix for each pair of spins, `(2, 2, m, m′)`."""
+    places, (_, atoms, _, *size) = _places(1, momenta, None)
+    padded = np.zeros((atoms, 2, 2, *size), complex)
+    for (atom, *_), (_, U, _) in places.items():
+        padded[atom, ..., : len(U), : len(U)] = U.T @ n[atom] @ U
+    _write(path, padded.swapaxes(1, 2))
+
+
+def read_spinor_hubbard(path: Path, momenta: Sequence[int | None]) -> dict[Bond, np.ndarray]:
+    places, (_, atoms, _, *size) = _places(1, momenta, None)
+    padded = (_read(path, (atoms, 2, 2, *size, 2), "Hubbard shells") @ [1, 1j]).swapaxes(1, 2)
+    return {
+        bond: U @ padded[bond[0], ..., : len(U), : len(U)] @ U.T
+        for bond, (_, U, _) in places.items()
+    }
+
+
 def _places(
     spins: int, momenta: Sequence[int | None], bonds: Sequence[Sequence[Bond]] | None
 ) -> tuple[dict[Bond, tuple[Any, np.ndarray, np.ndarray]], tuple[int, ...]]:

@@ -10,13 +10,15 @@ import numpy as np
 from edft_jax.files.arithmetic import number
 from edft_jax.files.pw import lattice
 from edft_jax.files.pw.space_group import with_every_atom
+from edft_jax.files.pw.spin import starting_moments
 from edft_jax.files.pw.syntax import NUMERIC, PwInput, first_rows, parse
-from edft_jax.files.settings import CHARGE, COLLINEAR, UNUSED
+from edft_jax.files.settings import CHARGE, UNUSED
 from edft_jax.files.upf import UPFData
 from edft_jax.support.extras import require
 
 STRUCTURE = re.compile(
-    r"nat|ntyp|nspin|tot_charge|starting_magnetization\(\d+\)|space_group|uniqueb|origin_choice|rhombohedral"
+    r"nat|ntyp|nspin|noncolin|tot_charge|(starting_magnetization|angle[12])\(\d+\)|"
+    "space_group|uniqueb|origin_choice|rhombohedral"
 )
 # Of &control and &electrons, only these change the answer. Most of &system does.
 PHYSICAL = re.compile(r"tefield|dipfield|lelfield|lberry|gate|lfcp\w*|trism|twochem|efield.*")
@@ -46,8 +48,6 @@ def atoms_of(pw: PwInput, potentials: Sequence[UPFData] = ()) -> Any:
 
     Without each species' pseudopotential, its element and valence are told from the names.
     """
-    if pw.flag("noncolin") or pw.number("nspin", 1) == 4:
-        raise ValueError(f"it sets noncolin; {COLLINEAR}")
     cell, alat = lattice.lattice(pw)
     species = counted_rows(pw, "atomic_species")
     labels = [row[0].lower() for row in species]
@@ -149,18 +149,6 @@ def _element(label: str, file: str) -> int:
     if by_file not in elements and not by_label:
         raise ValueError(f"neither species {label} nor its pseudopotential {file} names an element")
     return require("ase.data").atomic_numbers[by_file if by_file in elements else by_label[0]]
-
-
-def starting_moments(pw: PwInput, valence: np.ndarray) -> np.ndarray | None:
-    """Return each species' moment in Bohr magnetons, or None if the spin is left to the solve."""
-    if (nspin := pw.number("nspin", 1)) not in (1, 2):
-        raise ValueError(f"nspin = {nspin}; write 1 or 2")
-    names = [f"starting_magnetization({i + 1})" for i in range(len(valence))]
-    if nspin == 2 and not any(map(pw.has, names)):
-        return None
-    given = np.array([pw.number(name, 0) for name in names])
-    # They are shares of the valence charge, unless one reaches 1. Then all are moments.
-    return (nspin - 1.0) * given * (valence if abs(given).max() < 1 else 1)
 
 
 def _valence(numbers: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.job import Job
 from edft_jax.pw.keywords import calculation
+from edft_jax.pw.magnets import spin_of
 from edft_jax.pw.occupations import band_count, smearing_keywords
 from edft_jax.pw.standin import results, spectrum
 from edft_jax.pw.standin.control import Control, Exit, Stopped
@@ -21,8 +22,10 @@ from edft_jax.pw.standin.step import Step, with_density
 from edft_jax.pw.standin.summary import show, summary
 from edft_jax.systems.crystal.basis.bloch import Bloch
 from edft_jax.systems.crystal.build import assemble
+from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.properties.eigenstates import eigenstates
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity, potentials_and_terms
+from edft_jax.systems.xc.functional import HYBRIDS
 
 # In hartree: bounds on the residual. A level's error is about its square.
 LOOSEST, TIGHTEST = 3e-4, 1e-6
@@ -31,6 +34,11 @@ SAME_CHARGE = 1e-3
 
 
 def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
+    if job.keywords["xc"] in HYBRIDS:
+        raise ValueError(
+            "as in pw.x, a hybrid has no nscf or bands; run edft-jax pw on the scf input, "
+            "with --path or --dos"
+        )
     density = saved.density(job)
     if job.pw.flag("lgcscf"):
         held = density.electrons(abs(np.linalg.det(saved.cell)))
@@ -39,7 +47,11 @@ def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
     energy: Any = assemble(job.atoms, **job.keywords).energy
     listing, count = make_listing(job, energy), band_count(job.pw, job.electrons)
     is_path = calculation(job.pw) == "bands"
-    if smearing_keywords(job.pw) and not is_path and 2 * count <= job.electrons:
+    if (
+        smearing_keywords(job.pw)
+        and not is_path
+        and 2 * count <= listing.spin.components * job.electrons
+    ):
         raise ValueError(f"nbnd = {count} is too few for {job.electrons:g} electrons")
     show(summary(listing, count), "\n     Band Structure Calculation")
     observed = density.observed(energy)
@@ -72,7 +84,7 @@ def run_frozen(control: Control, job: Job, saved: Saved) -> Exit:
                 Step(listing.structure, terms=parts), listing, energy, observed.density
             )
             outcome = Outcome(Exit.DONE, listing, step, found)
-            folder.write_xml(listing, outcome, density.with_spins(listing.spins).shells)
+            folder.write_xml(listing, outcome, density.with_spin(listing.spin).shells)
     return Exit.DONE
 
 
@@ -91,8 +103,15 @@ def _check_density(job: Job, saved: Saved, density: FrozenDensity) -> None:
             f"{folder} has {electrons:g} electrons, and the input {job.electrons:g}; give it the "
             "pseudopotentials and the tot_charge of the scf run"
         )
-    if len(density.waves) > job.pw.number("nspin", 1):
-        warnings.warn(f"{folder} has spin, but the input lacks nspin = 2", stacklevel=1)
+    if len(density.waves) > spin_of(job.pw).fields:
+        lacking = (
+            "nspin = 2" if len(density.waves) == 2 else "noncolin with a starting_magnetization"
+        )
+        warnings.warn(f"{folder} has spin, but the input lacks {lacking}", stacklevel=1)
+    if len(density.waves) == 2 and spin_of(job.pw) is Spin.NONCOLLINEAR:
+        raise ValueError(
+            f"{folder} has collinear spin, whose direction is unknown; run scf with noncolin"
+        )
     if saved.has_hubbard and not job.hubbard.shells:
         warnings.warn(f"{folder} was solved with a U, but the input has none", stacklevel=1)
     if saved.functional != job.keywords["xc"]:

@@ -164,7 +164,7 @@ class GroundRun:
         if self.control.disk_io == "none" or not np.isfinite(result.free_energy):
             return
         observed, _, vtxc = observed_and_terms(energy, result.orbitals, result.occupations)
-        density = FrozenDensity.of(energy, observed, listing.waves).with_spins(listing.spins)
+        density = FrozenDensity.of(energy, observed, listing.waves).with_spin(listing.spin)
         last = replace(outcome.last, terms=outcome.last.terms | {"vtxc": vtxc})
         with new_folder(self.control, self.job) as folder:
             if self.control.writes("density"):

@@ -11,10 +11,12 @@ from edft_jax.files.pw.lattice import lattice
 from edft_jax.files.pw.waves import ordered_waves
 from edft_jax.pw import sampling
 from edft_jax.pw.job import Job
+from edft_jax.pw.magnets import spin_of
 from edft_jax.pw.symmetry import Operations, operations
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.grids import PRODUCT_CUTOFF
 from edft_jax.systems.crystal.model.lattice import reciprocal
+from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.model.structure import Structure, from_atoms
 
 
@@ -32,12 +34,16 @@ class Listing:
     smooth_grid: Shape
 
     @property
+    def spin(self) -> Spin:
+        return spin_of(self.job.pw)
+
+    @property
     def spins(self) -> int:
-        return int(self.job.pw.number("nspin", 1))
+        return self.spin.channels
 
     @property
     def is_gamma(self) -> bool:
-        return card.is_gamma(self.job.pw)
+        return card.is_gamma(self.job.pw) and not self.spin.has_spinors
 
     @property
     def reciprocal(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.constants import physical_constants, speed_of_light
 
 from edft_jax.files.pw.lattice import length_units
-from edft_jax.files.pw.matrices import harmonics
+from edft_jax.files.pw.matrices import harmonics, spinor_matrix
 from edft_jax.files.pw.structure import counted_rows, position_axes
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.keywords import calculation
@@ -17,12 +17,14 @@ from edft_jax.pw.standin.spectrum import Spectrum
 from edft_jax.pw.standin.step import Step
 from edft_jax.pw.standin.summary import columns, is_verbose
 from edft_jax.support.units import ANGSTROM, EV, GIGAPASCAL
+from edft_jax.systems.crystal.model.spin import by_pauli
 
 DEBYE = 1e-21 / speed_of_light / physical_constants["atomic unit of electric dipole mom."][0]
 # pw.x's lines for the parts of the energy. The rest are its "one-electron contribution".
 PARTS = {
     "hartree contribution": ("hartree",),
     "xc contribution": ("xc",),
+    "exact exchange": ("exact exchange",),
     "ewald contribution": ("ewald",),
     "electric field correction": ("field",),
     "Hubbard energy": ("hubbard", "inter-site"),
@@ -67,7 +69,8 @@ def converged(listing: Listing, step: Step, spectrum: Spectrum | None) -> Iterat
     yield _line("one-electron contribution", step.energy - step.smearing - sum(parts.values()))
     yield from map(_line, parts, parts.values())
     if step.magnetism:
-        yield f"\n     total magnetization       = {step.magnetism.total:z8.2f} Bohr mag/cell"
+        total = columns(np.ravel(step.magnetism.total), "z9.2f")
+        yield f"\n     total magnetization       ={total} Bohr mag/cell"
         yield f"     absolute magnetization    = {step.magnetism.absolute:8.2f} Bohr mag/cell"
     yield f"\n     convergence has been achieved in {step.iterations:3} iterations"
     if step.makov_payne is not None:
@@ -119,6 +122,9 @@ def hubbard_occupations(listing: Listing, shells: Mapping[int, np.ndarray]) -> I
     if shells:
         yield f"\n     {' HUBBARD OCCUPATIONS ':=^59}"
     for atom, n in shells.items():
+        if n.ndim > 3:
+            yield from _spinor_occupations(atom, n)
+            continue
         U, (up, down) = harmonics([n.shape[-1] // 2]), np.trace(n[[0, -1]], axis1=1, axis2=2)
         yield f"     {f' ATOM {atom + 1:4} ':-^59}"
         if listing.spins == 1:
@@ -134,6 +140,17 @@ def hubbard_occupations(listing: Listing, shells: Mapping[int, np.ndarray]) -> I
             for title, rows in (tables | {"occupation matrix ns (before diag.)": matrix}).items():
                 yield f"     {title}:"
                 yield from (f"     {columns(row, 'z7.3f')}" for row in rows)
+
+
+def _spinor_occupations(atom: int, n: np.ndarray) -> Iterator[str]:
+    matrix, traces = spinor_matrix(n), np.trace(by_pauli(n), axis1=1, axis2=2).real
+    up, down = traces[0] + traces[3], traces[0] - traces[3]
+    yield f"     {f' ATOM {atom + 1:4} ':-^59}"
+    yield f"     Tr[ns({atom + 1:3})] (up, down, total) = {columns((up, down, up + down), '9.5f')}"
+    yield f"     eigenvalues:\n     {columns(np.linalg.eigvalsh(matrix), 'z7.3f')}"
+    yield "     occupations, | n_(i1, i2)^(sigma1, sigma2) |:"
+    yield from (f"     {columns(row, '7.3f')}" for row in abs(matrix))
+    yield f"     Atomic magnetic moment mx, my, mz = {columns(2 * traces[1:], 'z12.6f')}"
 
 
 def geometry(listing: Listing, atoms: Any) -> Iterator[str]:
@@ -178,11 +195,31 @@ def _of_the_density(listing: Listing, step: Step) -> Iterator[str]:
     yield from hubbard_occupations(listing, step.shells)
     if (penalty := step.terms.get("moment penalty")) is not None:
         yield f"\n     constraint energy (Ry) = {penalty / RYDBERG:15.8f}"
-    if step.magnetism:
+    if step.magnetism and listing.spin.has_spinors:
+        yield from _vector_moments(listing, step.structure.positions, *step.magnetism[2:])
+    elif step.magnetism:
         yield "\n     Magnetic moment per site  (integrated on atomic sphere of radius R)"
         for atom, (radius, n, m) in enumerate(zip(*step.magnetism[2:], strict=True), 1):
             place = f"atom{atom:4} (R={radius / listing.alat:5.3f})"
             yield f"     {place}  charge={n:8.4f}  magn={m:z8.4f}"
+
+
+def _vector_moments(listing: Listing, positions: np.ndarray, *spheres: np.ndarray) -> Iterator[str]:
+    rule = "\n " + "=" * 78
+    for atom, (R, radius, n, m) in enumerate(zip(positions, *spheres, strict=True), 1):
+        angles = np.degrees([np.arctan2(np.hypot(*m[:2]), m[2]), np.arctan2(m[1], m[0])])
+        yield (
+            f"{rule}\n     atom number {atom:4} relative position : "
+            f"{columns(R / listing.alat, 'z9.4f')}"
+        )
+        yield (
+            f"     charge : {n:12.6f}  (integrated on a sphere of radius "
+            f"{radius / listing.alat:5.3f})"
+        )
+        yield f"     magnetization :      {columns(m, 'z12.6f')}"
+        yield f"     magnetization/charge:{columns(m / n, 'z12.6f')}"
+        polar = columns([np.linalg.norm(m), *angles], "z12.6f")
+        yield f"     polar coord.: r, theta, phi [deg] : {polar}\n{rule}"
 
 
 def _derivatives(listing: Listing, step: Step) -> Iterator[str]:

@@ -15,7 +15,8 @@ from edft_jax.files.upf import RYDBERG, functional_named
 from edft_jax.problem.problem import Problem
 from edft_jax.pw.job import Job
 from edft_jax.pw.standin import saving
-from edft_jax.systems.crystal.basis.bloch import Bloch, find_images
+from edft_jax.systems.crystal.basis.bloch import Bloch, Operations, find_images
+from edft_jax.systems.crystal.model.spin import Spin, by_pauli
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity
 from edft_jax.systems.crystal.start.saved import filled_states, starting_from_states
 from edft_jax.systems.xc.functional import META_GGAS
@@ -31,8 +32,8 @@ class Saved:
     cell: np.ndarray
     alat: float
     positions: np.ndarray
-    W: np.ndarray  # With t, the crystal's operations.
-    t: np.ndarray
+    operations: Operations  # They turn spin if the run had spinors.
+    is_magnetic: bool  # With spinors.
     kpoints: np.ndarray  # Scaled.
     levels: np.ndarray  # (spins, k, n)
     occupations: np.ndarray
@@ -40,6 +41,10 @@ class Saved:
     has_orbitals: bool
     has_hubbard: bool
     functional: str
+
+    @property
+    def has_spinors(self) -> bool:
+        return self.operations.turns is not None
 
     def in_place_of_input(self, pw: PwInput) -> PwInput:
         """Return the input with the saved cell and positions."""
@@ -50,13 +55,18 @@ class Saved:
 
     def density(self, job: Job) -> FrozenDensity:
         millers, values, _ = arrays.read_density(self.folder / saving.DENSITY)
-        waves = values if len(values) == 1 else np.array([[1, 1], [1, -1]]) @ values / 2
+        waves = np.array([[1, 1], [1, -1]]) @ values / 2 if len(values) == 2 else values
         spins, occupancies, hubbard = len(waves), {}, {}
         if saving.has_paw(job):
-            occupancies = matrices.read_paw(
-                self.folder / saving.PAW, spins, *saving.paw_layout(job)
+            layout = 4 if self.has_spinors else spins, *saving.paw_layout(job)
+            found = matrices.read_paw(self.folder / saving.PAW, *layout)
+            occupancies = {atom: own[:spins] for atom, own in found.items()}
+        if job.hubbard.shells and self.has_spinors:
+            blocks = matrices.read_spinor_hubbard(
+                self.folder / saving.HUBBARD, saving.hubbard_layout(job)[0]
             )
-        if job.hubbard.shells:
+            hubbard = {bond: by_pauli(own) for bond, own in blocks.items()}
+        elif job.hubbard.shells:
             hubbard = matrices.read_hubbard(
                 self.folder / saving.HUBBARD, spins, *saving.hubbard_layout(job)
             )
@@ -72,11 +82,15 @@ class Saved:
                 raise ValueError(f"{self.folder} is of other atoms")
             if len(self.levels) < energy.spin.channels:
                 raise ValueError(f"{self.folder} has no spin")
-            points = energy.layout.kpoints.irreducible()
-            images = [
-                own for own in find_images(self.kpoints, self.W, self.t, points, (1, -1)) if own
-            ]
-            if self.has_orbitals and len(images) == len(points):
+            if energy.spin is Spin.NONCOLLINEAR and not self.is_magnetic:
+                raise ValueError(f"{self.folder} has no non-collinear moments")
+            points, signs = (
+                energy.layout.kpoints.irreducible(),
+                (1,) if self.is_magnetic else (1, -1),
+            )
+            images = list(filter(None, find_images(self.kpoints, self.operations, points, signs)))
+            is_alike = self.has_spinors == energy.spin.has_spinors
+            if self.has_orbitals and is_alike and len(images) == len(points):
                 try:
                     states = [self._states(own.source).image(*own[1:]) for own in images]
                 except (OSError, ValueError) as error:
@@ -98,7 +112,7 @@ class Saved:
         found, n = list(map(arrays.read_orbitals, stems)), self.levels.shape[-1]
         if any(len(own.values) != n for own in found):
             raise ValueError(f"the orbitals in {self.folder} are not those of its XML file")
-        orbitals = np.array([own.values.T for own in found])
+        orbitals = np.array([own.values.T for own in found]).reshape(-1, len(found[0].millers), n)
         return Bloch(self.kpoints[index], found[0].millers, self.levels[:, index], orbitals)
 
 
@@ -109,15 +123,17 @@ def read_saved(folder: Path) -> Saved:
             f"there is no {path}; run scf first, with the same prefix and outdir"
         )
     output, status = xml.read_output(path)
-    if (output.findtext("band_structure/noncolin") or "").strip() == "true":
-        raise ValueError(f"{folder} has non-collinear spin, which is not offered")
+
+    def is_set(path: str) -> bool:
+        return (output.findtext(path) or "").strip() == "true"
+
     try:
         atoms, bands = "atomic_structure/atomic_positions/atom", "band_structure/ks_energies"
         cell, alat = (
             xml.numbers(output, "atomic_structure/cell/*"),
             float(output.findall("atomic_structure")[0].attrib["alat"]),
         )
-        spins = 1 + ((output.findtext("band_structure/lsda") or "").strip() == "true")
+        spins = 1 + is_set("band_structure/lsda")
         kpoints = xml.numbers(output, f"{bands}/k_point").reshape(-1, 3) @ cell.T / alat
         levels, f = (
             xml.numbers(output, f"{bands}/{tag}")
@@ -127,6 +143,10 @@ def read_saved(folder: Path) -> Saved:
         )
         t = -xml.numbers(output, "symmetries/symmetry/fractional_translation").reshape(-1, 3)
         W = xml.numbers(output, "symmetries/symmetry/rotation").reshape(-1, 3, 3)[: len(t)]
+        infos = output.findall("symmetries/symmetry/info")[: len(t)]
+        signs = np.array([-1 if own.get("time_reversal") == "true" else 1 for own in infos])
+        R = np.linalg.inv(cell) @ W.mT @ cell
+        turns = R * (signs * np.linalg.det(R).round())[:, None, None]
         tags = "two_fermi_energies", "fermi_energy", "highestOccupiedLevel"
         candidates = (xml.numbers(output, f"band_structure/{tag}").ravel() for tag in tags)
         mu = next((own for own in candidates if own.size), np.zeros(1))
@@ -148,8 +168,8 @@ def read_saved(folder: Path) -> Saved:
         cell,
         alat,
         positions,
-        W,
-        t,
+        Operations(W, t, turns if is_set("band_structure/noncolin") else None),
+        is_set("band_structure/noncolin") and is_set("magnetization/do_magnetization"),
         kpoints,
         levels,
         f,

@@ -23,6 +23,7 @@ from edft_jax.pw.standin.schema_output import Outcome, document
 from edft_jax.systems.crystal.basis.bloch import Bloch
 from edft_jax.systems.crystal.model.lattice import reciprocal
 from edft_jax.systems.crystal.model.species import LETTERS
+from edft_jax.systems.crystal.model.spin import Spin, by_spins
 from edft_jax.systems.crystal.properties.frozen import FrozenDensity
 
 DENSITY, TAU, PAW, HUBBARD = "charge-density", "ekin-density", "paw.txt", "occup.txt"
@@ -44,6 +45,8 @@ class NewFolder:
         k, rows = listing.kpoints[index], listing.plane_waves(index)
         millers, vectors = listing.waves[rows], reciprocal(listing.structure.cell)
         values, labels = states.on(k, millers).mT, {"ik": index + 1, "ngw": int(rows[-1]) + 1}
+        if listing.spin.has_spinors:  # A band's down part follows its up part.
+            values = np.concatenate(values, -1)[None]
         for spin in range(listing.spins):
             waves = arrays.Waves(millers, values[spin % len(values)], listing.is_gamma)
             stem = self.path / orbital_stem(listing.spins, spin, index)
@@ -55,7 +58,7 @@ class NewFolder:
     def write_density(self, listing: Listing, density: FrozenDensity) -> None:
         """It has the waves of the listing, and its spins."""
         job, n = listing.job, density.waves
-        values = np.array([n.sum(0), n[0] - n[-1]][: listing.spins])
+        values = np.array([n.sum(0), n[0] - n[1]]) if listing.spins == 2 else n
         # Unlike the density, τ is kept for each spin.
         fields = {DENSITY: values} | ({} if density.tau is None else {TAU: density.tau / RYDBERG})
         for stem, own in fields.items():
@@ -64,8 +67,15 @@ class NewFolder:
                 self.path / stem, self.control.forms, waves, reciprocal(listing.structure.cell)
             )
         if has_paw(job):
-            matrices.write_paw(self.path / PAW, density.occupancies, *paw_layout(job))
-        if job.hubbard.shells:
+            # Spinors have room for a magnetization even if there is none.
+            kind = Spin.NONCOLLINEAR if listing.spin.has_spinors else listing.spin
+            matrices.write_paw(
+                self.path / PAW, density.with_spin(kind).occupancies, *paw_layout(job)
+            )
+        if job.hubbard.shells and listing.spin.has_spinors:
+            by_spin = {atom: by_spins(N) for atom, N in density.shells.items()}
+            matrices.write_spinor_hubbard(self.path / HUBBARD, by_spin, hubbard_layout(job)[0])
+        elif job.hubbard.shells:
             matrices.write_hubbard(self.path / HUBBARD, density.hubbard, *hubbard_layout(job))
 
     def write_pseudopotentials(self, job: Job) -> None:

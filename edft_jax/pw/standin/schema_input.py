@@ -6,19 +6,23 @@ import numpy as np
 
 from edft_jax.files.pw import kpoints as card
 from edft_jax.files.pw import xml
+from edft_jax.files.pw.spin import angles, unit_vector
 from edft_jax.files.pw.structure import free_coordinates
 from edft_jax.files.upf import RYDBERG
 from edft_jax.pw.boundaries import isolation
+from edft_jax.pw.dispersion import VERSIONS
 from edft_jax.pw.hubbard import shell_label
+from edft_jax.pw.hybrids import DIVERGENCES
 from edft_jax.pw.keywords import FROZEN, calculation
+from edft_jax.pw.magnets import starting_shares
 from edft_jax.pw.occupations import fixed_moment, occupations_kind, smearing_keywords
-from edft_jax.pw.species import file_names, pw_functional, starting_shares
+from edft_jax.pw.species import file_names, pw_functional
 from edft_jax.pw.standin.control import Control
 from edft_jax.pw.standin.listing import Listing
 from edft_jax.pw.standin.summary import is_verbose
 from edft_jax.support.units import GIGAPASCAL
 from edft_jax.systems.crystal.model.structure import Structure
-from edft_jax.systems.xc.functional import NONLOCAL
+from edft_jax.systems.xc.functional import HYBRIDS, NONLOCAL
 
 Tree = dict[str, Any]
 
@@ -68,14 +72,29 @@ def input_tree(control: Control, listing: Listing) -> Tree:
         "free_positions": xml.matrix(free_coordinates(pw)),
         "electric_field": _field(keywords["sawtooth"]),
         "spin_constraints": penalty
-        and {"spin_constraints": "atomic", "lagrange_multiplier": penalty["strength"] / RYDBERG},
+        and {
+            "spin_constraints": pw.word("constrained_magnetization", ""),
+            "lagrange_multiplier": penalty["strength"] / RYDBERG,
+        },
     }
 
 
 def species(listing: Listing) -> Tree:
     job = listing.job
     shares = starting_shares(job.pw, job.species)
-    rows = zip(job.species, file_names(job.species), shares, strict=True)
+    starts: list[Tree] = [{"starting_magnetization": own} for own in shares]
+    if listing.spin.has_spinors:
+        turned = zip(shares, *np.radians(angles(job.pw, len(shares))), strict=True)
+        starts = [
+            {
+                "starting_magnetization": m @ unit_vector(theta, phi),
+                "spin_teta": theta,
+                "spin_phi": phi,
+            }
+            for m, theta, phi in turned
+        ]
+    is_magnetic = listing.spin.is_magnetic and shares.any()
+    rows = zip(job.species, file_names(job.species), starts, strict=True)
     return {
         "@ntyp": len(job.species),
         "species": [
@@ -83,9 +102,9 @@ def species(listing: Listing) -> Tree:
                 "@name": own.name,
                 "mass": own.mass,
                 "pseudo_file": name,
-                "starting_magnetization": share if listing.spins == 2 and any(shares) else None,
+                **(start if is_magnetic else {}),
             }
-            for own, name, share in rows
+            for own, name, start in rows
         ],
     }
 
@@ -112,7 +131,7 @@ def functional(listing: Listing, solved: Tree | None = None) -> Tree:
     job, hubbard, solved = listing.job, listing.job.hubbard, solved or {}
     name, van_der_waals = pw_functional(job.keywords["xc"]), _van_der_waals(listing, solved)
     if not hubbard.shells:
-        return {"functional": name, "vdW": van_der_waals}
+        return {"functional": name, "hybrid": _hybrid(listing), "vdW": van_der_waals}
     names = shell_names(listing)
 
     def by_species(name: str) -> list[Tree]:
@@ -126,6 +145,7 @@ def functional(listing: Listing, solved: Tree | None = None) -> Tree:
 
     return {
         "functional": name,
+        "hybrid": _hybrid(listing),
         "dftU": {
             "@new_format": True,
             "lda_plus_u_kind": hubbard.kind,
@@ -135,8 +155,26 @@ def functional(listing: Listing, solved: Tree | None = None) -> Tree:
             "Hubbard_V": [end(1, i) | end(2, j) | {"$": V} for (i, j), V in hubbard.V.items()],
             "Hubbard_ns": solved.get("Hubbard_ns"),
             "U_projection_type": hubbard.projectors,
+            "Hubbard_ns_nc": solved.get("Hubbard_ns_nc"),
         },
         "vdW": van_der_waals,
+    }
+
+
+def _hybrid(listing: Listing) -> Tree | None:
+    keywords = listing.job.keywords
+    if (own := keywords.get("exact_exchange")) is None:
+        return None
+    _, fraction, screening = HYBRIDS[keywords["xc"]]
+    return {
+        "qpoint_grid": {f"@nqx{axis}": n for axis, n in enumerate(own["qpts"], 1)},
+        "ecutfock": own.get("cutoff", keywords["density_cutoff"]),
+        "exx_fraction": own.get("fraction", fraction),
+        "screening_parameter": own.get("screening", screening),
+        "exxdiv_treatment": next(
+            word for word, ours in DIVERGENCES.items() if ours == own["divergence"]
+        ),
+        "x_gamma_extrapolation": own["extrapolate"],
     }
 
 
@@ -147,7 +185,7 @@ def _van_der_waals(listing: Listing, solved: Tree) -> Tree | None:
     if (own := job.keywords["dispersion"]) is None:
         return None
     if own["kind"] != "d2":
-        version = {"dftd3_version": int(job.pw.number("dftd3_version", 3))}
+        version = {"dftd3_version": next(n for n, kind in VERSIONS.items() if kind == own["kind"])}
         return {"vdw_corr": "grimme-d3", **version, "dftd3_threebody": own["three_body"], **energy}
     c6 = [{"@specie": name, "$": value / RYDBERG} for name, value in own["c6"].items()]
     return {
@@ -169,7 +207,11 @@ def shell_names(listing: Listing) -> dict[int, Tree]:
 
 
 def spin(listing: Listing) -> Tree:
-    return {"lsda": listing.spins == 2, "noncolin": False, "spinorbit": False}
+    return {
+        "lsda": listing.spins == 2,
+        "noncolin": listing.spin.has_spinors,
+        "spinorbit": listing.job.pw.flag("lspinorb"),
+    }
 
 
 def smearing(listing: Listing) -> Tree | None:

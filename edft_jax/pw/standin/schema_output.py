@@ -18,6 +18,7 @@ from edft_jax.pw.standin.step import Step
 from edft_jax.pw.standin.summary import PW_VERSION, date_and_time
 from edft_jax.support import cores
 from edft_jax.systems.crystal.model.species import named_shell
+from edft_jax.systems.crystal.model.spin import Spin, by_spins
 
 ENERGIES = {"ehart": "hartree", "vtxc": "vtxc", "etxc": "xc", "ewald": "ewald"}
 
@@ -114,7 +115,7 @@ def _output(outcome: Outcome, shells: Mapping[int, np.ndarray], has_orbitals: bo
         ),
         "boundary_conditions": shared.boundaries(listing),
         "magnetization": shared.spin(listing) | _magnetization(listing, last),
-        "total_energy": _energies(listing, last, spectrum.band_energy(listing.weights)),
+        "total_energy": _energies(listing, last, spectrum.band_energy(listing)),
         "band_structure": _bands(listing, spectrum, has_orbitals),
         **_derivatives(last),
         "electric_field": _field(listing, last),
@@ -123,8 +124,12 @@ def _output(outcome: Outcome, shells: Mapping[int, np.ndarray], has_orbitals: bo
 
 def _atomic_orbitals(listing: Listing) -> int:
     """Count the bound ones of all the atoms."""
-    files = (listing.job.species[kind].data for kind in listing.job.kinds)
-    return sum(2 * ell + 1 for data in files for ell, held, _ in data.orbitals if held >= 0)
+    count = 0
+    for data in (listing.job.species[kind].data for kind in listing.job.kinds):
+        sizes = [listing.spin.components * (2 * own.momentum + 1) for own in data.orbitals]
+        sizes = [round(2 * j + 1) for j in data.orbital_js] if data.orbital_js else sizes
+        count += sum(n for n, own in zip(sizes, data.orbitals, strict=True) if own.occupation >= 0)
+    return count
 
 
 def _convergence(step: Step) -> Tree:
@@ -152,12 +157,14 @@ def _derivatives(step: Step) -> Tree:
 
 
 def _symmetries(listing: Listing) -> Tree:
-    names, W, t, images = listing.operations
+    names, W, t, images, _ = listing.operations
     entries = [
         {"info": {"@name": name, "$": "lattice_symmetry"}, "rotation": xml.matrix(1.0 * w)}
         for name, w in zip(names, W, strict=True)
     ]
-    for entry, step, atoms in zip(entries, t, images, strict=False):
+    for entry, step, atoms, sign in zip(entries, t, images, listing.operations.signs, strict=False):
+        if listing.spin is Spin.NONCOLLINEAR:
+            entry["info"]["@time_reversal"] = bool(sign < 0)
         entry["info"]["$"] = "crystal_symmetry"
         entry["fractional_translation"] = 0 - step
         entry["equivalent_atoms"] = {"@nat": len(atoms)} | xml.vector(atoms + 1)
@@ -188,6 +195,11 @@ def _hubbard(listing: Listing, shells: Mapping[int, np.ndarray]) -> Tree:
         electrons.append(
             {"@channels": 1, "@specie": own.name, "channel_occ": name | {"@index": 1, "$": held}}
         )
+    if listing.spin.has_spinors:  # pw.x gives the sizes of the entries alone.
+        for atom, N in shells.items():
+            sizes = xml.matrix(abs(matrices.spinor_matrix(by_spins(N))))
+            occupations.append(names[job.kinds[atom]] | {"@spin": 1, "@index": atom + 1} | sizes)
+        return {"Hubbard_Occ": electrons, "Hubbard_ns_nc": occupations}
     for atom, kind in enumerate(job.kinds):
         for spin, n in enumerate(shells.get(atom, ()), 1):
             U = matrices.harmonics([len(n) // 2])
@@ -197,20 +209,26 @@ def _hubbard(listing: Listing, shells: Mapping[int, np.ndarray]) -> Tree:
 
 
 def _magnetization(listing: Listing, step: Step) -> Tree:
+    has_spinors = listing.spin.has_spinors
+    total = "total_vec" if has_spinors else "total"
     if (found := step.magnetism) is None:
-        return {"total": 0.0, "absolute": 0.0, "do_magnetization": False}
+        return {
+            total: np.zeros(3) if has_spinors else 0.0,
+            "absolute": 0.0,
+            "do_magnetization": False,
+        }
     sites = enumerate(zip(listing.job.kinds, found.charges, found.moments, strict=True), 1)
     return {
-        "total": found.total,
+        total: found.total,
         "absolute": found.absolute,
-        "Scalar_Site_Magnetic_Moments": {
+        "Site_Magnetizations" if has_spinors else "Scalar_Site_Magnetic_Moments": {
             "@nat": len(found.moments),
             "SiteMagnetization": [
                 {"@species": listing.job.species[kind].name, "@atom": atom, "@charge": n, "$": m}
                 for atom, (kind, n, m) in sites
             ],
         },
-        "do_magnetization": False,
+        "do_magnetization": has_spinors,
     }
 
 
@@ -232,7 +250,7 @@ def _bands(listing: Listing, spectrum: Spectrum, has_orbitals: bool) -> Tree:
         "smearing": shared.smearing(listing),
         "ks_energies": [
             {
-                "k_point": {"@weight": listing.weights[i] * 2 / listing.spins, "$": k},
+                "k_point": {"@weight": listing.weights[i] * listing.spin.degeneracy, "$": k},
                 "npw": listing.plane_wave_counts[i],
                 "eigenvalues": xml.vector(levels[:, i]),
                 "occupations": xml.vector(f[:, i] * (listing.weights[i] > 0)),

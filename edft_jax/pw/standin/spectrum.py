@@ -27,9 +27,9 @@ class Spectrum(NamedTuple):
     fermi_levels: np.ndarray  # One, or with a fixed moment one for each spin.
     edges: tuple[float, ...] = ()  # With no smearing: the highest full level, and any lowest empty.
 
-    def band_energy(self, weights: np.ndarray) -> float:
-        return (
-            float(np.sum(weights[:, None] * self.occupations * self.levels)) * 2 / len(self.levels)
+    def band_energy(self, listing: Listing) -> float:
+        return listing.spin.degeneracy * float(
+            np.sum(listing.weights[:, None] * self.occupations * self.levels)
         )
 
 
@@ -56,14 +56,16 @@ def filled(listing: Listing, levels: np.ndarray) -> Spectrum:
     """Find the Fermi level on these k-points."""
     pw, counts = listing.job.pw, _counts(listing)
     groups, smearing = levels.reshape(len(counts), -1, *levels.shape[1:]), smearing_keywords(pw)
-    states = counts * listing.spins / 2  # In bands of one spin, or of both.
+    states = counts / listing.spin.degeneracy  # In bands of one spin, or of both.
     if not smearing:
         return as_solved(listing, levels, _fixed(listing, levels.shape), counts)
     if (kind := occupations_kind(pw)) in TETRAHEDRA:
-        mesh, (_, W, t, _) = card.mesh(pw), listing.operations
+        mesh = card.mesh(pw)
         assert mesh is not None
         points = (np.indices(mesh.sizes).reshape(3, -1).T + mesh.shift) / mesh.sizes
-        images = find_images(listing.kpoints, W[: len(t)], t, points, (1, -1))
+        images = find_images(
+            listing.kpoints, listing.operations.of_crystal, points, listing.spin.k_signs
+        )
         blocks = np.array([image.source for image in images if image])
         tetrahedra = make_tetrahedra(TETRAHEDRA[kind], listing.structure.cell, mesh.sizes, blocks)
         weights, mu = zip(*map(tetrahedra.fill, groups, states), strict=True)
@@ -92,7 +94,7 @@ def _fixed(listing: Listing, shape: tuple[int, ...]) -> np.ndarray:
     if occupations_kind(pw := listing.job.pw) == "from_input":
         f = resize(given_occupations(pw), shape[-1:])
     else:
-        full = _counts(listing) * len(_counts(listing)) / 2
+        full = _counts(listing) * len(_counts(listing)) * listing.spin.components / 2
         f = (full[:, None] - np.arange(shape[-1])).clip(0, 1)
     return np.broadcast_to(f[:, None], shape)
 

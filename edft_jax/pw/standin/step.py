@@ -12,13 +12,14 @@ from edft_jax.pw.keywords import calculation
 from edft_jax.pw.report import total_energy
 from edft_jax.pw.standin.listing import Listing, solved_geometry
 from edft_jax.systems.crystal.basis.spheres import Spheres
+from edft_jax.systems.crystal.model.spin import charges, magnetization
 from edft_jax.systems.crystal.model.structure import Structure
 from edft_jax.systems.crystal.properties.isolated import sawtooth_dipoles
 from edft_jax.systems.crystal.properties.state import GroundState
 
 
 class Magnetism(NamedTuple):
-    total: float
+    total: Any  # Like each of the moments, a vector if they are non-collinear.
     absolute: float
     radii: np.ndarray  # Of each atom's sphere.
     charges: np.ndarray  # Within those.
@@ -93,19 +94,21 @@ def measure(listing: Listing, state: GroundState, iterations: int) -> Step:
         converged=True,
         **found,
     )
-    needs_density = listing.spins == 2 or listing.job.keywords["sawtooth"]
+    needs_density = listing.spin.is_magnetic or listing.job.keywords["sawtooth"]
     return with_density(step, listing, energy, state.density()) if needs_density else step
 
 
 def with_density(step: Step, listing: Listing, energy: Any, density: np.ndarray) -> Step:
     """Add what follows from each spin's density, on a grid over the atoms' cell."""
     structure, sawtooth, grid = step.structure, listing.job.keywords["sawtooth"], density.shape[1:]
-    if listing.spins == 2:
+    if listing.spin.is_magnetic:
         spheres, voxel = Spheres.around(structure, grid), structure.volume / density[0].size
         points, weights = spheres.weights(structure.cell, structure.positions, grid)
-        n, m = voxel * density.sum(0).ravel(), voxel * (density[0] - density[-1]).ravel()
-        inside = (np.sum(own[points] * weights, 1) for own in (n, m))
-        step = replace(step, magnetism=Magnetism(m.sum(), abs(m).sum(), spheres.radii, *inside))
+        fields = voxel * density.reshape(len(density), -1)
+        n, m = charges(fields).sum(0), magnetization(fields)
+        inside = (np.sum(own[..., points] * weights, -1).T for own in (n, m))
+        absolute = np.linalg.norm(np.atleast_2d(m), axis=0).sum()
+        step = replace(step, magnetism=Magnetism(m.sum(-1), absolute, spheres.radii, *inside))
     if sawtooth and sawtooth["cancels_dipole"]:
         (ions, electrons), axis = sawtooth_dipoles(energy, density), sawtooth["axis"]
         own = 4 * np.pi * (ions - electrons) / structure.volume

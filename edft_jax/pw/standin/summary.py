@@ -99,6 +99,9 @@ def _settings(listing: Listing, bands: int) -> Iterator[str]:
     yield f"     Exchange-correlation= {pw_functional(job.keywords['xc'])}"
     if calculation(pw) not in ("scf", *FROZEN):
         yield f"     {'nstep':<26}= {int(pw.number('nstep', 50, 'control')):12}"
+    if listing.spin.has_spinors:
+        kind = "Noncollinear" if listing.spin.is_magnetic else "Non magnetic"
+        yield f"\n     {kind} calculation with{'out' * (not pw.flag('lspinorb'))} spin-orbit"
     if job.cut_tails:
         yield f"\n     {cut_tails_line(job.cut_tails)}"
 
@@ -127,7 +130,7 @@ def _structure(listing: Listing) -> Iterator[str]:
 
 
 def _symmetry(listing: Listing) -> str:
-    names, _, t, _ = listing.operations
+    names, _, t, *_ = listing.operations
     if len(t) == 1:
         return "No symmetry found"
     kind = ", with inversion," if "inversion" in names[: len(t)] else " (no inversion)"
@@ -143,7 +146,7 @@ def _kpoints(listing: Listing) -> Iterator[str]:
         name, width = SMEARINGS[own["smearing"]], own["temperature"] / RYDBERG
         rule = f"  {name} smearing, width (Ry)={width:8.4f}"
     yield f"\n     number of k points={len(listing.kpoints):6}{rule}"
-    weights = listing.weights * 2 / listing.spins
+    weights = listing.weights * listing.spin.degeneracy
     axes = {"cart. coord. in units 2pi/alat": listing.reciprocal}
     for title, vectors in (
         axes | {"cryst. coord.": np.eye(3)} if is_verbose(listing) else axes

@@ -50,19 +50,22 @@ def crystal(
     field: ArrayLike | None = 0.0,
     esm: str | Mapping[str, Any] | None = None,
     fermi_level: ArrayLike | None = None,
+    spin_orbit: bool = False,
+    exact_exchange: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Make the plane-wave problem of a structure in a cell, in hartree and bohr, per cell.
 
     Args:
         atoms: An `ase.Atoms`. It has no images along an axis that is not periodic. If it has no
-            initial moments, not even zeros, `minimize` turns spin on where that is lower.
+            initial moments, not even zeros, `minimize` turns spin on where that is lower. Moments
+            that are vectors make it non-collinear.
         cutoff: The highest kinetic energy of a plane wave; or "low", "normal" or "high", for
             what PseudoDojo recommends.
         kpts: The size of the Γ-centred k-mesh; by default, from `kspacing`. Or rows of points in
             reciprocal lattice vectors, each with or without a weight.
         kspacing: The longest step of that mesh, with 2π. By default 0.15 per Å, enough for a metal.
         kshift: The mesh's offset, in steps of the mesh, such as (0.5, 0.5, 0.5).
-        xc: "lda", "pbe", "r2scan", "vdw-df2" or another in docs/api.md; or a JAX function
+        xc: "lda", "pbe", "r2scan", "hse06" or another in docs/api.md; or a JAX function
             `xc(density, sigma)`: the energy per volume at a point with density (n↑, n↓) and
             sigma (∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓). A third argument gets (τ↑, τ↓). By default, that of
             the pseudopotentials.
@@ -102,7 +105,7 @@ def crystal(
         hubbard_v: Rows (i, j, n1, n2, n3, V), each between the shells of atom i and of atom j moved
             by n cell vectors. Both need an entry in `hubbard`.
         constrained_moments: {"strength": λ, "moments": {"Fe": 2.0}} adds λ (m − 2)² for the moment
-            m in a sphere around each iron atom.
+            m in a sphere around each iron atom. It can also hold `directions`; see docs/magnets.md.
         dispersion: Grimme's "d2", "d3" or "d3bj". D3 includes the three-body term, as in pw.x. A
             dict such as {"kind": "d3bj", "three_body": False} may also give the damping.
         field: A uniform electric field across a slab, along its open cell vector if positive.
@@ -110,6 +113,10 @@ def crystal(
             and "bc1" on neither. A dict holds that `kind`, and a `gap` from the face to the metal.
         fermi_level: Holds μ at this, from the metal's potential, and frees the charge. The free
             energy is then the grand potential. `esm` is "bc3" unless given.
+        spin_orbit: Whether to couple spin and orbit, with fully relativistic pseudopotentials such
+            as "dojo-pbe-fr". Moments that are numbers then point along z.
+        exact_exchange: For a hybrid, a dict with any of its `fraction`, its `screening`, a coarser
+            mesh `qpts`, a lower `cutoff`, and how to treat the `divergence`; see docs/hybrids.md.
 
     >>> import ase.build, edft_jax as edft
     >>> problem = edft.crystal(ase.build.bulk("Al"), 6.0, kpts=(4, 4, 4), temperature=0.01)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from edft_jax.problem.curvature.preconditioner import Preconditioner
 from edft_jax.problem.energy import SystemEnergy, Traits
@@ -27,9 +27,15 @@ from edft_jax.systems.crystal.augmentation import charge
 from edft_jax.systems.crystal.basis.capacity import Capacity, choose_capacity
 from edft_jax.systems.crystal.basis.plane_waves import Basis
 from edft_jax.systems.crystal.basis.transforms.density import band_density
+from edft_jax.systems.crystal.exact_exchange.energy import NAME as EXACT_EXCHANGE
+from edft_jax.systems.crystal.exact_exchange.energy import (
+    ExactExchange,
+    Fock,
+    exchange_energy,
+)
 from edft_jax.systems.crystal.layout import family, padded_energy, padded_problem
 from edft_jax.systems.crystal.model.lattice import volume
-from edft_jax.systems.crystal.model.spin import Spin
+from edft_jax.systems.crystal.model.spin import Spin, magnetization
 from edft_jax.systems.crystal.observables.observable import (
     Geometry,
     Observable,
@@ -49,11 +55,13 @@ T = TypeVar("T")
 ROOT_SHARE = 0.6
 # From this many numbers, sharing a density out among atoms is worth XLA's optimisations.
 LARGE_DENSITY = 2**17
+# Exchange between two k-points costs about this many times the rest of the work on one.
+EXCHANGE_WORK = 8
 
 
 @pytree
 class CrystalEnergy(SystemEnergy):
-    """E(X, f), for X shaped `(k, m, n)`, or `(2, k, m, n)` with spin."""
+    """E(X, f), for X shaped `(k, m, n)`, or `(2, k, m, n)` with collinear spin."""
 
     traits: ClassVar = Traits(
         density_matrix_only=True, takes_single_precision=True, needs_a_device_per_core=True
@@ -72,6 +80,7 @@ class CrystalEnergy(SystemEnergy):
     tables: dict[str, Any] | None = None  # One for each part, once tabulated.
     augmentation: charge.Table | None = None
     offset: Observables | None = None  # Added to the orbitals' own; see `solve/tetrahedra.py`.
+    exchange: ExactExchange | None = None
 
     def __call__(self, X: Array, f: Array) -> Array:
         return total(_energies(self.for_blocks(X.shape[:-2]), X, f))
@@ -92,7 +101,8 @@ class CrystalEnergy(SystemEnergy):
     @property
     def rows(self) -> Shape:
         """The shape of X, without its bands."""
-        return self.spin.axes + self.basis.used.shape
+        k, m = self.basis.used.shape
+        return *self.spin.axes, k, self.spin.components * m
 
     @property
     def kpts(self) -> Shape:
@@ -103,7 +113,21 @@ class CrystalEnergy(SystemEnergy):
     def unseen_work(self) -> int:
         """Return how much more a program computes than these arrays suggest; see `Program`."""
         dispersion = self.part("dispersion")
-        return 1 if dispersion is None or self.tables is not None else dispersion.work
+        return max(
+            self.work, 1 if dispersion is None or self.tables is not None else dispersion.work
+        )
+
+    @property
+    def work(self) -> int:
+        if self.exchange is None:
+            return 1
+        pairs, blocks = len(self.exchange.sampling.pairs.counts), self.basis.used.shape[0]
+        return EXCHANGE_WORK * -(-pairs // blocks)
+
+    @property
+    def fock(self) -> Fock:
+        """A hybrid's exact exchange. This needs the tables."""
+        return self._table(EXACT_EXCHANGE)
 
     @property
     def xc(self) -> str | None:
@@ -131,7 +155,7 @@ class CrystalEnergy(SystemEnergy):
             added = self.augmented.charge(self.augmentation, occupancies, self.basis.grid)
             density += replicate(added)
         if self.symmetry is not None:
-            density = self.symmetry.scalar_field(density)
+            density = self.symmetry.fields(density)
         whole = {
             name: self.part(name).symmetrised(self._table(name), own)
             for name, own in expectations.items()
@@ -150,12 +174,17 @@ class CrystalEnergy(SystemEnergy):
 
     def energies(self, observed: Observables) -> dict[str, Array]:
         """Return each term's energy, by its name."""
-        voxel_volume = volume(self.cell) / math.prod(self.basis.grid)
-        seen = Observed(replicate(observed.density), *observed[1:], voxel_volume)
-        terms = (part for part in self.parts if isinstance(part, Term))
+        seen, terms = (
+            self.as_seen(observed),
+            (part for part in self.parts if isinstance(part, Term)),
+        )
         found = {term.name: term.energy(self._table(term.name), seen) for term in terms}
         shapes.assert_shape(list(found.values()), ())
         return found
+
+    def as_seen(self, observed: Observables) -> Observed:
+        voxel_volume = volume(self.cell) / math.prod(self.basis.grid)
+        return Observed(replicate(observed.density), *observed[1:], voxel_volume)
 
     def _electrons(self, X: Array, f: Array) -> tuple[Array, Observables]:
         """Return ψ, and its density and occupancies. Only augmented atoms need their tables."""
@@ -168,7 +197,9 @@ class CrystalEnergy(SystemEnergy):
         if self.augmented is not None:
             assert self.augmentation is not None
             psi, projections = self.augmentation.overlap.orbitals(X)
-            occupancies = replicate(self.augmented.occupancies(projections, held))
+            occupancies = replicate(
+                self.augmented.occupancies(self.augmentation, projections, held)
+            )
         smooth = band_density(*map(self.spin.by_channel, (psi, held)), self.basis, self.signed)
         return psi, Observables(replicate(smooth) / volume(self.cell), {}, occupancies)
 
@@ -200,20 +231,28 @@ class CrystalEnergy(SystemEnergy):
         return self.run(_terms_forces_and_stress, X, f)
 
     def density(self, X: Array, f: Array) -> Array:
-        """Return electrons per bohr³ on the grid over `cell`; with spin, `(2, grid...)`."""
+        """Return electrons per bohr³ on the grid over `cell`; a magnet has `Spin.fields`."""
         return self.run(_density, X, f)
 
     def magnetization(self, f: Any) -> Array:
         """Return the spin-up minus the spin-down electrons."""
         own, f = self.for_blocks(np.shape(f)[:-1]), numpy_for(f).asarray(f)
-        return (own.weights[:, None] * own.spin.magnetization(own.spin.by_channel(f))).sum()
+        if own.spin is Spin.NONCOLLINEAR:
+            raise ValueError(
+                "a non-collinear moment needs the orbitals; sum magnetic_moments(X, f)"
+            )
+        return (own.weights[:, None] * magnetization(own.spin.by_channel(f))).sum()
 
     def magnetic_moments(self, X: Any, f: Any) -> Array:
         """Return the magnetization of the space nearest to each atom. They sum to the cell's."""
-        if self.for_blocks(X.shape[:-2]).spin is Spin.NONE:
-            return jax.device_put(np.zeros(len(self.positions)))
+        if not (spin := self.for_blocks(X.shape[:-2]).spin).is_magnetic:
+            return jax.device_put(np.zeros((len(self.positions), 3)[: 1 + spin.has_spinors]))
         geometry = self.cell, self.part("ewald").reduction, self.positions
         return run_on_mesh_of(f, _magnetic_moments, self.density(X, f), *geometry)
+
+    def semilocal_levels(self, X: Array, f: Array) -> Array:
+        """Return each orbital's level in the `model`, for orbitals without a spin axis."""
+        return self.run(_model_slopes, X, f)[: len(f), : f.shape[1]] / self.weights[:, None]
 
     def run(self, function: Callable[[Self, State], T], X: Any, f: Any) -> T:
         """Run a program at its compiled sizes, on the devices that hold the state."""
@@ -222,7 +261,7 @@ class CrystalEnergy(SystemEnergy):
             energy, state = energy._with_padded_state(X, f)
         if is_sharded(f):
             return run_on_mesh_of(f, function, energy, state)
-        return run_on_cores(state.orbitals.shape, function, energy, state)
+        return run_on_cores(state.orbitals.shape, function, energy, state, work=energy.work)
 
     def _with_padded_state(self, X: Any, f: Any) -> tuple[Self, State]:
         self._require_rows(X)
@@ -232,7 +271,9 @@ class CrystalEnergy(SystemEnergy):
         except ValueError:
             raise TypeError(f"f has shape {np.shape(f)}, but X needs {bands}") from None
         k, n = capacity.kpoints, max(X.shape[-1], capacity.bands)
-        state = State(with_room(X, (k, capacity.rows, n)), with_room(f, (k, n)))
+        state = State(
+            with_room(X, (k, self.spin.components * capacity.rows, n)), with_room(f, (k, n))
+        )
         return padded_energy(self, capacity), state
 
     def capacity(self) -> Capacity:
@@ -242,7 +283,9 @@ class CrystalEnergy(SystemEnergy):
             if other.padded_to and other.padded_to[0] == own:
                 solves[Capacity.from_flat(other.padded_to[1])] += uses
         needed, ample = self.layout.sizes()
-        return choose_capacity(needed, ample, self.spin.channels, solves)
+        if self.exchange is not None:  # Spare bands would cost far more than compiling again.
+            ample, solves = ample._replace(bands=needed.bands), Counter()
+        return choose_capacity(needed, ample, self.spin, solves)
 
     def for_blocks(self, blocks: Shape) -> Self:
         """Return the energy that has these spins and k-points; see `start/relatives.py`."""
@@ -259,6 +302,11 @@ class CrystalEnergy(SystemEnergy):
             return self
         tables, augmentation = _tables(self)
         return replace(self, tables=tables, augmentation=augmentation)
+
+    def model(self) -> Self:
+        if self.exchange is None:
+            return self
+        return replace(self, parts=tuple(part.for_model() for part in self.parts), exchange=None)
 
     def precondition(self, K: Preconditioner, R: Array, X: Array, levels: Array) -> Array:
         """K suits ψ rather than X, so S^(1/2) goes on both sides. See `ROOT_SHARE`."""
@@ -290,7 +338,7 @@ class CrystalEnergy(SystemEnergy):
     def rehearse(self, X: Any, f: Any) -> None:
         arguments = self.at(self.cell, self.positions), State(X, f)
         _terms_forces_and_stress(*arguments)
-        if self.spin is not Spin.NONE:  # For the atoms' moments.
+        if self.spin.is_magnetic:  # For the atoms' moments.
             _density(*arguments)
 
     def require_differentiable(self, varying: Self) -> None:
@@ -301,10 +349,25 @@ class CrystalEnergy(SystemEnergy):
                 "pass the traced array as crystal(positions=..., cell=...), or pass symmetry=False"
             )
 
+    def require_whole_hessian(self) -> None:
+        """Exchange takes the k-points that are left out to follow the others in any move."""
+        if self.exchange is not None and len(self.layout.kpoints.points) > len(self.weights):
+            raise ValueError(
+                "a hybrid's stability needs every k-point solved: take Γ alone, or symmetry=False "
+                "on a Γ-centred mesh with at most two points along each axis"
+            )
+
 
 def _energies(energy: CrystalEnergy, X: Array, f: Array) -> dict[str, Array]:
     energy = energy.tabulated()
-    return energy.energies(energy.observe(X, f))
+    terms = energy.energies(energy.observe(X, f))
+    if energy.exchange is not None:
+        X = X if X.dtype == single_precision(energy.basis.dtype) else X.astype(energy.basis.dtype)
+        state = map(energy.spin.by_channel, (X, jnp.broadcast_to(f, (*X.shape[:-2], X.shape[-1]))))
+        terms[EXACT_EXCHANGE] = exchange_energy(
+            energy.fock, *state, lax.stop_gradient(energy.weights)
+        )
+    return terms
 
 
 @program(large=LARGE_PROGRAM)
@@ -316,7 +379,10 @@ def _tables(energy: CrystalEnergy) -> tuple[dict[str, Any], charge.Table | None]
     if energy.augmented is not None:
         augmentation = energy.augmented.tabulate(geometry)
         geometry = replace(geometry, overlap=augmentation.overlap)
-    return {part.name: part.tabulate(geometry) for part in energy.parts}, augmentation
+    tables = {part.name: part.tabulate(geometry) for part in energy.parts}
+    if energy.exchange is not None:
+        tables[EXACT_EXCHANGE] = energy.exchange.tabulate(geometry)
+    return tables, augmentation
 
 
 @program()
@@ -324,16 +390,21 @@ def _terms(energy: CrystalEnergy, state: State) -> dict[str, Array]:
     return _energies(energy, state.orbitals, state.occupations)
 
 
+@program()
+def _model_slopes(energy: CrystalEnergy, state: State) -> Array:
+    return replicate(jax.grad(energy.model(), 1)(state.orbitals, state.occupations))
+
+
 @program(large=LARGE_PROGRAM)
 def _density(energy: CrystalEnergy, state: State) -> Array:
     energy = energy if energy.augmented is None else energy.tabulated()
     density = energy.completed(energy._electrons(state.orbitals, state.occupations)[1]).density
-    return density.reshape(*energy.spin.axes, *density.shape[1:])
+    return density if energy.spin.is_magnetic else density[0]
 
 
 @program(large=LARGE_DENSITY)
 def _magnetic_moments(density: Array, cell: Array, reduction: Array, positions: Array) -> Array:
-    return integrals_by_atom(density[0] - density[1], cell, reduction @ cell, positions)
+    return integrals_by_atom(magnetization(density), cell, reduction @ cell, positions)
 
 
 @program(large=LARGE_PROGRAM)

@@ -14,6 +14,7 @@ from edft_jax.support.pytree import known_value
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.tetrahedra import TETRAHEDRA
 from edft_jax.systems.crystal.dispersion import settings
+from edft_jax.systems.crystal.exact_exchange import settings as exchange_settings
 from edft_jax.systems.crystal.model.boundaries import Sawtooth
 from edft_jax.systems.crystal.model.species import COUPLINGS
 from edft_jax.systems.crystal.model.structure import CLOSEST_APPROACH
@@ -48,7 +49,10 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError("tetrahedra need a mesh, and not listed kpts")
     names = {*require("ase.data").chemical_symbols, *(found.get("species") or ())}
     by_name = {name: found.get(name) for name in ("pseudopotential", "hubbard")}
-    by_name["constrained_moments"] = (found.get("constrained_moments") or {}).get("moments")
+    by_name |= {
+        f"constrained_moments[{key!r}]": (found.get("constrained_moments") or {}).get(key)
+        for key in ("moments", "polar_angles")
+    }
     by_name |= {
         f"dispersion[{key!r}]": (found.get("dispersion") or {}).get(key)
         for key in settings.BY_SPECIES
@@ -171,11 +175,33 @@ def _hubbard_v(name: str, given: Any) -> np.ndarray:
 
 
 def _constrained_moments(name: str, given: Any) -> dict[str, Any]:
-    given = _entries(name, given, "strength moments")
-    if not isinstance(moments := given.get("moments"), Mapping):
-        raise TypeError(f"{name} needs its strength, and a dict of moments by element or species")
-    moments = {key: checks.scalar(f"{name}['moments']", own) for key, own in moments.items()}
-    return {"strength": checks.scalar(name, given["strength"]), "moments": moments}
+    def moment(label: str, value: Any) -> Any:
+        if np.shape(value := checks.real_array(label, value)) not in ((), (3,)):
+            raise ValueError(f"{label} has shape {value.shape}; a moment is a number or a vector")
+        return value
+
+    def directions(label: str, value: Any) -> Any:
+        if isinstance(value, str) and value != "initial":
+            raise ValueError(f'{label}={value!r}: pass "initial", or a row for each atom')
+        return value if isinstance(value, str) else checks.real_array(label, value)
+
+    found = _entries(
+        name, given, "strength moments directions polar_angles total total_polar_angle"
+    )
+    if len(found) == 1:
+        raise TypeError(f"{name} needs its strength, and what to hold, such as moments by element")
+    for key, value in found.items():
+        label = f"{name}[{key!r}]"
+        check: Any = {"moments": moment, "total": moment, "directions": directions}.get(
+            key, checks.scalar
+        )
+        if key not in ("moments", "polar_angles"):
+            found[key] = check(label, value)
+        elif isinstance(value, Mapping):
+            found[key] = {species: check(label, own) for species, own in value.items()}
+        else:
+            raise TypeError(f"{label} needs a dict by element or species")
+    return found
 
 
 def _projectors(_: str, projectors: Any) -> str:
@@ -260,6 +286,8 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "sawtooth": _sawtooth,
     "external_forces": _external_forces,
     "charged_sheet": _flag,
+    "spin_orbit": _flag,
+    "exact_exchange": exchange_settings.checked,
     "field": checks.scalar,
     "esm": _esm,
     "fermi_level": checks.scalar,

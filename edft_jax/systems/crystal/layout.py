@@ -39,6 +39,7 @@ class Layout:
     tetrahedra: str | None = static()
     relatives: Relatives | None = aside(default=None)
     model: Any = aside(default=None)
+    meshes: Any = aside(default=None)  # A hybrid's.
 
     @property
     def given_cell(self) -> np.ndarray:
@@ -53,7 +54,7 @@ class Layout:
 def family(energy: Any) -> Hashable:
     """Return what crystals must have in common to share programs, whatever their `Capacity`."""
     bands = None if energy.layout.adds_bands else energy.layout.sizes()[0].bands
-    shapes = tuple(map(np.shape, jax.tree.leaves((energy.parts, energy.symmetry))))
+    shapes = tuple(map(np.shape, jax.tree.leaves((energy.parts, energy.symmetry, energy.exchange))))
     return energy.basis.grid, energy.basis.real, energy.spin, bands, shapes
 
 
@@ -81,14 +82,17 @@ def padded_problem(problem: Problem, capacity: Capacity, spare_orbitals: bool) -
     has_builtin_entropy = getattr(problem.entropy, "func", None) in ENTROPIES.values()
     has_builtin_entropy |= isinstance(problem.entropy, Smearing)
     is_cold = has_builtin_entropy and problem.temperature < WARMEST_WITH_SPARE_BANDS
-    has_room = n < capacity.bands <= n + capacity.rows - m
+    system: Any = problem.energy
+    rows = system.spin.components * capacity.rows
+    has_room = n < capacity.bands <= n + rows - m
     spare = spare_orbitals and has_occupations and is_cold and has_room
     has_count_for_each_kpoint = not spins and np.ndim(problem.electrons)
     if has_count_for_each_kpoint or not spare_orbitals:
         capacity = capacity._replace(kpoints=k)
-    shape = (*spins, capacity.kpoints, capacity.rows, capacity.bands if spare else n)
+    shape = (*spins, capacity.kpoints, rows, capacity.bands if spare else n)
     energy = padded_energy(problem.energy, capacity)
-    kinetic = energy.basis.with_padding_raised(with_room(K.kinetic, shape[-3:-1]))
+    by_wave = with_room(K.kinetic[:, :: system.spin.components], energy.basis.used.shape)
+    kinetic = energy.basis.by_row(energy.basis.with_padding_raised(by_wave))
     waves = K.waves.padded(capacity.waves, capacity.wave_reach, energy.basis)
     return replace(
         problem,

@@ -22,8 +22,10 @@ from edft_jax.systems.crystal.curvature.preconditioner import (
     PlaneWavePreconditioner,
 )
 from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.exact_exchange.energy import ExactExchange, make_meshes
 from edft_jax.systems.crystal.layout import Layout
 from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.start.guess import make_guess
 from edft_jax.systems.crystal.start.relatives import Relatives
 from edft_jax.systems.crystal.start.stoner import make_stoner
@@ -49,8 +51,8 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
     tables = require_memory(
         model, cutoff, bands, discretisation.grid, len(points), not points.any()
     )
-    basis = _basis(discretisation, points, kpoints.shares(), bands)
-    is_full = bands <= electrons.total / 2
+    basis = _basis(discretisation, points, kpoints.shares(), bands, model.spin)
+    is_full = bands <= model.spin.components * electrons.total / 2
     if is_full and model.reservoir is not None:
         raise ValueError(f"fermi_level needs empty bands, and {bands} are all full; raise bands")
 
@@ -59,12 +61,13 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         if is_full:  # Full bands screen nothing.
             return np.zeros((0, 1, 1, 1), complex)
         larger = replace(structure, cell=stretch * cell, positions=stretch * structure.positions)
-        return choose_modes(larger, group, basis.used.sum(1).min() / bands, holes(model) > 0)
+        rows = model.spin.components * basis.used.sum(1).min()
+        return choose_modes(larger, group, rows / bands, holes(model) > 0)
 
     augmented = augmented_atoms(model, discretisation, group)
     bands_in = partial(band_count, model, discretisation.bands)
     chunks = 0 if augmented is None else len(augmented.stars)
-    sizes = model.spin.channels, bands_in, chunks, ewald_split(cell)[2]
+    sizes = bands_in, chunks, ewald_split(cell)[2]
     layout = Layout(
         np.float64(cutoff),
         cell,
@@ -77,13 +80,18 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         electrons.tetrahedra,
         relatives,
         model,
+        meshes := model.exact_exchange and make_meshes(model, discretisation, basis, group),
     )
     parts, geometry = build_parts(model, discretisation), model.deformation.of(structure)
     signed = electrons.tetrahedra is not None
     energy = CrystalEnergy(*geometry, parts, augmented, basis, group, layout, model.spin, signed)
+    if meshes:
+        energy = replace(
+            energy, exchange=ExactExchange.build(model, discretisation, basis, meshes, augmented)
+        )
     waves, kinetic = (
         on_voxels(modes_in(1.0), basis),
-        basis.kinetic_energies(basis.wave_vectors(cell)),
+        basis.by_row(basis.kinetic_energies(basis.wave_vectors(cell))),
     )
     softening = np.float64(FULL_SOFTENING if is_full else 1)
     return Problem(
@@ -103,12 +111,14 @@ def default_tolerance(electrons: float) -> float:
     return max(TOLERANCE * math.sqrt(electrons), LEAST_TOLERANCE)
 
 
-def _basis(own: Discretisation, points: np.ndarray, shares: np.ndarray, bands: int) -> Basis:
+def _basis(
+    own: Discretisation, points: np.ndarray, shares: np.ndarray, bands: int, spin: Spin
+) -> Basis:
     cell, band_grid = own.structure.cell, own.grid
     if own.density_cutoff > PRODUCT_CUTOFF * own.cutoff:
         band_grid = tuple(map(min, own.grid, default_grid(cell, own.cutoff)))
-    basis = make_basis(cell, own.cutoff, points, shares, own.grid, band_grid)
-    if bands > (fewest := basis.used.sum(1).min()):
+    basis = make_basis(cell, own.cutoff, points, shares, own.grid, band_grid, spin)
+    if bands > spin.components * (fewest := basis.used.sum(1).min()):
         raise ValueError(
             f"cutoff={own.cutoff:g} hartree gives {fewest} plane waves, too few for {bands} bands; "
             "raise the cutoff, or lower bands or the temperature"

@@ -23,6 +23,9 @@ PW92_IN_PBE = (0.0310907, 0.01554535, 0.0168869, 8 / 9 / (2 ** (4 / 3) - 2))
 # Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865.
 BETA = 0.06672455060314922
 GAMMA = (1 - math.log(2)) / math.pi**2
+# φ has a cusp at full polarisation, which would stall the search. So a spin fades out of φ once its
+# 1 ± ζ is below this, where pw.x clips it.
+FULLY_POLARISED = 1e-6
 # Perdew et al., Phys. Rev. Lett. 100, 136406.
 BETA_FOR_SOLIDS = 0.046
 # Perdew and Zunger, Phys. Rev. B 23, 5048: γ, β₁, β₂, A, B, C and D, unpolarised and polarised.
@@ -33,6 +36,13 @@ PZ_FITS = (
 # Its two formulas miss each other by 3e-5 hartree at rs = 1, a step at which a line search could
 # stall. They are joined smoothly within this distance of it.
 PZ_JOIN = 0.003
+# Can. J. Phys. 58, 1200: A, b, c and x₀ of the unpolarised gas, the polarised gas and the
+# stiffness.
+VWN_FITS = (
+    (0.0310907, 3.72744, 12.9352, -0.10498),
+    (0.01554535, 7.06042, 18.0578, -0.32500),
+    (-1 / (6 * math.pi**2), 1.13107, 13.0045, -0.0047584),
+)
 FERMI_WAVE_NUMBER = (3 * math.pi**2) ** (1 / 3)  # Over the density's cube root.
 GRADIENT_COEFFICIENT = 0.004235  # At high density.
 CUBIC_TERM = 0.07389  # Of its fit. libxc leaves this out of PW91.
@@ -69,6 +79,25 @@ def pz_correlation(density: Array, sigma: Array) -> Array:
         return present * n * next(fits)
     para, ferro = fits
     return present * n * (para + _polarisation(density, root)[0] * (ferro - para))
+
+
+def vwn_correlation(density: Array, sigma: Array) -> Array:
+    """The uniform gas of Vosko, Wilk and Nusair, in their fifth form; libxc 7."""
+    present, n, root = with_cube_root(both_spins(density))
+    x = jnp.sqrt((0.75 / math.pi) ** (1 / 3) / root)
+
+    def fit(A: float, b: float, c: float, x0: float) -> Array:
+        X, Q = x**2 + b * x + c, math.sqrt(4 * c - b**2)
+        angle = 2 / Q * jnp.arctan(Q / (2 * x + b))
+        shifted = jnp.log((x - x0) ** 2 / X) + (b + 2 * x0) * angle
+        return A * (jnp.log(x**2 / X) + b * angle - b * x0 / (x0**2 + b * x0 + c) * shifted)
+
+    para, ferro, stiffness = (fit(*own) for own in VWN_FITS)
+    if len(density) == 1:
+        return present * n * para
+    f, fourth = _polarisation(density, root)[0], ((density[0] - density[-1]) / n) ** 4
+    spin = stiffness / PW92_IN_PBE[-1] * (1 - fourth) + (ferro - para) * fourth
+    return present * n * (para + f * spin)
 
 
 def pbesol_correlation(density: Array, sigma: Array) -> Array:
@@ -189,4 +218,6 @@ def _polarisation(density: Array, root: Array) -> tuple[Array, Array]:
     present, _, spin_root = with_cube_root(density)
     scaled = jnp.where(present, 2 ** (1 / 3) * spin_root / root, 0)  # (1 ± ζ)^⅓
     scaled = jnp.where(present[0] | present[1], scaled, 1)
-    return (both_spins(scaled**4) - 2) / (2 ** (4 / 3) - 2), both_spins(scaled**2) / 2
+    s = jnp.minimum(scaled**3 / FULLY_POLARISED, 1)
+    phi = both_spins(scaled**2 * s**3 * (10 + s * (6 * s - 15))) / 2
+    return (both_spins(scaled**4) - 2) / (2 ** (4 / 3) - 2), phi

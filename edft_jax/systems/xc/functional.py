@@ -12,13 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 
 from edft_jax.programs.closures import Hoisted, hoist
 from edft_jax.support.pytree import pytree, static
-from edft_jax.systems.xc import correlation, exchange, meta
+from edft_jax.systems.xc import correlation, exchange, hybrids, meta
 from edft_jax.systems.xc.correlation import pbe_correlation, pw92_correlation, pz_correlation
 from edft_jax.systems.xc.exchange import enhanced_exchange, slater_exchange
 
@@ -69,11 +70,19 @@ NONLOCAL: dict[str, tuple[exchange.Factor, Pointwise, str]] = {
     "vdw-df-cx": (exchange.cx13, pw92_correlation, "vdw1"),
     "rvv10": (exchange.rpw86, pbe_correlation, "vv10"),
 }
+# The semilocal part of each, its fraction of exact exchange, and any screening per bohr.
+HYBRIDS: dict[str, tuple[Pointwise, float, float | None]] = {
+    "pbe0": (hybrids.pbe0, 0.25, None),
+    "hse06": (hybrids.hse, 0.25, 0.106),
+    "b3lyp": (hybrids.b3lyp, 0.2, None),
+    "hf": (hybrids.hartree_fock, 1.0, None),
+}
 # pw.x's names, where they differ.
 SYNONYMS = {
     "vdw-df-obk8": "optb88-vdw",
     "vdw-df-ob86": "optb86b-vdw",
     "vdw-df2-b86r": "rev-vdw-df2",
+    "hse": "hse06",
 }
 FUNCTIONALS: dict[str, Pointwise] = {
     **{name: Partial(whole) for name, whole in (LOCAL | META_GGAS).items()},
@@ -91,6 +100,9 @@ class Functional:
     name: str | None = static(default=None)  # None for a user's own.
     uses_tau: bool = static(default=False)
     kernel: str | None = static(default=None)  # Of the non-local part, which a call leaves out.
+    exact: tuple[Any, Any] | None = (
+        None  # A hybrid's fraction and screening. A call leaves it out too.
+    )
 
     def __call__(
         self, density: Array, gradient: Array | None = None, tau: Array | None = None
@@ -105,12 +117,24 @@ class Functional:
         if self.uses_tau:
             assert tau is not None
             arguments.append(tau.reshape(spins, -1) * (spins / 2))
+        return self.at(*arguments).reshape(points)
+
+    def semilocal(self) -> "Functional":
+        """Return the GGA that stands in for a hybrid, or else this one."""
+        return (
+            self
+            if self.exact is None
+            else find_functional("blyp" if self.name == "b3lyp" else "pbe")
+        )
+
+    def at(self, *arguments: Array) -> Array:
+        """Do the same for libxc's arguments, each `(rows, points)`."""
         if not isinstance(self.pointwise, Hoisted):
-            return self.pointwise(*arguments).reshape(points)
+            return self.pointwise(*arguments)
         whole = (
             own.repeat(rows // len(own), 0) for own, rows in zip(arguments, ROWS, strict=False)
         )
-        return jax.vmap(self.pointwise, 1)(*whole).reshape(points)
+        return jax.vmap(self.pointwise, 1)(*whole)
 
 
 def libxc_arguments(density: Array, gradient: Array | None) -> tuple[Array, Array]:
@@ -130,9 +154,11 @@ def find_functional(xc: str | Pointwise) -> Functional:
     """Look a name up, or wrap a function so that the arrays it captures are differentiable."""
     if not callable(xc):
         name = str(xc).lower().replace("_", "-")
-        if (name := SYNONYMS.get(name, name)) not in FUNCTIONALS:
+        if (name := SYNONYMS.get(name, name)) in HYBRIDS:
+            return hybrid(name)
+        if name not in FUNCTIONALS:
             raise ValueError(
-                f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS)}, "
+                f"xc={xc!r} is not offered; choose from {', '.join(FUNCTIONALS | HYBRIDS)}, "
                 "or pass a JAX function xc(density, sigma)"
             )
         kernel = NONLOCAL[name][2] if name in NONLOCAL else None
@@ -149,6 +175,17 @@ def find_functional(xc: str | Pointwise) -> Functional:
     # An inner `jit` takes sigma whether or not it reads it, so look for what is left of it.
     uses_gradient = dce_jaxpr(traced.jaxpr, [True])[1][1]
     return Functional(hoist(xc, *point), uses_gradient, uses_tau=uses_tau)
+
+
+def hybrid(name: str, fraction: Any = None, screening: Any = None) -> Functional:
+    """Return one of `HYBRIDS`, with its own numbers unless others are given."""
+    semilocal, *defaults = HYBRIDS[name]
+    given = (
+        default if own is None else own
+        for own, default in zip((fraction, screening), defaults, strict=True)
+    )
+    exact: Any = tuple(np.float64(own) if isinstance(own, float) else own for own in given)
+    return Functional(Partial(semilocal, *exact), True, name, exact=exact)
 
 
 def _needs_three_arguments(xc: Pointwise) -> bool:

@@ -35,7 +35,7 @@ def changed(**attributes):
         (changed(info={"occupancy": {"0": {"Al": 0.5, "Si": 0.5}}}), "partly occupied"),
         (changed(info={"occupancy": {"0": {"Al": 0.9}}}), "partly occupied"),
         (changed(symbols="AlOg"), "no pseudopotential .* for Og"),
-        (ase.Atoms("Fe", cell=[3, 3, 3], magmoms=[[0, 0, 2]], pbc=True), "non-collinear"),
+        (ase.Atoms("Fe", cell=[3, 3, 3], magmoms=[[0, 2]], pbc=True), "numbers or vectors"),
     ],
 )
 def test_bad_structures_are_refused(atoms, message):

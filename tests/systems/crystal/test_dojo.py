@@ -93,7 +93,18 @@ def test_offline_the_message_says_which_file_to_put_where(server, tmp_path, monk
 
 def test_the_list_covers_the_three_tables():
     tables = [table for table, _ in dojo.entries()]
-    assert [tables.count(table) for table in dojo.TABLES] == [72, 72, 70]
+    assert [tables.count(table) for table in dojo.TABLES] == [72, 72, 70, 0, 0]
     assert len({entry.checksum for entry in dojo.entries().values()}) == len(tables)
     with pytest.raises(ValueError, match="dojo-pbe has no pseudopotential for U"):
         dojo.fetch("dojo-pbe", "U")
+
+
+def test_a_fully_relativistic_file_is_fetched_once_and_a_scalar_table_is_refused(server):
+    settings = {"kpts": (1, 1, 1), "spin_orbit": True}
+    with pytest.raises(ValueError, match="dojo-pbe is scalar-relativistic"):
+        assemble(pair(), "low", pseudopotential="dojo-pbe", **settings)
+    server.content = upf_text("Al", "gth-soc-pbe", "pbe", spin_orbit=True).encode()
+    for _ in range(2):
+        energy = assemble(pair(), "low", pseudopotential="dojo-pbe-fr", **settings).energy
+    assert server.asked == [PATH, "/dojo.nc.fr.pbe.v0_4.standard.upf/Al.upf"]
+    assert (energy.spin.has_spinors, energy.layout.cutoff) == (True, 3.0)

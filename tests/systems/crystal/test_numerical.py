@@ -36,7 +36,7 @@ def test_tables_and_two_of_their_derivatives_match_the_formulas(tmp_path, versio
     """Cerium has projectors from s to f."""
     numerical = loaded(tmp_path, "Ce", upf_text("Ce", version=version, mesh=mesh))
     found, expected = (
-        with_two_slopes(kind.short_range(120.0), *kind.projectors(30.0)[1:])
+        with_two_slopes(kind.short_range(120.0), *kind.projectors(30.0)[1:3])
         for kind in (numerical, find_pseudopotential("Ce", "gth-pade"))
     )
     assert set(numerical.projector_momenta) == {0, 1, 2, 3}

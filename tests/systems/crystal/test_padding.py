@@ -8,6 +8,7 @@ from ase.build import bulk
 import edft_jax as edft
 from edft_jax.problem.problem import padded
 from edft_jax.systems.crystal.basis.capacity import Capacity, choose_capacity
+from edft_jax.systems.crystal.model.spin import Spin
 from tests.models import assert_feasible, count_compilations, near
 
 SETTINGS = {"cutoff": 3.0, "xc": "lda", "temperature": 0.02, "fft_grid": (16, 16, 16)}
@@ -73,7 +74,7 @@ def test_a_scan_over_meshes_gets_room_until_that_has_cost_as_much_as_compiling()
 
     def capacity(kpoints):
         needed = Capacity(kpoints, 400, 9, (9,) * 3, (20,) * 3, (7,) * 3, 0, 0, (0,) * 3)
-        solves[chosen := choose_capacity(needed, needed, 1, solves)] += 1
+        solves[chosen := choose_capacity(needed, needed, Spin.NONE, solves)] += 1
         return chosen.kpoints
 
     assert [capacity(k) for k in (16, 30, 48, 72, 104, 16, 2)] == [16, 120, 120, 120, 120, 16, 2]

@@ -102,7 +102,7 @@ def test_a_warm_semiconductor_has_the_gap_of_the_finer_mesh():
 def test_only_whole_bands_leave_no_states_at_the_fermi_level(spins, electrons, gaps):
     bottoms = np.array([[0, 0.1, 0.5], [0, 0.2, 0.5]])[:spins, None]
     levels = bottoms + np.linspace(0, 0.05, 4)[:, None]
-    found = broadened(levels, np.full(4, 0.25), electrons, 0.01)
+    found = broadened(levels, np.full(4, 0.25), electrons, 0.01, 2 / len(levels))
     assert (found.at_fermi_level == 0).tolist() == gaps
     assert np.isfinite(found.fermi_level).all()
 

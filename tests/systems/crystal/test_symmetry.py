@@ -44,7 +44,7 @@ def test_irreducible_counts(atoms, kpts, options, count):
 def test_averages_are_projections_that_keep_the_structure(atoms):
     _, symmetry = reduced(atoms, (4, 4, 4))
     rng = np.random.default_rng(0)
-    average = jax.jit(type(symmetry).scalar_field)
+    average = jax.jit(type(symmetry).fields)
     field = np.asarray(average(symmetry, noise := rng.normal(size=(1, 12, 12, 12))))
     np.testing.assert_allclose(average(symmetry, field), field, atol=1e-13)
     assert field.sum() == pytest.approx(noise.sum())

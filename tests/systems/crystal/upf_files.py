@@ -50,13 +50,23 @@ def columns(values):
     return "\n".join(" ".join(f"{value: .13E}" for value in row) for row in rows)
 
 
-def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=0.0, orbitals=True):
+def upf_text(
+    symbol,
+    table="gth-pade",
+    xc="lda",
+    version=2,
+    mesh="linear",
+    core=0.0,
+    orbitals=True,
+    spin_orbit=False,
+):
     """`core` is the height of a Gaussian core density."""
-    gth = find_pseudopotential(symbol, table)
+    gth = find_pseudopotential(symbol, table, spin_orbit)
     r, dr = MESHES[mesh]
     ion = gth.ion_at(np.maximum(r, 1e-12))
-    betas = [(ell, p) for ell, (ps, _) in ion.channels.items() for p in ps]
-    D = 2 * block_diag(np.zeros((0, 0)), *(h for _, h in ion.channels.values()))
+    matrices = [(ell, j, h) for ell, j, h in gth.matrices() if h.size]
+    betas = [(ell, p) for ell, *_ in matrices for p in ion.channels[ell][0]]
+    D = 2 * block_diag(np.zeros((0, 0)), *(h for *_, h in matrices))
     chis = slater_orbitals(gth.shells, r)
     density, chis = sum(held * u**2 for _, held, u in chis), chis * orbitals
     end, highest = int(np.searchsorted(r, 7.0)) | 1, max([0, *ion.channels])
@@ -65,14 +75,25 @@ def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=
         body = body if isinstance(body, str) else columns(body)
         return f"<PP_{name}{attributes}>\n{body}\n</PP_{name}>\n"
 
+    momenta = ""
+    if spin_orbit:
+        split = [(own, j) for own in chis for j in (own[0] - 0.5, own[0] + 0.5) if j > 0]
+        chis = [(ell, held * (j + 0.5) / (2 * ell + 1), u) for (ell, held, u), j in split]
+        rows = [
+            f'RELWFC.{i} index="{i}" nn="{own[0] + 1}" lchi="{own[0]}" jchi="{j}"'
+            for i, (own, j) in enumerate(split, 1)
+        ]
+        js = enumerate(((ell, j) for ell, j, h in matrices for _ in h), 1)
+        rows += [f'RELBETA.{i} index="{i}" lll="{ell}" jjj="{j}"' for i, (ell, j) in js]
+        momenta = section("SPIN_ORB", "\n".join(f"<PP_{row}/>" for row in rows))
     if version == 2:
         fields = {
             "element": symbol,
             "pseudo_type": "NC",
-            "relativistic": "scalar",
+            "relativistic": "full" if spin_orbit else "scalar",
             "is_ultrasoft": "F",
             "is_paw": "F",
-            "has_so": "F",
+            "has_so": "FT"[spin_orbit],
             "core_correction": "FT"[bool(core)],
             "functional": SPELLINGS[xc],
             "z_valence": gth.charge,
@@ -132,6 +153,7 @@ def upf_text(symbol, table="gth-pade", xc="lda", version=2, mesh="linear", core=
             section("NONLOCAL", "".join(projectors)),
             section("PSWFC", "".join(waves)),
             section("RHOATOM", density),
+            momenta,
         ]
     )
     return (f'<UPF version="2.0.1">\n{text}</UPF>\n' if version == 2 else text).replace(

@@ -28,12 +28,19 @@ from edft_jax.systems.crystal.basis.centred import AtomCentred
 from edft_jax.systems.crystal.basis.density_waves import frequencies, to_grid
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.harmonics import polynomials
+from edft_jax.systems.crystal.basis.spinors import SpinorFunctions, spinor_harmonics
 from edft_jax.systems.crystal.model.lattice import reciprocal
 from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.observables.observable import Geometry
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.symmetry.group import Symmetry
-from edft_jax.systems.crystal.symmetry.sites import SiteSymmetry, site_matrices, site_symmetry
+from edft_jax.systems.crystal.symmetry.sites import (
+    SiteSymmetry,
+    site_matrices,
+    site_symmetry,
+    spinor_site_matrices,
+)
 
 # The chunks of waves that an accelerator takes at once.
 ACCELERATOR_CHUNKS = 128
@@ -51,8 +58,16 @@ class AugmentedSpecies:
     radials: Radial
     charge_radials: Radial
     couplings: Any
+    harmonics: Any  # For spinors; see `spinor_harmonics`.
     momenta: tuple[int, ...] = static()
     charge_momenta: tuple[int, ...] = static()  # Ascending.
+
+    @property
+    def overlaps(self) -> Any:
+        """q between the projectors as the orbitals meet them."""
+        if (U := self.harmonics) is None:
+            return self.q
+        return U.conj().T @ jnp.kron(self.q, jnp.eye(2)) @ U
 
 
 class Waves(NamedTuple):
@@ -76,14 +91,21 @@ class AugmentedAtoms:
 
     species: tuple[AugmentedSpecies, ...]
     stars: Stars
+    spin: Spin = static()
 
     def padded(self, chunks: int) -> "AugmentedAtoms":
         return replace(self, stars=self.stars.padded(chunks))
 
     def tabulate(self, geometry: Geometry) -> Table:
         atoms, momenta = zip(*((kind.atoms, kind.momenta) for kind in self.species), strict=True)
-        P = geometry.functions(AtomCentred(atoms, momenta), [kind.radials for kind in self.species])
-        q = block_diag(*(jnp.kron(jnp.eye(len(kind.atoms)), kind.q) for kind in self.species))
+        P: Any = geometry.functions(
+            AtomCentred(atoms, momenta), [kind.radials for kind in self.species]
+        )
+        if self.spin.has_spinors:
+            P = SpinorFunctions(P, tuple(kind.harmonics for kind in self.species))
+        q = block_diag(
+            *(jnp.kron(jnp.eye(len(kind.atoms)), kind.overlaps) for kind in self.species)
+        )
         G, waves = reciprocal(geometry.cell).T @ self.stars.millers, []
         for kind in self.species:
             radials = _each_chunk(_radials, kind.charge_radials, jnp.sum(G**2, 1))
@@ -95,14 +117,21 @@ class AugmentedAtoms:
         ]
         return Table(make_overlap(P, q), G, waves, groups)
 
-    def occupancies(self, projections: Array, occupations: Array) -> list[Array]:
-        """Return ρ for each species, `(spins, atoms, columns, columns)`, from P†ψ and w f."""
-        ends = np.cumsum([len(kind.atoms) * len(kind.q) for kind in self.species])
-        pairs = zip(self.species, jnp.split(projections, ends[:-1], -2), strict=True)
-        return [site_matrices(own, occupations, len(kind.atoms)) for kind, own in pairs]
+    def occupancies(self, table: Table, projections: Array, occupations: Array) -> list[Array]:
+        """Return ρ for each species, `(fields, atoms, columns, columns)`, from P†ψ and w f."""
+        matrices, P = site_matrices, table.overlap.P
+        if isinstance(P, SpinorFunctions):
+            matrices, projections = spinor_site_matrices, P.by_spin(projections)
+        sizes = [len(kind.atoms) * len(kind.q) * self.spin.components for kind in self.species]
+        pairs = zip(self.species, jnp.split(projections, np.cumsum(sizes)[:-1], -2), strict=True)
+        # Q is symmetric, and so sees only the real part.
+        return [
+            matrices(own, occupations, len(kind.atoms)).real[: self.spin.fields]
+            for kind, own in pairs
+        ]
 
     def free_occupancies(self, shares: Array) -> list[Array]:
-        """Return ρ for free atoms, of whose electrons each spin has `(spins, atoms)`."""
+        """Return ρ for free atoms, of whose electrons each field has `(fields, atoms)`."""
         return [shares[:, kind.atoms, None, None] * jnp.diag(kind.free) for kind in self.species]
 
     def charge(self, table: Table, occupancies: Sequence[Array], grid: Shape) -> Array:
@@ -126,13 +155,16 @@ def augmented_atoms(
     for kind, own in discretisation.augmentations(model).items():
         atoms = np.flatnonzero(model.structure.species == kind)
         arrays = own.free, own.q, own.radials, own.charge_radials, own.couplings
+        harmonics = spinor_harmonics(own.momenta, own.js)[0] if model.spin.has_spinors else None
         species.append(
-            AugmentedSpecies(atoms, *arrays, tuple(own.momenta), tuple(own.charge_momenta))
+            AugmentedSpecies(
+                atoms, *arrays, harmonics, tuple(own.momenta), tuple(own.charge_momenta)
+            )
         )
     if not species:
         return None
     stars = find_stars(discretisation.density_waves, discretisation.grid, symmetry)
-    return AugmentedAtoms(tuple(species), stars)
+    return AugmentedAtoms(tuple(species), stars, model.spin)
 
 
 def _each_chunk(function: Callable[[Any, Any], Array], shared: Any, chunks: Any) -> Array:

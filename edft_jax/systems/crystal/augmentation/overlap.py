@@ -14,6 +14,7 @@ from edft_jax.sharding.kernels import each_block, whole_matrices
 from edft_jax.sharding.mesh import BLOCKS
 from edft_jax.support.rounding import half_precision, in_precision_of
 from edft_jax.systems.crystal.basis.centred import CentredFunctions
+from edft_jax.systems.crystal.basis.spinors import SpinorFunctions
 
 # Enough for eigenvalues of S from 1e-4 to 1e4.
 ROOT_STEPS = 11
@@ -24,7 +25,7 @@ Couplings = Annotated[Array, Split((BLOCKS, None, None))]  # (k, projectors, pro
 class Overlap(NamedTuple):
     """S for each k-point. Calling it applies S. Each method works in its argument's precision."""
 
-    P: CentredFunctions
+    P: CentredFunctions | SpinorFunctions
     W: Couplings
     mixing: Couplings  # 1 + P†P W, which takes P†X to P†ψ.
     undoing: Couplings  # S^(1/2) is 1 − P undoing P†.
@@ -43,7 +44,7 @@ class Overlap(NamedTuple):
         return psi - self.P.combine(share * _times(self.undoing, self.P.project(psi)))
 
 
-def make_overlap(P: CentredFunctions, q: Any) -> Overlap:
+def make_overlap(P: CentredFunctions | SpinorFunctions, q: Any) -> Overlap:
     """With M = 1 + q P†P, W is −(M + √M)⁻¹ q. It is NaN unless S is positive definite."""
     gram, identity = P.gram(), jnp.eye(len(q))
     M = identity + q @ gram

@@ -20,15 +20,15 @@ ROW_SHARE = 0.4
 
 def band_count(model: Model, asked: int | None, cell: np.ndarray | None = None) -> int:
     """Return the count that was asked for, or the default for this cell or the model's own."""
-    electrons = model.electrons
+    electrons, components = model.electrons, model.spin.components
     if asked is None:
-        return _default_bands(model, model.structure.cell if cell is None else cell)
-    if asked < electrons.fewest_bands and electrons.is_known:
+        return components * _default_bands(model, model.structure.cell if cell is None else cell)
+    if asked < (fewest := electrons.fewest_bands(components)) and electrons.is_known:
         raise ValueError(
             f"bands={asked} is too few for {electrons.total:g} electrons"
             f"{f' with the moment {electrons.moment:g}' if electrons.moment else ''}"
             f"{' above zero temperature' * (known_value(electrons.temperature) != 0)}; "
-            f"pass at least {electrons.fewest_bands}, or leave bands out"
+            f"pass at least {fewest}, or leave bands out"
         )
     return asked
 
@@ -52,7 +52,8 @@ def _default_bands(model: Model, cell: np.ndarray) -> int:
     filled, tail = electrons.total / 2, TAILS[str(electrons.smearing)] * temperature
     fermi_energy = (6 * math.pi**2 * filled / abs(np.linalg.det(cell))) ** (2 / 3) / 2
     thermal = filled * ((1 + min(tail / fermi_energy, HUGE)) ** 1.5 - 1)
-    moment = model.structure.moments.sum() if electrons.moment is None else electrons.moment
+    initial = float(np.linalg.norm(model.structure.moments.sum(0)))
+    moment = initial if electrons.moment is None else electrons.moment
     vectors = reciprocal(cell)
     spacing = np.linalg.norm(reduction(vectors) @ vectors, axis=1).min()
     row = 2 * math.sqrt(2 * fermi_energy) / spacing

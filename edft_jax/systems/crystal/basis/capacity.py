@@ -14,6 +14,7 @@ from edft_jax.sharding.mesh import cores_for, division
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.plane_waves import ROW_MULTIPLE, Basis
 from edft_jax.systems.crystal.model.lattice import TIE_BREAK, reach
+from edft_jax.systems.crystal.model.spin import Spin
 
 # There is room for the volume to grow by this factor, unless the grid would change first.
 MOST_GROWTH = 1.4
@@ -34,7 +35,7 @@ class Capacity(NamedTuple):
     """A crystal's sizes, other than its atoms and its density's grid."""
 
     kpoints: int
-    rows: int
+    rows: int  # Of plane waves.
     bands: int
     box: Shape
     band_grid: Shape
@@ -58,15 +59,15 @@ class Capacity(NamedTuple):
 
 
 def choose_capacity(
-    needed: Capacity, ample: Capacity, spins: int, compiled: Mapping[Capacity, int]
+    needed: Capacity, ample: Capacity, spin: Spin, compiled: Mapping[Capacity, int]
 ) -> Capacity:
     """Return the least of those that are compiled that fits and wastes little, or else a new one.
 
     `compiled` counts the solves at each. One that wastes more serves until that may have cost as
     much as compiling. Fixed sizes would not do: a relaxation can go back and forth across them.
     """
-    fresh = _largest([needed, ample])
-    snug = spins * _even(fresh, spins).size * _growth(spins * needed.size) ** 2
+    fresh, spins = _largest([needed, ample]), spin.channels * spin.components
+    snug = spins * _even(fresh, spin).size * _growth(spins * needed.size) ** 2
     for held in sorted(compiled, key=lambda held: (held.size, held)):
         fits = np.less_equal(needed.flat(), held.flat()).all()
         fits &= held.rows - needed.rows >= held.bands - needed.bands
@@ -75,7 +76,7 @@ def choose_capacity(
     if compiled and all(held.kpoints < needed.kpoints for held in compiled):
         room = SCAN_PADDING * needed.kpoints // (spins * fresh.size)
         fresh = fresh._replace(kpoints=min(SCAN_GROWTH * needed.kpoints, needed.kpoints + room))
-    return _even(fresh, spins)
+    return _even(fresh, spin)
 
 
 def common_capacities(needed: Sequence[Capacity]) -> list[Capacity]:
@@ -93,9 +94,9 @@ def _largest(capacities: Sequence[Capacity]) -> Capacity:
     return Capacity.from_flat(np.max([own.flat() for own in capacities], 0))
 
 
-def _even(capacity: Capacity, spins: int) -> Capacity:
+def _even(capacity: Capacity, spin: Spin) -> Capacity:
     """Give each of the cores that share out the k-points as many."""
-    shape = spins, capacity.kpoints, capacity.rows, capacity.bands
+    shape = spin.channels, capacity.kpoints, spin.components * capacity.rows, capacity.bands
     split = division(cores_for(shape), shape)[1]
     return capacity._replace(kpoints=-(-capacity.kpoints // split) * split)
 
@@ -105,7 +106,6 @@ def needed_and_ample(
     modes_in: Callable[[float], np.ndarray],
     cell: np.ndarray,
     cutoff: float,
-    spins: int,
     bands_in: Callable[[np.ndarray], int],
     charge_chunks: int,
     ewald: Shape,
@@ -118,7 +118,7 @@ def needed_and_ample(
     needed = Capacity(
         k, m, n, basis.box, basis.band_grid, ewald, charge_chunks, *_wave_sizes(modes_in(1.0))
     )
-    growth = _growth(spins * k * m * n)
+    growth = _growth(basis.spin.channels * basis.spin.components * k * m * n)
     large = _largest_cell(cell, cutoff, basis.band_grid, growth)
     bands = bands_in(large)
     rows = _rounded(max(min(_most_rows(large, cutoff), growth * m), m + bands - n))

@@ -69,7 +69,7 @@ class Discretisation:
 def discretise(model: Model, given: SimpleNamespace) -> Discretisation:
     """Settle all that `crystal`'s checked keywords leave open."""
     cutoff, density_cutoff = _cutoffs(model, given)
-    change = _unskewing(model.structure, given)
+    change = _unskewing(model, given)
     structure = replace(model.structure, cell=change @ model.structure.cell)
     asked = given.bands if given.occupations is None else _pinned_bands(given)
     guard = partial(require_memory, model, cutoff, band_count(model, asked), least=True)
@@ -98,19 +98,25 @@ def discretise(model: Model, given: SimpleNamespace) -> Discretisation:
     chosen = typed = Discretisation(
         structure, cutoff, density_cutoff, asked, adds_bands, points, grid, uses_group
     )
+    # Energies of moments that point different ways are compared, so they need one mesh and grid.
+    chosen = replace(chosen, structure=(unturned := structure.without_directions()))
     if is_symmetric and not model.electrons.tetrahedra:
         # A mesh of our own choice is too fine for its asymmetry to show, and a list is meant so.
         is_exact = given.kpts is None or is_listed
-        chosen = _with_whole_stars(chosen, max(slack, ROUNDING) if is_exact else NEARLY_SYMMETRIC)
+        tolerance = max(slack, ROUNDING) if is_exact else NEARLY_SYMMETRIC
+        chosen = _with_whole_stars(chosen, tolerance, model)
     if uses_group and (slack or len(chosen.kpoints.points) > 1):
-        candidates = _candidates(structure, slack, model.deformation.is_exact)
+        candidates = _candidates(unturned, slack, model.deformation.is_exact)
         chosen = _with_most_symmetry(chosen, candidates, given.fft_grid is None, not aliases)
+    if structure.has_spinors:
+        mended = {name: getattr(chosen.structure, name) for name in ("cell", "positions")}
+        chosen = replace(chosen, structure=replace(structure, **mended))
     return replace(chosen, as_typed=typed)
 
 
 def exchangeable_grid(model: Model, given: SimpleNamespace) -> Shape | None:
     """Return the default grid, if giving a finer one in its place would change nothing else."""
-    is_skewed = (_unskewing(model.structure, given) != np.eye(3)).any()
+    is_skewed = (_unskewing(model, given) != np.eye(3)).any()
     if given.fft_grid or is_skewed or isinstance(given.symmetry, float):
         return None
     return default_grid(model.structure.cell, _cutoffs(model, given)[1] / PRODUCT_CUTOFF)
@@ -138,10 +144,12 @@ def _cutoffs(model: Model, given: SimpleNamespace) -> tuple[float, float]:
     return cutoff, cutoff * max(round(ratio, SHELL_DECIMALS), PRODUCT_CUTOFF)
 
 
-def _unskewing(structure: Structure, given: SimpleNamespace) -> np.ndarray:
+def _unskewing(model: Model, given: SimpleNamespace) -> np.ndarray:
+    structure = model.structure
     may_unskew = given.fft_grid is None and structure.boundaries == PERIODIC
-    # Bonds and tetrahedra are counted in the vectors that were given.
+    # Bonds, tetrahedra and the q-mesh of exchange are counted in the vectors that were given.
     may_unskew &= structure.bonds is None and given.smearing not in TETRAHEDRA
+    may_unskew &= model.exact_exchange is None
     return unskewing(structure.cell) if may_unskew else np.eye(3)
 
 
@@ -168,11 +176,15 @@ def _mesh(structure: Structure, given: SimpleNamespace) -> tuple[Shape, np.ndarr
     return sizes, given.kshift * is_sampled
 
 
-def _with_whole_stars(own: Discretisation, tolerance: float) -> Discretisation:
+def _with_whole_stars(own: Discretisation, tolerance: float, model: Model) -> Discretisation:
     """Give the k-points the symmetry of the crystal, whose forces and stress would lack it too."""
     if own.kpoints.points.any():
         with contextlib.suppress(ValueError):  # spglib may fail at a loose tolerance.
             rotations = np.unique(find_operations(own.structure, tolerance)[0], axis=0)
+            if model.exact_exchange is not None and own.kpoints.sizes.all():
+                # Exchange joins k to k − q, so the images must be whole meshes with the same steps.
+                steps = kpoints.mesh(own.kpoints.sizes, 0, model.spin, own.kpoints.change)
+                rotations = rotations[steps.merged(rotations)[1]]
             return replace(own, kpoints=own.kpoints.with_whole_stars(rotations))
     return own
 

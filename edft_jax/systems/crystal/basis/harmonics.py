@@ -58,6 +58,14 @@ def surface_gradients(points: np.ndarray, highest: int) -> np.ndarray:
     return solid_harmonics(points + 1j * step * tangents, highest).imag / step
 
 
+def angular_momentum(ell: int) -> np.ndarray:
+    """Return the three matrices of L = −i r × ∇ between the harmonics of one l."""
+    points, weights = sphere_rule(2 * ell)
+    around, step = np.cross(np.eye(3)[:, None], points), 1e-30
+    Y = solid_harmonics(points + 1j * step * around, ell)[..., ell**2 :]
+    return -1j * (Y.real.mT * weights) @ Y.imag / step
+
+
 @functools.cache
 def gaunt(highest: int) -> np.ndarray:
     """Return ∫ Y_a Y_b Y_c, for a and b up to this l and c up to twice it."""

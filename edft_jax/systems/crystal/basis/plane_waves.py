@@ -2,6 +2,7 @@
 
 Row i of block k of X multiplies exp(i (k + G)·r) / √Ω. At Γ alone, X is real, and its rows multiply
 (cos G·r + sin G·r) / √Ω. Rows ascend in kinetic energy, and shorter blocks end in padding.
+Spinors are never real, and have two rows for each of these.
 """
 
 import math
@@ -23,6 +24,7 @@ from edft_jax.systems.crystal.model.lattice import (
     reach,
     reciprocal,
 )
+from edft_jax.systems.crystal.model.spin import Spin
 
 # Rows come in multiples of this. Stored results depend on it.
 ROW_MULTIPLE = 16
@@ -46,11 +48,20 @@ class Basis:
     grid: Shape = static()  # The density's.
     band_grid: Shape = static()  # Where the bands are multiplied. It may be coarser.
     real: bool = static()
+    spin: Spin = static(default=Spin.NONE)
 
     @property
     def dtype(self) -> np.dtype:
         """The type of X."""
         return np.dtype(float if self.real else complex)
+
+    def by_row(self, table: Any) -> Any:
+        """Give a table `(k, m, ...)` an entry for each row of X."""
+        return table.repeat(2, 1) if self.spin.has_spinors else table
+
+    def by_wave(self, X: Any) -> Any:
+        """Return X with a row for each wave. Spinors' up parts are then followed by their down."""
+        return X.reshape(*X.shape[:-2], X.shape[-2] // self.spin.components, -1)
 
     def padded(self, rows: int, box: Shape, spare: int = 0) -> "Basis":
         """Return the same plane waves with more padding, in a larger box, and spare k-points."""
@@ -61,7 +72,7 @@ class Basis:
         k = len(kpoints) + spare
         kpoints, millers, used = (with_last_repeated(a, 0, k) for a in (kpoints, millers, used))
         shares = with_spare_weights(shares, k)
-        return boxed(kpoints, shares, millers, used, box, self.grid, self.band_grid)
+        return boxed(kpoints, shares, millers, used, box, self.grid, self.band_grid, self.spin)
 
     def wave_vectors(self, cell: Any) -> Any:
         """Return k + G, `(k, m, 3)`."""
@@ -85,6 +96,7 @@ def make_basis(
     shares: np.ndarray,
     grid: Shape,
     band_grid: Shape | None = None,
+    spin: Spin = Spin.NONE,
 ) -> Basis:
     """List the plane waves, for scaled k-points within ½ of the origin."""
     candidates = lattice_points(np.floor(reach(cell, math.sqrt(2 * cutoff)) + 0.5 + TIE_BREAK))
@@ -107,7 +119,9 @@ def make_basis(
     millers = np.zeros((len(kpoints), len(rows), 3), np.int32)
     for k, sphere in enumerate(spheres):
         millers[k, : len(sphere)] = sphere
-    return boxed(kpoints, shares, millers, rows < counts[:, None], box, grid, band_grid or grid)
+    return boxed(
+        kpoints, shares, millers, rows < counts[:, None], box, grid, band_grid or grid, spin
+    )
 
 
 def boxed(
@@ -118,6 +132,7 @@ def boxed(
     box: Shape,
     grid: Shape,
     band_grid: Shape,
+    spin: Spin,
 ) -> Basis:
     """Put each block's plane waves in the middle of the box."""
     # Padding stands in as a block's first wave, so that it does not stretch the block.
@@ -128,8 +143,8 @@ def boxed(
     sources = np.full((len(G), math.prod(box)), G.shape[1], np.int32)
     sources[blocks, slots[used]] = rows
     slots = np.where(used, slots, math.prod(box)).astype(np.int32)
-    real = len(kpoints) == 1 and not kpoints.any()
-    return Basis(kpoints, shares, millers, used, slots, sources, box, grid, band_grid, real)
+    real = len(kpoints) == 1 and not kpoints.any() and not spin.has_spinors
+    return Basis(kpoints, shares, millers, used, slots, sources, box, grid, band_grid, real, spin)
 
 
 def rows_of(wanted: np.ndarray, G: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ class LongWaves(StiffModes):
     sources: ByKPoint
     voxels: Shape = static()
     points: Shape = static()  # In each voxel.
+    components: int = static(default=1)  # A spinor's two count as twice the points.
 
     def __len__(self) -> int:
         return len(self.amplitudes)
@@ -144,16 +145,19 @@ class LongWaves(StiffModes):
 
     def _to_voxels(self, X: Array, slots: Array, sources: Array) -> Array:
         """Return `(voxels, bands, points)`."""
-        n = X.shape[1]
-        box = move_rows_unfused(X, sources, slots).T.reshape(n, *self._grid)
-        split = self._transform(box, False).reshape(n, *np.ravel([self.voxels, self.points], "F"))
-        return split.transpose(1, 3, 5, 0, 2, 4, 6).reshape(math.prod(self.voxels), n, -1)
+        n, X = X.shape[1], X.reshape(len(slots), -1)
+        box = move_rows_unfused(X, sources, slots).T.reshape(-1, *self._grid)
+        sizes = np.ravel([self.voxels, self.points], "F")
+        split = self._transform(box, False).reshape(self.components, n, *sizes)
+        return split.transpose(2, 4, 6, 1, 0, 3, 5, 7).reshape(math.prod(self.voxels), n, -1)
 
     def _from_voxels(self, psi: Array, slots: Array, sources: Array) -> Array:
         n = psi.shape[1]
-        split = psi.reshape(*self.voxels, n, *self.points).transpose(3, 0, 4, 1, 5, 2, 6)
-        box = self._transform(split.reshape(n, *self._grid), True)
-        return move_rows_unfused(box.reshape(n, -1).T, slots, sources)
+        split = psi.reshape(*self.voxels, n, self.components, *self.points)
+        box = self._transform(
+            split.transpose(4, 3, 0, 5, 1, 6, 2, 7).reshape(-1, *self._grid), True
+        )
+        return move_rows_unfused(box.reshape(len(box), -1).T, slots, sources).reshape(-1, n)
 
 
 def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
@@ -171,7 +175,7 @@ def on_voxels(amplitudes: np.ndarray, basis: Basis) -> LongWaves:
     blocks, rows = np.nonzero(basis.used)
     sources[blocks, slots[basis.used]] = rows
     slots = np.where(basis.used, slots, grid.prod()).astype(np.int32)
-    return LongWaves(amplitudes, slots, sources, voxels, points)
+    return LongWaves(amplitudes, slots, sources, voxels, points, basis.spin.components)
 
 
 def _divided(box: int, reach: int, is_refined: bool) -> tuple[int, int]:

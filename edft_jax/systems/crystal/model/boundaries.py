@@ -49,13 +49,21 @@ class Boundaries:
     has_field: bool = False  # Across a slab.
     esm: ESM | None = None
 
+    @property
+    def has_metal(self) -> bool:
+        return self.esm is not None and self.esm.kind != "bc1"
+
+    def without_fields(self) -> "Boundaries":
+        """Return what `extent` reads, so that other fields and forces share a program."""
+        return Boundaries(self.open_axes, esm=self.esm)
+
     def extent(self, cell: Any, positions: Any, radii: Any) -> Extent:
         """Return where the atoms lie. With electrodes, they are just below the plane `face` + 1.
 
         The electrons are still parted in the middle of the vacuum, unless metal comes first.
         """
         found = extent(cell, positions, radii)
-        if self.esm is None or self.esm.kind == "bc1":
+        if self.esm is None or not self.has_metal:
             return found
         is_open, xp = np.isin(range(3), self.open_axes), numpy_for(found.scaled)
         cells = is_open * xp.floor(found.scaled.max(0) - self.esm.face + SAME_PLACE)

@@ -37,7 +37,7 @@ def with_surroundings(structure: Structure, given: SimpleNamespace) -> Structure
     placed = ESM(esm["kind"], esm.get("face", 0.0), esm.get("gap", 0.0)) if esm else None
     boundaries = replace(structure.boundaries, has_field=has_field, esm=placed)
     structure = replace(structure, boundaries=boundaries)
-    if placed and placed.kind != "bc1" and _distances(structure, structure.radii).min() < 0:
+    if boundaries.has_metal and _distances(structure, structure.radii).min() < 0:
         raise ValueError(
             "an atom touches an electrode, or lies beyond it; centre the slab in its cell, with "
             f"atoms.center(axis={boundaries.open_axes[0]}), or in a pw.x input around z = 0"
@@ -51,7 +51,7 @@ def make_reservoir(
     if given.fermi_level is None:
         return None
     (axis,), esm = structure.boundaries.open_axes, structure.boundaries.esm
-    if esm is None or esm.kind == "bc1":
+    if esm is None or not structure.boundaries.has_metal:
         raise ValueError("fermi_level needs a counter-electrode; pass esm='bc2' or 'bc3'")
     if given.magnetization is not None or given.occupations is not None:
         raise ValueError(

@@ -10,12 +10,19 @@ import numpy as np
 from edft_jax.problem.reservoir import Reservoir
 from edft_jax.support.pytree import known_value
 from edft_jax.systems.crystal.dispersion import settings
+from edft_jax.systems.crystal.exact_exchange import settings as exchange_settings
 from edft_jax.systems.crystal.model.bonds import make_bonds
 from edft_jax.systems.crystal.model.boundaries import Boundaries, Sawtooth
 from edft_jax.systems.crystal.model.deformation import Deformation, structure_and_deformation
 from edft_jax.systems.crystal.model.electrodes import make_reservoir, with_surroundings
+from edft_jax.systems.crystal.model.held_moments import (
+    Z_AXIS,
+    HeldMoments,
+    make_held_moments,
+    needs_spinors,
+)
 from edft_jax.systems.crystal.model.occupations import Electrons, count_electrons, initial_charge
-from edft_jax.systems.crystal.model.species import Species, make_species
+from edft_jax.systems.crystal.model.species import Species, for_species, make_species
 from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.model.structure import Structure
 from edft_jax.systems.crystal.pseudopotentials.interface import Pseudopotential
@@ -35,11 +42,15 @@ class Model:
     dispersion: dict[str, Any] | None = None
     field: Any = None
     reservoir: Reservoir | None = None
+    held: HeldMoments | None = None
+    exact_exchange: dict[str, Any] | None = None  # A hybrid's settings.
 
     @property
     def spin(self) -> Spin:
         is_polarised = self.electrons.moment is not None or bool(self.structure.moments.any())
-        is_polarised |= any(own.needs_spin for own in self.species)
+        is_polarised |= self.held is not None or any(own.needs_spin for own in self.species)
+        if self.structure.has_spinors:
+            return Spin.NONCOLLINEAR if is_polarised else Spin.PAIRED
         return Spin.COLLINEAR if is_polarised else Spin.NONE
 
     @property
@@ -66,7 +77,12 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
     structure = with_surroundings(
         _with_fields(structure, given.sawtooth, given.external_forces), given
     )
+    structure, held = _with_spin(structure, given)
     species, functional = make_species(structure, given)
+    functional = exchange_settings.with_settings(functional, given.exact_exchange)
+    if structure.has_spinors and any(own.needs_spin for own in species):
+        along_z = np.tile(Z_AXIS, (len(atoms), 1))
+        structure = replace(structure, held_vectors=(*structure.held_vectors, along_z))
     if given.hubbard_v is not None and len(given.hubbard_v):
         has_shell = np.array([bool(own.hubbard) for own in species])[structure.species]
         structure = replace(structure, bonds=make_bonds(given.hubbard_v, has_shell))
@@ -76,15 +92,15 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
         valence, charge, given.magnetization, given.temperature, given.smearing or "fermi-dirac"
     )
     if given.occupations is not None:
-        electrons = electrons.pinned_to(given.occupations)
+        electrons = electrons.pinned_to(given.occupations, structure.has_spinors)
     if known_value(charge) != 0:
         _require_finite_field(structure.boundaries, given.charged_sheet)
     says_nothing = given.magnetization is None and given.occupations is None
-    says_nothing &= not any(own.needs_spin for own in species)
+    says_nothing &= held is None and not any(own.needs_spin for own in species)
     is_spin_open = says_nothing and not atoms.has("initial_magmoms")
     projectors = given.hubbard_projectors
     dispersion = given.dispersion and settings.completed(given.dispersion, functional)
-    return Model(
+    model = Model(
         structure,
         deformation,
         species,
@@ -96,7 +112,49 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
         dispersion,
         given.field,
         make_reservoir(structure, given, valence),
+        held,
+        functional.exact
+        and exchange_settings.checked("exact_exchange", given.exact_exchange or {}),
     )
+    if functional.exact and electrons.tetrahedra:
+        raise ValueError(f"{functional.name} is not offered with tetrahedra; take a smearing")
+    if structure.has_spinors:
+        _require_spinors_suit(model, given)
+    return model
+
+
+def _with_spin(
+    structure: Structure, given: SimpleNamespace
+) -> tuple[Structure, HeldMoments | None]:
+    """Make the moments vectors if anything needs spinors, and say what holds them."""
+    asked = dict(given.constrained_moments or {})
+    for name in asked.keys() & {"moments", "polar_angles"}:
+        asked[name] = for_species("a moment", asked[name], structure)
+    asked = {name: own for name, own in asked.items() if not isinstance(own, dict) or own}
+    if (given.spin_orbit or needs_spinors(asked)) and not structure.has_spinors:
+        structure = replace(structure, moments=np.outer(structure.moments, Z_AXIS))
+    held = make_held_moments(structure, asked) if len(asked) > 1 else None
+    vectors = held.vectors(len(structure.species)) if held and structure.has_spinors else ()
+    return replace(structure, spin_orbit=bool(given.spin_orbit), held_vectors=tuple(vectors)), held
+
+
+def _require_spinors_suit(model: Model, given: SimpleNamespace) -> None:
+    functional, shells = model.functional, [own.hubbard for own in model.species if own.hubbard]
+    is_beyond_gga = functional.uses_tau or functional.kernel is not None
+    refused = {
+        "a fixed magnetization; hold the total in constrained_moments": given.magnetization
+        is not None,
+        "exact exchange for ultrasoft or PAW atoms": functional.exact is not None
+        and any(own.is_augmented for own in model.potentials),
+        "Hubbard's V": model.structure.bonds is not None,
+        "a shell's starting eigenvalues": any(own.eigenvalues is not None for own in shells),
+        f"{functional.name or 'a functional of tau'} in a magnet": is_beyond_gga
+        and model.spin.is_magnetic,
+    }
+    if found := [what for what, is_asked in refused.items() if is_asked]:
+        raise ValueError(
+            f"non-collinear spin and spin-orbit coupling are not offered with {found[0]}"
+        )
 
 
 def _with_fields(
@@ -117,7 +175,7 @@ def _with_fields(
 
 
 def _require_finite_field(boundaries: Boundaries, allows_sheet: bool) -> None:
-    if boundaries.esm is not None and boundaries.esm.kind != "bc1":
+    if boundaries.has_metal:
         return
     if boundaries.has_field:
         raise ValueError("a field would carry a charged slab off; pass charge=0, or esm='bc2'")

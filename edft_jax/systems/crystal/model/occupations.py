@@ -39,16 +39,17 @@ class Electrons:
     def is_pinned(self) -> bool:
         return isinstance(self.smearing, Pinned)
 
-    @property
-    def fewest_bands(self) -> int:
+    def fewest_bands(self, components: int) -> int:
         """Those that hold the fuller spin; above zero temperature, with some room."""
-        majority = (self.total + abs(self.moment or 0)) / 2
+        majority = components * (self.total + abs(self.moment or 0)) / 2
         is_warm = is_traced(self.temperature) or self.temperature > 0
         return math.floor(majority) + 1 if is_warm else math.ceil(majority)
 
-    def pinned_to(self, f: np.ndarray) -> "Electrons":
+    def pinned_to(self, f: np.ndarray, has_spinors: bool) -> "Electrons":
         """Give every k-point these occupations, `(spins, bands)`."""
-        total, moment = f.sum() * 2 / len(f), float(f[0].sum() - f[-1].sum())
+        if has_spinors and len(f) > 1:
+            raise ValueError("spinors have no occupations for each spin; give one row")
+        total, moment = f.sum() * 2 / (len(f) + has_spinors), float(f[0].sum() - f[-1].sum())
         if abs(total - self.total) > TYPED_COUNT:
             raise ValueError(
                 f"the occupations sum to {total:g}, but the charge leaves {self.total:g} electrons"
@@ -95,6 +96,14 @@ def polarised(mean: np.ndarray, atom: np.ndarray, moments: np.ndarray) -> np.nda
     most = 2 * np.bincount(atom, room, len(moments))
     share = moments.clip(-most, most) / np.where(most > 0, most, 1)
     return mean + np.outer([1, -1], share[atom] * room)
+
+
+def with_directions(mean: np.ndarray, atom: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Do the same for moments that are vectors, and return the factors of `PAULI`."""
+    sizes = np.linalg.norm(moments, axis=1)
+    up, down = polarised(mean, atom, sizes)
+    axes = moments / np.where(sizes > 0, sizes, 1)[:, None]
+    return np.vstack([up + down, (up - down) * axes[atom].T]) / 2
 
 
 def initial_charge(atoms: Any) -> float:

@@ -1,4 +1,4 @@
-"""Each kind of atom: its pseudopotential, any shell that has a U, and any moment to hold."""
+"""Each kind of atom: its pseudopotential, and any shell that has a U."""
 
 import re
 import warnings
@@ -40,11 +40,10 @@ class HubbardShell:
 class Species:
     potential: Pseudopotential
     hubbard: HubbardShell | None
-    held_moment: tuple[Any, Any] | None  # The penalty's strength, and its target.
 
     @property
     def needs_spin(self) -> bool:
-        return bool(self.held_moment or (self.hubbard and "beta" in self.hubbard.couplings))
+        return bool(self.hubbard and "beta" in self.hubbard.couplings)
 
 
 def make_species(
@@ -52,24 +51,25 @@ def make_species(
 ) -> tuple[tuple[Species, ...], Functional]:
     """Return the species in the structure's order, and the functional, which they may choose."""
     elements = dict(zip(structure.names, structure.elements, strict=True))
-    potentials, functional = potentials_and_functional(elements, given.pseudopotential, given.xc)
-    shells, penalty = _for_species("U", given.hubbard, elements), given.constrained_moments or {}
-    moments = _for_species("a moment", penalty.get("moments"), elements)
+    potentials, functional = potentials_and_functional(
+        elements, given.pseudopotential, given.xc, structure.spin_orbit
+    )
+    shells = for_species("U", given.hubbard, structure)
     species = (
         Species(
             potential,
             shells.get(name) and _hubbard_shell(name, elements[name], potential, **shells[name]),
-            (penalty["strength"], moments[name]) if name in moments else None,
         )
         for name, potential in zip(elements, potentials, strict=True)
     )
     return tuple(species), functional
 
 
-def _for_species(
-    what: str, settings: Mapping[str, Any] | None, elements: Mapping[str, str]
+def for_species(
+    what: str, settings: Mapping[str, Any] | None, structure: Structure
 ) -> dict[str, Any]:
     """As in pw.x, a setting for the species "Fe" is not one for the species "Fe2"."""
+    elements = dict(zip(structure.names, structure.elements, strict=True))
     unnamed = {name: None for name, element in elements.items() if element in elements}
     found = by_species({**unnamed, **(settings or {})}, elements)
     found = {name: own for name, own in found.items() if own is not None}

@@ -1,7 +1,7 @@
 """Atoms in a periodic cell, checked and in bohr."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ MOST_NEIGHBOURS = 128
 ATOMS_AT_ONCE = 256
 # A cell is singular if its volume is below this share of the product of its lengths.
 SINGULAR = 1e-8
+# Vectors of one length differ in it after about this many decimals, once they are typed.
+MOMENT_DECIMALS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,27 @@ class Structure:
     species: np.ndarray
     names: tuple[str, ...]
     elements: tuple[str, ...]
-    moments: np.ndarray  # To start from.
+    moments: np.ndarray  # To start from. Vectors ask for spinors.
     boundaries: Boundaries = PERIODIC
     bonds: Bonds | None = None
+    spin_orbit: bool = False
+    held_vectors: tuple[np.ndarray, ...] = ()  # Like the moments, a symmetry must keep these.
+
+    @property
+    def has_spinors(self) -> bool:
+        return self.moments.ndim > 1
+
+    @property
+    def spin_vectors(self) -> np.ndarray:
+        """`(atoms, vectors, 3)`: the moments, and whatever else gives spin a direction."""
+        return np.stack([self.moments, *self.held_vectors], 1)
+
+    def without_directions(self) -> "Structure":
+        """Return it with only the sizes of non-collinear moments."""
+        if not self.has_spinors:
+            return self
+        sizes = np.linalg.norm(self.moments, axis=1).round(MOMENT_DECIMALS)
+        return replace(self, moments=sizes, spin_orbit=False, held_vectors=())
 
     @property
     def volume(self) -> float:
@@ -77,8 +97,8 @@ def from_atoms(atoms: Any, names: Sequence[str] | None = None, positions: Any = 
         raise ValueError("the cell is singular; it needs three independent vectors, even in a slab")
     _require_whole_atoms(atoms)
     moments = checks.real_array("the initial moments", atoms.get_initial_magnetic_moments())
-    if moments.ndim > 1:
-        raise ValueError("non-collinear moments are not offered; give each atom one number")
+    if moments.shape[1:] not in ((), (3,)):
+        raise ValueError(f"the initial moments have shape {moments.shape}; give numbers or vectors")
     positions = atoms.positions / bohr if positions is None else positions
     positions = checks.real_array("positions", positions)
     boundaries = Boundaries(open_axes=tuple(np.flatnonzero(~atoms.pbc).tolist()))

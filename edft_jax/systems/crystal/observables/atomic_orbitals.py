@@ -9,6 +9,7 @@ from jax import Array
 from edft_jax.geometry.stiefel import overlap, smooth_inverse_root
 from edft_jax.support.pytree import pytree, static
 from edft_jax.systems.crystal.basis.centred import AtomCentred, centre
+from edft_jax.systems.crystal.basis.spinors import for_both_spins
 from edft_jax.systems.crystal.model.model import Model
 from edft_jax.systems.crystal.observables.observable import Geometry
 from edft_jax.systems.crystal.pseudopotentials.interface import Atom
@@ -25,8 +26,12 @@ class AtomicOrbitals:
     is_orthogonalised: bool = static()
 
     def duals(self, geometry: Geometry) -> Array:
-        """Return Sφ, `(k, m, columns)`, whose products with ψ are the projections."""
+        """Return Sφ, `(k, m, columns)`, whose products with ψ are the projections.
+
+        For spinors each column comes twice, with spin up and down.
+        """
         orbitals = geometry.functions(self.columns, self.radials).whole()
+        orbitals = for_both_spins(orbitals) if geometry.basis.spin.has_spinors else orbitals
         duals = orbitals if geometry.overlap is None else geometry.overlap(orbitals)
         if self.is_orthogonalised:
             return duals @ smooth_inverse_root(overlap(orbitals, duals))

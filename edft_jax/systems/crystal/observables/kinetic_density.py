@@ -33,7 +33,7 @@ class KineticDensity(Observable):
 
     def tabulate(self, geometry: Geometry) -> Table:
         own = geometry.basis, geometry.symmetry, geometry.signed
-        return Table(geometry.wave_vectors, geometry.volume, *own)
+        return Table(geometry.basis.by_row(geometry.wave_vectors), geometry.volume, *own)
 
     def expectation(self, table: Table, X: Array, occupations: Array) -> Array:
         X, f = X.reshape(-1, *X.shape[-3:]), occupations.reshape(-1, *occupations.shape[-2:])
@@ -49,7 +49,7 @@ class KineticDensity(Observable):
         return tau
 
     def symmetrised(self, table: Table, value: Array) -> Array:
-        return value if table.symmetry is None else table.symmetry.scalar_field(value)
+        return value if table.symmetry is None else table.symmetry.fields(value)
 
     def for_start(self) -> None:
         return None

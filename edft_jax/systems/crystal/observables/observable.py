@@ -16,6 +16,7 @@ from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.plane_waves import Basis
 from edft_jax.systems.crystal.model.lattice import volume
 from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.spin import charges, magnetization
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.symmetry.group import Symmetry
 
@@ -57,9 +58,9 @@ class Geometry:
 class Observables(NamedTuple):
     """All that the terms can read of the electrons. It is linear in X diag(f) X†."""
 
-    density: Any  # Electrons per bohr³, `(spins, grid...)`.
+    density: Any  # Electrons per bohr³, `(fields, grid...)`; see `Spin.fields`.
     expectations: dict[str, Any]  # Each `Observable`'s, by its name.
-    # Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ for each ultrasoft or PAW species, `(spins, atoms, columns, columns)`.
+    # Σ w f ⟨p_i|ψ⟩⟨ψ|p_j⟩ for each ultrasoft or PAW species, `(fields, atoms, columns, columns)`.
     occupancies: Sequence[Any] = ()
 
 
@@ -67,20 +68,30 @@ class Observables(NamedTuple):
 class Observed:
     """The `Observables` as a term reads them. The terms share the density's transforms."""
 
-    density: Array
+    fields: Array
     expectations: Mapping[str, Any]
     occupancies: Sequence[Array]
     voxel_volume: Array
 
+    @property
+    def density(self) -> Array:
+        """The fields that add up to the electrons: one, or one for each collinear spin."""
+        return charges(self.fields)
+
+    @property
+    def magnetization(self) -> Array:
+        """`(1 or 3, grid...)`."""
+        return magnetization(self.fields).reshape(-1, *self.fields.shape[1:])
+
     @cached_property
     def spectra(self) -> Array:
-        """n(G) of each spin, with n(r) = Σ n(G) exp(i G·r), for half of the waves."""
-        return to_waves(self.density)
+        """n(G) of each field, with n(r) = Σ n(G) exp(i G·r), for half of the waves."""
+        return to_waves(self.fields)
 
     @cached_property
     def coefficients(self) -> Array:
         """n(G) of both spins together. A sum over all waves needs their `multiplicities`."""
-        return self.spectra.sum(0)
+        return charges(self.spectra).sum(0)
 
 
 class Observable:
@@ -103,8 +114,9 @@ class Observable:
     def expectation(self, table: Any, X: Array, occupations: Array) -> Any:
         """Return what these bands add to its value, which must be linear in X diag(f) X†.
 
-        X holds the orbitals' plane waves, `(k, m, n)`, or `(2, k, m, n)` with spin. `occupations`
-        are f times the weights. X may be in single precision, as the work on it then should.
+        X holds the orbitals' plane waves, `(k, m, n)`, or `(2, k, m, n)` with collinear spin;
+        spinors have 2m rows. `occupations` are f times the weights. X may be in single precision,
+        as the work on it then should.
         """
         return None
 
@@ -114,6 +126,10 @@ class Observable:
 
     def for_start(self) -> Self | None:
         """Return what stands in for it in the start's Hamiltonian, with the same table."""
+        return self
+
+    def for_model(self) -> Self:
+        """Return what stands in for it in a hybrid's cheap model, with the same table."""
         return self
 
     def free_expectation(self, zero: Any) -> Any:

@@ -14,7 +14,7 @@ from edft_jax.support.pytree import pytree, static
 from edft_jax.support.rounding import in_precision_of
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.model.model import Model
-from edft_jax.systems.crystal.model.occupations import polarised
+from edft_jax.systems.crystal.model.occupations import polarised, with_directions
 from edft_jax.systems.crystal.model.spin import Spin
 from edft_jax.systems.crystal.observables.atomic_orbitals import AtomicOrbitals, atomic_orbitals
 from edft_jax.systems.crystal.observables.observable import Geometry, Observable
@@ -23,6 +23,7 @@ from edft_jax.systems.crystal.symmetry.sites import (
     averaged,
     site_matrices,
     site_symmetry,
+    spinor_site_matrices,
 )
 
 # Eigenvalues of n this near are equal by symmetry; and this near, may come in either order.
@@ -46,7 +47,10 @@ class Table(NamedTuple):
 
 @pytree
 class OccupationMatrices(Observable):
-    """Its value lists n of one spin for each species, `(spins, atoms, 2l + 1, 2l + 1)`."""
+    """Its value lists n of one spin for each species, `(spins, atoms, 2l + 1, 2l + 1)`.
+
+    For spinors, n = Σ N σ over the four of `PAULI`, and it lists the N in place of the spins.
+    """
 
     name: ClassVar = "occupation matrices"
 
@@ -64,34 +68,48 @@ class OccupationMatrices(Observable):
             atoms, columns = orbitals.columns.atoms[kind], orbitals.columns_of(kind, own.orbital)
             size = columns.shape[1]
             mean = np.full(columns.size, own.electrons / (2 * size))
-            free = polarised(mean, atoms.repeat(size), model.structure.moments)[:channels, ::size]
+            filling = mean, atoms.repeat(size), model.structure.moments
+            free = (
+                with_directions(*filling)
+                if model.spin.has_spinors
+                else polarised(*filling)[:channels]
+            )
             starting = None if own.eigenvalues is None else own.eigenvalues[:channels]
-            shells.append(Shell(atoms, columns, free, starting))
+            shells.append(Shell(atoms, columns, free[:, ::size], starting))
         return cls(orbitals, tuple(shells), model.spin)
 
     def tabulate(self, geometry: Geometry) -> list[Table]:
         duals = self.orbitals.duals(geometry)
+        duals = duals.reshape(*duals.shape[:2], -1, self.spin.components)
         return [
             Table(
-                dagger(duals[..., shell.columns.ravel()]),
+                dagger(duals[:, :, shell.columns.ravel()].reshape(*duals.shape[:2], -1)),
                 site_symmetry(geometry.symmetry, shell.atoms, [shell.columns.shape[1] // 2]),
             )
             for shell in self.shells
         ]
 
     def expectation(self, table: list[Table], X: Array, occupations: Array) -> list[Array]:
-        of_one_spin = occupations / self.spin.degeneracy
         return [
-            site_matrices(in_precision_of(X, own.bras) @ X, of_one_spin, len(shell.atoms))
+            self._matrices(in_precision_of(X, own.bras) @ X, occupations, len(shell.atoms))
             for shell, own in zip(self.shells, table, strict=True)
         ]
+
+    def _matrices(self, projections: Array, occupations: Array, atoms: int) -> Array:
+        if not self.spin.has_spinors:
+            return site_matrices(projections, occupations / self.spin.degeneracy, atoms)
+        N = spinor_site_matrices(projections, occupations / 2, atoms)
+        if self.spin.is_magnetic:
+            return N
+        return jnp.concatenate([N[:1].real, 1j * N[1:].imag])  # What time reversal leaves.
 
     def symmetrised(self, table: list[Table], value: list[Array]) -> list[Array]:
         return [averaged(own.group, n) for own, n in zip(table, value, strict=True)]
 
     def free_expectation(self, zero: Any) -> list[Array]:
         return [
-            shell.free[..., None, None] * jnp.eye(shell.columns.shape[1]) for shell in self.shells
+            own + shell.free[..., None, None] * jnp.eye(shell.columns.shape[1])
+            for shell, own in zip(self.shells, zero, strict=True)
         ]
 
     @property

@@ -18,6 +18,7 @@ from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.model.deformation import MOST_STRETCH
 from edft_jax.systems.crystal.observables.observable import Observables
 from edft_jax.systems.crystal.properties.eigenstates import eigenstates
+from edft_jax.systems.crystal.properties.hybrid_states import HybridPotentials, hybrid_potentials
 from edft_jax.systems.crystal.terms.term import total
 
 # In hartree, just under 1 meV. A level's error is below its residual, and is about its square.
@@ -51,7 +52,7 @@ def listed_points(energy: CrystalEnergy, kpoints: Any) -> np.ndarray:
     return points
 
 
-def potentials_of(energy: CrystalEnergy, result: Result) -> Observables:
+def potentials_of(energy: CrystalEnergy, result: Result) -> Observables | HybridPotentials:
     """Return those of the result's `Hamiltonian`."""
     E, potentials = jax.device_get(energy.run(_potentials, result.orbitals, result.occupations))
     require_energy(result, E)
@@ -83,7 +84,11 @@ def _require_same_lattice(cell: np.ndarray, energy: CrystalEnergy) -> None:
 
 
 @program()
-def _potentials(energy: CrystalEnergy, state: State) -> tuple[Array, Observables]:
-    energy = energy.tabulated()
-    observed = energy.observe(state.orbitals, state.occupations)
+def _potentials(
+    energy: CrystalEnergy, state: State
+) -> tuple[Array, Observables | HybridPotentials]:
+    energy, X, f = energy.tabulated(), state.orbitals, state.occupations
+    if energy.exchange is not None:
+        return energy(X, f), hybrid_potentials(energy, X, f)
+    observed = energy.observe(X, f)
     return total(energy.energies(observed)), hamiltonian_at(energy, observed).potentials

@@ -16,6 +16,7 @@ from edft_jax.systems.crystal.properties.reference_level import (
     reference_level,
     shown_bands,
 )
+from edft_jax.systems.crystal.start.transfer import operations
 
 # In hartree, about 0.2 eV: the standard deviation of each level's Gaussian.
 WIDTH = 0.0075
@@ -46,7 +47,7 @@ def density_of_states(
     levels = band_levels(energy, result, points.irreducible(), shown_bands(result, count))
     levels = energy.spin.by_channel(levels)
     electrons, solved_mu = jax.device_get((problem.electrons, result.fermi_level))
-    found = broadened(levels, points.shares(), electrons, width)
+    found = broadened(levels, points.shares(), electrons, width, energy.spin.degeneracy)
     if np.isnan(found.reference_level) or has_only_full_bands(result):
         found = found._replace(reference_level=reference_level(result, levels))
     mu = np.where(np.isnan(found.fermi_level), solved_mu, found.fermi_level)
@@ -54,14 +55,13 @@ def density_of_states(
 
 
 def broadened(
-    levels: np.ndarray, shares: np.ndarray, electrons: Any, width: float
+    levels: np.ndarray, shares: np.ndarray, electrons: Any, width: float, degeneracy: float
 ) -> DensityOfStates:
     """Fill `(spins, k, bands)` anew, since the solve's Fermi level may be far off on this mesh."""
     energies, curves = gaussians(levels, shares[:, None], width)
     lowest, step = energies[0], energies[1] - energies[0]
     held = (curves.cumsum(1) - curves / 2) * step
 
-    degeneracy = 2 / len(levels)
     wanted, states = np.atleast_1d(electrons) / degeneracy, degeneracy * curves
     groups = zip(wanted, np.split(levels, len(wanted)), np.split(held, len(wanted)), strict=True)
     tops, bottoms = np.transpose([_edges(*group, energies) for group in groups])
@@ -91,11 +91,10 @@ def gaussians(
 
 def irreducible_mesh(energy: Any, kpts: Any) -> KPoints:
     """Return a Γ-centred mesh, reduced by the symmetry in use; by default, the solve's own."""
-    layout, group = jax.device_get((energy.layout, energy.symmetry))
+    layout = jax.device_get(energy.layout)
     if kpts is None:
         return layout.kpoints
-    turns = np.eye(3)[None] if group is None else group.rotations
-    W = np.rint(layout.cell @ turns @ np.linalg.inv(layout.cell)).mT
+    W = np.array([sign * own for own, _, sign, _ in operations(energy).with_signs([1])])
     return mesh(checked_mesh("kpts", kpts), 0, energy.spin, layout.kpoints.change).merged(W)[0]
 
 

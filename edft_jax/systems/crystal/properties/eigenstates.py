@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import as_completed
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,18 @@ from edft_jax.programs.program import program
 from edft_jax.status import ConvergenceWarning
 from edft_jax.support import cores, memory, threads
 from edft_jax.support.pytree import replace
-from edft_jax.systems.crystal.basis.bloch import Bloch
+from edft_jax.systems.crystal.basis.bloch import Bloch, as_rows
 from edft_jax.systems.crystal.basis.kpoints import near_origin
 from edft_jax.systems.crystal.basis.plane_waves import Basis, make_basis
 from edft_jax.systems.crystal.curvature.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian
 from edft_jax.systems.crystal.observables.observable import Observables
+from edft_jax.systems.crystal.properties.hybrid_states import (
+    LEAST_RESIDUAL,
+    HybridPotentials,
+    lowest_hybrid_states,
+)
 
 T = TypeVar("T")
 
@@ -42,7 +47,7 @@ LARGE_SPECTRUM = 2**21
 
 def eigenstates(
     energy: CrystalEnergy,
-    potentials: Observables,
+    potentials: Observables | HybridPotentials,
     kpoints: np.ndarray,
     count: int,
     residual: float,
@@ -64,7 +69,7 @@ def eigenstates(
 
 def solve_at_each(
     energy: CrystalEnergy,
-    potentials: Observables,
+    potentials: Observables | HybridPotentials,
     kpoints: np.ndarray,
     count: int,
     residual: float,
@@ -72,17 +77,26 @@ def solve_at_each(
 ) -> list[T]:
     """Here `keep` gets the energy in the point's own basis, the levels and ψ, with spare bands."""
     layout, grids = jax.device_get(energy.layout), (energy.basis.grid, energy.basis.band_grid)
-    points = near_origin(kpoints @ layout.kpoints.change.T)
+    points, spin = near_origin(kpoints @ layout.kpoints.change.T), energy.spin
 
     def basis_at(k: np.ndarray) -> Basis:
-        return make_basis(layout.cell, layout.cutoff, k[None], np.ones(1), *grids)
+        return make_basis(layout.cell, layout.cutoff, k[None], np.ones(1), *grids, spin)
 
     # One program serves all the points. Their bases are made twice, rather than all kept.
     sizes = np.array([(own.used.sum(), *own.box) for own in map(basis_at, points)])
-    (rows, *box), fewest = sizes.max(0).tolist(), int(sizes[:, 0].min())
+    (waves, *box), fewest = sizes.max(0).tolist(), spin.components * int(sizes[:, 0].min())
+    rows, is_real = spin.components * waves, not (points.any() or spin.has_spinors)
+    meshes = energy.layout.meshes
+    if isinstance(potentials, HybridPotentials):
+        if meshes is None:
+            raise TypeError(
+                "a hybrid's bands need the problem as `crystal` made it, and not a copy from JAX"
+            )
+        residual, is_real = max(residual, LEAST_RESIDUAL), False
+        potentials = potentials._replace(sources=potentials.sources.as_complex())
     if count > fewest:
         raise ValueError(f"{count} bands are more than the {fewest} plane waves; raise the cutoff")
-    n, is_real = min(int(count * (1 + SPARE_SHARE)) + SPARE_BANDS, fewest), not points.any()
+    n = min(int(count * (1 + SPARE_SHARE)) + SPARE_BANDS, fewest)
     footprint = COPIES * 16 * energy.spin.channels * rows * n
     memory.require(footprint, "Ask for fewer levels")
     room = memory.on_devices(jax.local_devices()[:1]) / footprint
@@ -95,7 +109,8 @@ def solve_at_each(
     plain = replace(
         energy.at(energy.cell, energy.positions), symmetry=None, signed=False, layout=None
     )
-    H = jax.device_put(jax.device_get(Hamiltonian(plain, potentials)))
+    H = jax.device_put(jax.device_get(Hamiltonian(plain, cast(Observables, potentials))))
+    exchange: Any = H.energy.exchange
     ended, found, errors = threading.Event(), {}, []
 
     def solve_in_turn(indices: np.ndarray) -> None:
@@ -103,13 +118,17 @@ def solve_at_each(
         for index in indices.tolist():
             if ended.is_set():
                 return
-            basis = replace(basis_at(points[index]).padded(rows, tuple(box)), real=is_real)
+            basis = replace(basis_at(points[index]).padded(waves, tuple(box)), real=is_real)
             if last is None or is_real:
-                waves = np.eye(rows, n, dtype=noise.dtype)
-                start = np.stack([waves] * energy.spin.channels), noise
+                start = np.stack([np.eye(rows, n, dtype=noise.dtype)] * spin.channels), noise
             else:
-                start = last.on(points[index], basis.millers[0]) * basis.used.T, less_noise
+                carried = last.on(points[index], basis.millers[0]) * basis.used.T
+                start = as_rows(basis, carried[:, None]).reshape(-1, rows, n), less_noise
             own = replace(H, energy=replace(H.energy, basis=basis))
+            if meshes is not None:
+                own = replace(
+                    own, energy=replace(own.energy, exchange=exchange.at(meshes, points[index]))
+                )
             solved = _lowest_states(own, *start, tolerances, work=len(points))
             levels, psi, error = jax.device_get(solved)
             errors.append(error[..., :count].max())
@@ -135,16 +154,20 @@ def _lowest_states(
 ) -> tuple[Array, Array, Array]:
     """Return the levels, ψ and the residuals, each with the spins first."""
     H, basis = replace(H, energy=H.energy.tabulated()), H.energy.basis
-    kinetic = basis.kinetic_energies(basis.wave_vectors(H.energy.cell))
-    envelope = basis.used / (1 + kinetic) ** 2
+    kinetic = basis.by_row(basis.kinetic_energies(basis.wave_vectors(H.energy.cell)))
+    envelope = basis.by_row(basis.used) / (1 + kinetic) ** 2
     X = (
         start.reshape(*H.energy.rows, -1)
         + NOISE * envelope[..., None] / jnp.linalg.norm(envelope) * noise
     )
     K, table = PlaneWavePreconditioner(kinetic), H.energy.augmentation
     X = X if table is None else table.overlap.root(X)
-    levels, X, errors = lowest_eigenvectors(
-        H, partial(H.energy.precondition, K), X, MOST_ITERATIONS, tolerances, single=True
-    )
+    if isinstance(H.potentials, HybridPotentials):
+        levels, X, errors = lowest_hybrid_states(H.energy, H.potentials, K, X, tolerances, True)
+    else:
+        precondition = partial(H.energy.precondition, K)
+        levels, X, errors = lowest_eigenvectors(
+            H, precondition, X, MOST_ITERATIONS, tolerances, single=True
+        )
     psi = X if table is None else table.overlap.orbitals(X)[0]
     return levels.reshape(len(start), -1), psi.reshape(start.shape), errors

@@ -24,6 +24,12 @@ from edft_jax.support.arrays import resize
 from edft_jax.systems.crystal.curvature.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
+from edft_jax.systems.crystal.properties.hybrid_states import (
+    LEAST_RESIDUAL,
+    hybrid_potentials,
+    lowest_hybrid_states,
+)
+from edft_jax.systems.crystal.start.more_bands import with_more_bands
 
 # In hartree. A level's error is about the square of this, over its distance from the spare bands.
 RESIDUAL = 1e-3
@@ -69,8 +75,11 @@ def _solve(
     energy: CrystalEnergy, X: Any, f: Any, count: int, residual: float
 ) -> tuple[np.ndarray, State]:
     n = X.shape[-1]
-    if count > (fewest := int(np.sum(jax.device_get(energy.basis.used), 1).min())):
+    waves = int(np.sum(jax.device_get(energy.basis.used), 1).min())
+    if count > (fewest := energy.spin.components * waves):
         raise ValueError(f"{count} bands are more than the {fewest} plane waves; raise the cutoff")
+    if energy.exchange is not None:
+        return _solve_hybrid(energy, X, f, count, max(residual, LEAST_RESIDUAL))
     # Sizes that follow the capacity, so that like crystals share the program.
     room = max(count, n, energy.capacity().bands) + SPARE_BANDS
     end = min(count + SPARE_BANDS, fewest)
@@ -81,10 +90,28 @@ def _solve(
         return _sweep(energy, state, limits, np.float64(residual), width)
 
     levels, error, state = energy.run(run, resize(X, (room,)), _with_room(f, room))
-    if not (error := float(error)) <= residual:
-        message = f"some levels have not converged: the largest residual is {error:.1e}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    _warn_unless_converged(float(error), residual)
     return np.asarray(levels), state
+
+
+def _solve_hybrid(
+    energy: CrystalEnergy, X: Any, f: Any, count: int, residual: float
+) -> tuple[np.ndarray, State]:
+    """All bands are solved at once, since each pass of exact exchange is dear."""
+    room = max(count + energy.spin.components * SPARE_BANDS, X.shape[-1])
+    X = with_more_bands(energy.basis, energy.cell, X, room)
+    tolerances = np.where(np.arange(X.shape[-1]) < count, residual, np.finfo(float).max)
+    levels, errors, state = energy.run(
+        lambda energy, state: _all_at_once(energy, state, tolerances), X, _with_room(f, X.shape[-1])
+    )
+    _warn_unless_converged(float(np.asarray(errors)[..., : X.shape[-3], :count].max()), residual)
+    return np.asarray(levels), state
+
+
+def _warn_unless_converged(error: float, residual: float) -> None:
+    if not error <= residual:
+        message = f"some levels have not converged: the largest residual is {error:.1e}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _with_room(f: Any, room: int) -> Any:
@@ -100,11 +127,11 @@ def _sweep(
     """Return the levels, the largest residual and the orbitals."""
     (kept, n, count, end), energy, basis = limits, energy.tabulated(), energy.basis
     H = hamiltonian_at(energy, energy.observe(state.orbitals, state.occupations))
-    kinetic = basis.kinetic_energies(basis.wave_vectors(energy.cell))
+    kinetic = basis.by_row(basis.kinetic_energies(basis.wave_vectors(energy.cell)))
     K, bands = PlaneWavePreconditioner(kinetic), jnp.arange(state.orbitals.shape[-1])
     # Past the solve's own orbitals come mixtures of all low waves, so that no level stays hidden.
     rows = jnp.arange(1.0, kinetic.shape[-1] + 1)[:, None]
-    envelope = (basis.used / (1 + kinetic) ** 2)[..., None]
+    envelope = (basis.by_row(basis.used) / (1 + kinetic) ** 2)[..., None]
 
     def solve_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         done, known, X, levels, worst = carry
@@ -131,3 +158,19 @@ def _sweep(
     start: tuple[Array, ...] = kept, n, state.orbitals, 0 * state.occupations, jnp.zeros(())
     *_, X, levels, worst = lax.while_loop(lambda carry: carry[0] < count, solve_next, start)
     return levels, worst, State(X)
+
+
+@program(large=LARGE_PROGRAM)
+def _all_at_once(
+    energy: CrystalEnergy, state: State, tolerances: Array
+) -> tuple[Array, Array, State]:
+    energy, basis, X = energy.tabulated(), energy.basis, state.orbitals
+    K = PlaneWavePreconditioner(
+        basis.by_row(basis.kinetic_energies(basis.wave_vectors(energy.cell)))
+    )
+    # A spare k-point has no exchange.
+    is_spare = jnp.arange(X.shape[-3]) > energy.fock.sampling.pairs.moves.targets.max()
+    tolerances = jnp.where(is_spare[:, None], jnp.finfo(float).max, tolerances)
+    potentials = hybrid_potentials(energy, X, state.occupations)
+    levels, X, errors = lowest_hybrid_states(energy, potentials, K, X, tolerances, False)
+    return levels, errors, State(X)

@@ -19,8 +19,8 @@ ELECTROSTATIC = "local", "hartree", "images", "field", "applied field", "electro
 
 
 def densities(energy: CrystalEnergy, X: Any, f: Any) -> np.ndarray:
-    """Return each spin's electrons per bohr³, `(spins, grid...)`."""
-    found = energy.spin.by_channel(np.asarray(energy.density(X, f)))
+    """Return electrons per bohr³, `(fields, grid...)`."""
+    found = np.array(energy.density(X, f), ndmin=4)
     return np.array([_in_given_cell(energy, own) for own in found])
 
 
@@ -36,7 +36,9 @@ def pseudo_orbitals(energy: CrystalEnergy, X: Any, f: Any) -> np.ndarray:
 
 
 def orbital_on_grid(energy: CrystalEnergy, column: np.ndarray, block: int) -> np.ndarray:
-    """Return one ψ(r), with its Bloch phase."""
+    """Return one ψ(r), with its Bloch phase; for a spinor, both components."""
+    if len(column) > energy.basis.used.shape[1]:
+        return np.stack([orbital_on_grid(energy, column[spin::2], block) for spin in (0, 1)])
     basis, cell, change = jax.device_get((energy.basis, energy.cell, energy.layout.kpoints.change))
     used, grid, to_given = basis.used[block], _given_grid(energy), np.linalg.inv(change).T
     periodic = _sum_of_waves(column[used], basis.millers[block][used] @ to_given, grid)

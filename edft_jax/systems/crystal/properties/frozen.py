@@ -13,6 +13,7 @@ from edft_jax.programs.program import program
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import hamiltonian_at
 from edft_jax.systems.crystal.model.bonds import Bond
+from edft_jax.systems.crystal.model.spin import PAULI, Spin, charges, magnetization
 from edft_jax.systems.crystal.observables.kinetic_density import KineticDensity
 from edft_jax.systems.crystal.observables.observable import Observables
 from edft_jax.systems.crystal.observables.occupation_matrices import OccupationMatrices
@@ -21,7 +22,7 @@ from edft_jax.systems.crystal.terms.inter_site import InterSite
 
 @dataclass(frozen=True, eq=False)
 class FrozenDensity:
-    """Each array has the spins first. Matrices are between real harmonics, m = −l, …, l."""
+    """Each array has the fields first. Matrices are between real harmonics, m = −l, …, l."""
 
     millers: np.ndarray  # In the reciprocal vectors of the atoms' cell.
     waves: np.ndarray  # n(r) = Σ waves exp(i G·r)
@@ -52,19 +53,20 @@ class FrozenDensity:
         }
 
     def electrons(self, volume: float) -> float:
-        return volume * float(self.waves[:, ~self.millers.any(1)].real.sum())
+        return volume * float(charges(self.waves)[:, ~self.millers.any(1)].real.sum())
 
-    def with_spins(self, spins: int) -> Self:
-        """Join the two spins, or share the electrons out equally."""
+    def with_spin(self, spin: Spin) -> Self:
+        """Return it for another kind of spin. A collinear magnetization lies along z."""
+        spins, has_spinors = spin.fields, spin.has_spinors
         occupancies = {atom: _with_spins(own, spins) for atom, own in self.occupancies.items()}
-        hubbard = {bond: _mean(n, spins) for bond, n in self.hubbard.items()}
+        hubbard = {bond: _of_one_spin(n, spins, has_spinors) for bond, n in self.hubbard.items()}
         tau = None if self.tau is None else _with_spins(self.tau, spins)
         return type(self)(self.millers, _with_spins(self.waves, spins), occupancies, hubbard, tau)
 
     def observed(self, energy: CrystalEnergy) -> Observables:
         """Return it as the terms read it. Each G needs its −G, and PAW its occupancies."""
-        (places, fits), spins = _on_grid(energy, self.millers), energy.spin.channels
-        own, (atoms, bonds) = self.with_spins(spins), _sites(energy)
+        (places, fits), spins = _on_grid(energy, self.millers), energy.spin.fields
+        own, (atoms, bonds) = self.with_spin(energy.spin), _sites(energy)
 
         def on_grid(values: np.ndarray) -> np.ndarray:
             waves = np.zeros((spins, *energy.basis.grid), complex)
@@ -128,14 +130,21 @@ def _by_key(keys: list[list[Any]], arrays: Any) -> dict[Any, np.ndarray]:
     return {key: array[:, place] for own, array in pairs for place, key in enumerate(own)}
 
 
-def _mean(values: np.ndarray, spins: int) -> np.ndarray:
-    """Return these values if they have as many spins, and else their mean for each."""
-    return values if len(values) == spins else values.mean(0, keepdims=True).repeat(spins, 0)
+def _with_spins(fields: np.ndarray, count: int) -> np.ndarray:
+    if len(fields) == count:
+        return fields
+    n, m = charges(fields).sum(0), np.array(magnetization(fields), ndmin=fields.ndim)[-1]
+    return np.array({1: [n], 2: [(n + m) / 2, (n - m) / 2], 4: [n, 0 * n, 0 * n, m]}[count])
 
 
-def _with_spins(electrons: np.ndarray, spins: int) -> np.ndarray:
-    """Join two spins' electrons, or share them out."""
-    return _mean(electrons, spins) * (len(electrons) / spins)
+def _of_one_spin(n: np.ndarray, fields: int, has_spinors: bool) -> np.ndarray:
+    """Do that for Hubbard's matrices, of which spinors always have four."""
+    if has_spinors and len(n) == len(PAULI):
+        return n
+    electrons = n.real * (1 if len(n) == 2 else 2)
+    if has_spinors:
+        return _with_spins(_with_spins(electrons, fields), len(PAULI)) / 2 + 0j
+    return _with_spins(electrons, fields) * fields / 2
 
 
 @program(large=LARGE_PROGRAM)

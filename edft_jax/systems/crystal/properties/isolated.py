@@ -9,6 +9,7 @@ import numpy as np
 
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.model.spin import charges as charge_fields
 from edft_jax.systems.crystal.model.vacuum import Extent, extent
 
 # In electrons per bohr³. That is half the density at an atom's van der Waals surface.
@@ -34,7 +35,10 @@ def sawtooth_dipoles(energy: CrystalEnergy, density: np.ndarray) -> tuple[float,
     """Return ∫ z of the ions' charge, and of the electrons' density, for the field's sawtooth z."""
     field, cell, positions = jax.device_get((energy.part("field"), energy.cell, energy.positions))
     axis, heights = field.sawtooth.axis, field.sawtooth.heights
-    across, planes = np.linalg.inv(cell)[:, axis], np.moveaxis(density.sum(0), axis, 0).mean((1, 2))
+    across, planes = (
+        np.linalg.inv(cell)[:, axis],
+        np.moveaxis(charge_fields(density).sum(0), axis, 0).mean((1, 2)),
+    )
     electrons = planes @ heights(np.arange(len(planes)) / len(planes)) / len(planes)
     ions, spacing = field.charges @ heights(positions @ across), 1 / np.linalg.norm(across)
     return spacing * ions, spacing * electrons * abs(np.linalg.det(cell))
@@ -80,5 +84,5 @@ def _on_host(
     energy: CrystalEnergy, X: Any, f: Any, find: Callable[..., Extent] = extent
 ) -> tuple[np.ndarray, Extent, np.ndarray]:
     cell, positions, density = jax.device_get((energy.cell, energy.positions, energy.density(X, f)))
-    both_spins = density.reshape(-1, *density.shape[-3:]).sum(0)
+    both_spins = charge_fields(np.array(density, ndmin=4)).sum(0)
     return cell, find(cell, positions, energy.layout.radii), both_spins

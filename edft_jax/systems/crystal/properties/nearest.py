@@ -1,5 +1,7 @@
 """Distances to an atom's nearest image, and the part of the cell that is nearest to each atom."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,10 @@ def distances(offsets: Array, reduced: Array) -> Array:
 
 
 def integrals_by_atom(field: Array, cell: Array, reduced: Array, positions: Array) -> Array:
-    """Integrate a field over each atom's Voronoi cell, a plane of the grid at a time."""
+    """Integrate a field over each atom's Voronoi cell, a plane of the grid at a time.
+
+    A field of vectors has its components first, and gives a row for each atom.
+    """
 
     def in_plane(plane: tuple[Array, Array]) -> Array:
         values, points = plane
@@ -32,8 +37,9 @@ def integrals_by_atom(field: Array, cell: Array, reduced: Array, positions: Arra
         shares = jax.nn.softmax(-lengths / BLUR, (-2, -1)).sum(-1)
         return jnp.tensordot(values, shares)
 
-    sums = lax.map(in_plane, (field, grid_points(cell, field.shape)))
-    return sums.sum(0) * volume(cell) / field.size
+    grid = field.shape[-3:]
+    sums = lax.map(in_plane, (jnp.moveaxis(field, -3, 0), grid_points(cell, grid)))
+    return sums.sum(0).T * volume(cell) / math.prod(grid)
 
 
 def _squares_to_images(offsets: Array, reduced: Array) -> Array:

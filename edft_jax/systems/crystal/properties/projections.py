@@ -1,6 +1,7 @@
 """Each band's weight on the free atoms' orbitals, after Löwdin's orthogonalisation of those."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from edft_jax.result import Result
 from edft_jax.support import checks
 from edft_jax.support.arrays import resize
 from edft_jax.systems.crystal.basis.harmonics import harmonic_rotations
+from edft_jax.systems.crystal.basis.kpoints import IDENTITY
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.model.model import Model
 from edft_jax.systems.crystal.model.species import LETTERS, shell_names
+from edft_jax.systems.crystal.model.spin import PAULI
 from edft_jax.systems.crystal.observables.atomic_orbitals import AtomicOrbitals, atomic_orbitals
 from edft_jax.systems.crystal.observables.observable import Geometry
 from edft_jax.systems.crystal.properties import dos
@@ -36,6 +39,8 @@ HARMONICS = {
 }
 # In hartree. Weights are of first order in the orbitals' error, where levels are of second.
 STATE_RESIDUAL = 1e-4
+
+Groups = Mapping[str, tuple[Any, str | None]]
 
 
 class Orbital(NamedTuple):
@@ -58,6 +63,8 @@ class Projections:
         kpoint_weights: They sum to 1. None for listed points.
         occupations: Those of the levels, from 0 to 1. None unless the points are the solve's own.
         reference_level: The Fermi level, the middle of a gap, or the top of full bands.
+        degeneracy: The electrons in a full band.
+        spin_weights: For spinors, ⟨σ⟩ within each orbital, `(3, k, bands, orbitals)`.
     """
 
     orbitals: tuple[Orbital, ...]
@@ -67,6 +74,8 @@ class Projections:
     kpoint_weights: np.ndarray | None
     occupations: np.ndarray | None
     reference_level: float
+    degeneracy: float
+    spin_weights: np.ndarray | None
     hartree: float = 1.0  # In the unit of these energies.
 
     def __repr__(self) -> str:
@@ -89,7 +98,7 @@ class Projections:
         """The electrons in each orbital, `(spins, orbitals)`. A single spin counts both."""
         if self.occupations is None or self.kpoint_weights is None:
             raise ValueError("only the solve's own k-points and all its bands give charges")
-        held = 2 / len(self.levels) * self.kpoint_weights[:, None] * self.occupations
+        held = self.degeneracy * self.kpoint_weights[:, None] * self.occupations
         return np.einsum("skn,skno->so", held, self.weights)
 
     @property
@@ -101,6 +110,22 @@ class Projections:
     def shells(self) -> list[tuple[str, str]]:
         """Each species' shells, as arguments for the methods below."""
         return list(dict.fromkeys((own.species, own.shell) for own in self.orbitals))
+
+    def grouped_weights(self, groups: Groups | None = None) -> dict[str, np.ndarray]:
+        """Return `band_weights` by each label's atoms and orbital; by default, for each shell."""
+        return {name: self.band_weights(*own) for name, own in self._groups(groups).items()}
+
+    def grouped_states(
+        self, groups: Groups | None = None, width: float | None = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Do the same for `density_of_states`, whose curves share their energies."""
+        found = {
+            name: self.density_of_states(*own, width) for name, own in self._groups(groups).items()
+        }
+        return next(iter(found.values()))[0], {name: own[1] for name, own in found.items()}
+
+    def _groups(self, given: Groups | None) -> Groups:
+        return given or {" ".join(own): own for own in self.shells}
 
     def band_weights(self, atoms: Any = None, orbital: str | None = None) -> np.ndarray:
         """Return the sum over some orbitals, `(spins, k, bands)`.
@@ -117,9 +142,7 @@ class Projections:
         """Return energies, and each spin's states in those orbitals, as Gaussians of this width."""
         if self.kpoint_weights is None:
             raise ValueError("a density of states needs a mesh, and not listed k-points")
-        weights = (
-            2 / len(self.levels) * self.kpoint_weights[:, None] * self.band_weights(atoms, orbital)
-        )
+        weights = self.degeneracy * self.kpoint_weights[:, None] * self.band_weights(atoms, orbital)
         width = dos.WIDTH * self.hartree if width is None else checks.positive("width", width)
         return dos.gaussians(self.levels, weights, width)
 
@@ -179,14 +202,19 @@ def projections(energy: CrystalEnergy, result: Result, kpts: Any, count: int) ->
     group = None if is_listed else jax.device_get(energy.symmetry)
     orbitals, weights = zip(*_by_orbital(model, atomic, group, P.mT), strict=True)
     order = np.argsort([own.atom for own in orbitals], kind="stable")
+    by_field, spin = np.stack(weights, -1)[..., order], energy.spin
+    # Over a whole mesh, time reversal leaves no spin.
+    moments = by_field[1:] * (is_listed or spin.is_magnetic) if spin.has_spinors else None
     return Projections(
         tuple(orbitals[index] for index in order),
-        np.stack(weights, -1)[..., order],
+        by_field[: spin.channels],
         levels,
         points,
         None if mesh is None else mesh.shares(),
         f,
         reference_level(result, levels),
+        spin.degeneracy,
+        moments,
     )
 
 
@@ -203,18 +231,26 @@ def _at_own_points(
 
 def _by_orbital(model: Model, atomic: AtomicOrbitals, group: Any, P: np.ndarray) -> Any:
     """Yield each orbital with its weights, given the amplitudes `(spins, k, bands, columns)`."""
-    structure = model.structure
+    structure, has_spinors = model.structure, model.spin.has_spinors
+    P = np.concatenate([P[..., ::2], P[..., 1::2]]) if has_spinors else P
+
+    def weights_of(own: np.ndarray, turn: np.ndarray = IDENTITY) -> np.ndarray:
+        if not has_spinors:
+            return abs(own) ** 2
+        found = np.einsum("s...,pst,t...->p...", own.conj(), PAULI, own).real
+        return np.concatenate([found[:1], np.tensordot(turn, found[1:], 1)])
+
     for kind, (name, element) in enumerate(zip(structure.names, structure.elements, strict=True)):
         atoms = np.flatnonzero(structure.species == kind)
         for index, shell in enumerate(shell_names(element, model.potentials[kind])):
             own = P[..., atomic.columns_of(kind, index)]
-            weights = abs(own) ** 2
+            weights = weights_of(own)
             if group is not None:
                 turns = np.asarray(harmonic_rotations(group.rotations, LETTERS.index(shell[-1])))
                 images = np.searchsorted(atoms, group.images[:, atoms])
-                turned = sum(
-                    abs(own[..., to, :] @ D.T) ** 2 for to, D in zip(images, turns, strict=True)
-                )
+                spins = group.spins if has_spinors else [IDENTITY] * len(turns)
+                moves = zip(images, turns, spins, strict=True)
+                turned = sum(weights_of(own[..., to, :] @ D.T, spin) for to, D, spin in moves)
                 weights = group.translates[np.ix_(atoms, atoms)] @ turned / len(turns)
             for (place, m), atom in np.ndenumerate(np.broadcast_to(atoms[:, None], own.shape[-2:])):
                 yield (

@@ -15,12 +15,14 @@ from edft_jax.result import Result
 from edft_jax.support import checks
 from edft_jax.support.pytree import is_traced
 from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.model.spin import Spin, by_spins
 from edft_jax.systems.crystal.observables.occupation_matrices import OccupationMatrices
 from edft_jax.systems.crystal.properties import dos, fields, isolated, slab
 from edft_jax.systems.crystal.properties.bands import band_levels, require_energy
 from edft_jax.systems.crystal.properties.empty_levels import converged_levels, converged_states
 from edft_jax.systems.crystal.properties.projections import Projections, projections
 from edft_jax.systems.crystal.properties.reference_level import reference_level, shown_bands
+from edft_jax.systems.crystal.terms.moments import MomentPenalty
 
 
 class GroundState:
@@ -91,14 +93,26 @@ class GroundState:
         return round(float(ions - np.sum(self.problem.electrons)), 12)
 
     @property
-    def magnetization(self) -> float:
-        """The spin-up minus the spin-down electrons."""
+    def magnetization(self) -> Any:
+        """The spin-up minus the spin-down electrons; for spinors, a vector."""
+        if self._energy.spin.has_spinors:
+            return self.magnetic_moments.sum(0)
         return float(self._energy.magnetization(np.asarray(self.result.occupations)))
 
     @property
     def magnetic_moments(self) -> np.ndarray:
         """The magnetization of the space nearest to each atom."""
-        return np.array(self._energy.magnetic_moments(*self._state))
+        return np.array(self._moments)
+
+    @property
+    def held_moments(self) -> np.ndarray:
+        """The moments as `constrained_moments` measures them, within a sphere around each atom."""
+        return np.array(self._held[0])
+
+    @property
+    def torques(self) -> np.ndarray:
+        """The crystal's on each of those: minus the energy's slope as the moment turns."""
+        return np.array(self._held[1])
 
     @property
     def dipole(self) -> np.ndarray | None:
@@ -114,11 +128,14 @@ class GroundState:
     def hubbard_occupations(self) -> dict[int, np.ndarray]:
         """By the index of each atom that has a U, its shell's matrices, `(2, 2l + 1, 2l + 1)`.
 
-        There is one for each spin, between real harmonics in the order m = −l, …, l.
+        There is one for each spin, between real harmonics in the order m = −l, …, l. Spinors
+        have one for each pair of spins, `(2, 2, 2l + 1, 2l + 1)`.
         """
         if (measured := self._energy.part(OccupationMatrices.name)) is None:
             return {}
         found = jax.device_get(self._energy.run(_occupation_matrices, *self._state))
+        if self._energy.spin.has_spinors:
+            found = [by_spins(N).swapaxes(1, 2) for N in found]
         by_atom = {
             atom: np.resize(n[:, place], (2, *n.shape[2:]))
             for shell, n in zip(measured.shells, found, strict=True)
@@ -155,7 +172,10 @@ class GroundState:
         return dos.density_of_states(self.problem, self.result, kpts, count, width)
 
     def density(self) -> np.ndarray:
-        """Return valence electrons per bohr³ over the atoms' cell, `(1 or 2 spins, grid...)`."""
+        """Return valence electrons per bohr³ over the atoms' cell, `(1 or 2 spins, grid...)`.
+
+        A non-collinear magnet has four: the electrons, and the magnetization along x, y and z.
+        """
         return fields.densities(self._energy, *self._state)
 
     def potential(self) -> np.ndarray:
@@ -196,6 +216,16 @@ class GroundState:
         return fields.orbital_on_grid(self._energy, self._psi[spin, kpoint, :, band], kpoint)
 
     @cached_property
+    def _moments(self) -> Array:
+        return self._energy.magnetic_moments(*self._state)
+
+    @cached_property
+    def _held(self) -> tuple[Array, Array]:
+        if self._energy.spin is not Spin.NONCOLLINEAR or not self._energy.part(MomentPenalty.name):
+            raise ValueError("this needs non-collinear moments that constrained_moments holds")
+        return self._energy.run(_moments_and_torques, *self._state)
+
+    @cached_property
     def _psi(self) -> np.ndarray:
         X = converged_states(self._energy, self.result, self.result.orbitals.shape[-1])[1]
         psi = fields.pseudo_orbitals(self._energy, X, self.result.occupations)
@@ -228,3 +258,11 @@ def bands(problem: Problem, result: Result, kpoints: Any, count: int | None = No
 def _occupation_matrices(energy: CrystalEnergy, state: State) -> list[Array]:
     observed = energy.tabulated().observe(state.orbitals, state.occupations)
     return observed.expectations[OccupationMatrices.name]
+
+
+@program(large=LARGE_PROGRAM)
+def _moments_and_torques(energy: CrystalEnergy, state: State) -> tuple[Array, Array]:
+    energy, name = energy.tabulated(), MomentPenalty.name
+    assert energy.tables is not None
+    seen = energy.as_seen(energy.observe(state.orbitals, state.occupations))
+    return energy.part(name).moments_and_torques(energy.tables[name], seen)

@@ -38,7 +38,7 @@ class UnfoldedStates:
             levels = resize(levels, (count,), fill=levels.max())
         self._levels, f = map(energy.spin.by_channel, (levels, resize(f, (count,))))
         self._images = find_images(
-            basis.kpoints, *operations(energy), kpoints @ change.T, energy.spin.k_signs
+            basis.kpoints, operations(energy), kpoints @ change.T, energy.spin.k_signs
         )
         sources = [0 if image is None else image.source for image in self._images]
         self.levels, self.occupations, self._others = self._levels[:, sources], f[:, sources], {}
@@ -59,6 +59,6 @@ class UnfoldedStates:
             if image is None:
                 yield self._others[index]
                 continue
-            block, W, t, sign = image
+            block = image.source
             own = Bloch.of(self._basis, block, self._levels[:, block], psi[:, block])
-            yield own.image(W, t, sign).in_cell(self._to_given)
+            yield own.image(*image[1:]).in_cell(self._to_given)

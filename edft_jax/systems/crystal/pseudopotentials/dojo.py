@@ -1,7 +1,8 @@
-"""PseudoDojo 0.4.1, scalar-relativistic and of standard accuracy: fetch each element once.
+"""PseudoDojo's tables of standard accuracy: fetch each element once.
 
-van Setten et al., Comput. Phys. Commun. 226, 39; CC BY 4.0. `dojo.csv` lists each file's SHA-256,
-and the cutoffs in hartree that its authors recommend.
+van Setten et al., Comput. Phys. Commun. 226, 39; CC BY 4.0. `dojo.csv` lists the SHA-256 of each
+scalar-relativistic file of version 0.4.1, and the cutoffs in hartree that its authors recommend.
+The fully relativistic files of version 0.4 are pinned by the commit in their address alone.
 """
 
 import csv
@@ -14,7 +15,8 @@ from typing import NamedTuple
 
 from edft_jax.support.extras import require
 
-TABLES = "dojo-pbe", "dojo-pbesol", "dojo-lda"
+RELATIVISTIC = "dojo-pbe-fr", "dojo-pbesol-fr"
+TABLES = "dojo-pbe", "dojo-pbesol", "dojo-lda", *RELATIVISTIC
 HINTS = "low", "normal", "high"
 ADDRESS = (
     "https://raw.githubusercontent.com/JuliaMolSim/PseudoLibrary/"
@@ -31,21 +33,23 @@ class Entry(NamedTuple):
 
 def fetch(table: str, symbol: str) -> Path:
     """Return an element's file in the user's cache, which is downloaded unless it is there."""
-    if (entry := entries().get((table, symbol))) is None:
+    if (entry := entries().get((table.removesuffix("-fr"), symbol))) is None:
         raise ValueError(
             f"{table} has no pseudopotential for {symbol}; pass a file for it, as "
             f"pseudopotential={{{symbol!r}: ...}}"
         )
     path = folder() / table / f"{symbol}.upf"
-    url = f"{ADDRESS}/dojo.nc.sr.{table.removeprefix('dojo-')}.v0_4_1.standard.upf/{path.name}"
+    xc, checksum = table.split("-")[1], None if table in RELATIVISTIC else entry.checksum
+    family = f"fr.{xc}.v0_4" if table in RELATIVISTIC else f"sr.{xc}.v0_4_1"
+    url = f"{ADDRESS}/dojo.nc.{family}.standard.upf/{path.name}"
     if path.exists():
-        if hashlib.sha256(path.read_bytes()).hexdigest() != entry.checksum:
+        if checksum and hashlib.sha256(path.read_bytes()).hexdigest() != checksum:
             raise OSError(
                 f"{path} has the wrong checksum for {table}'s {symbol}. Move it away, so that "
                 f"{url} is fetched, or pass its path as the pseudopotential"
             )
         return path
-    source, registry = url.removesuffix(path.name), {path.name: f"sha256:{entry.checksum}"}
+    source, registry = url.removesuffix(path.name), {path.name: checksum and f"sha256:{checksum}"}
     store = require("pooch").create(path.parent, source, registry=registry, retry_if_failed=RETRIES)
     try:
         store.fetch(path.name)
@@ -65,6 +69,11 @@ def folder() -> Path:
         return Path(chosen).expanduser()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(home) / "edft-jax" / "pseudopotentials"
+
+
+def borrowed_cutoffs(table: str, symbol: str) -> dict[str, float]:
+    """Return the hints of a fully relativistic file's scalar twin, which has the same radii."""
+    return entries()[table.removesuffix("-fr"), symbol].cutoffs
 
 
 def recommended_cutoffs(checksum: str) -> dict[str, float]:

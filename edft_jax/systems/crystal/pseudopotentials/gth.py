@@ -2,11 +2,12 @@
 
 V(r) = −Z erf(r / √2 r₀) / r + exp(−r² / 2r₀²) Σₙ Cₙ (r / r₀)²ⁿ + Σ |p_lmi⟩ h_lij ⟨p_lmj|, where
 p_lmi is r^(l + 2i) exp(−r² / 2r_l²) Y_lm, normalised; Phys. Rev. B 58, 3641. In reciprocal space
-each part is a Gaussian times a polynomial.
+each part is a Gaussian times a polynomial. Spin-orbit coupling adds k_lij L·S to h.
 """
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +46,11 @@ class GTH(Pseudopotential):
     """A pseudopotential of this analytic form."""
 
     parameters: GTHParameters
+    spin_orbit: bool = False  # Whether to use it, if the parameters have it.
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        return self.spin_orbit and self.parameters.has_spin_orbit
 
     @property
     def shells(self) -> tuple[int, ...]:
@@ -52,7 +58,9 @@ class GTH(Pseudopotential):
 
     @property
     def fingerprint(self) -> str:
-        return repr(self.parameters)
+        return repr(self.parameters) + "".join(
+            repr(own.k) for own in self.parameters.channels if self.has_spin_orbit
+        )
 
     @property
     def functional(self) -> str | None:
@@ -60,7 +68,17 @@ class GTH(Pseudopotential):
 
     @property
     def projector_momenta(self) -> list[int]:
-        return [ell for ell, channel in enumerate(self.parameters.channels) for _ in channel.h]
+        return [ell for ell, _, h in self.matrices() for _ in h]
+
+    def matrices(self) -> Iterator[tuple[int, float, np.ndarray]]:
+        """Yield l, j and h of each channel. Without spin-orbit coupling, one j stands for both."""
+        for ell, channel in enumerate(self.parameters.channels):
+            h = np.reshape(channel.h, (len(channel.h),) * 2)
+            if not (self.has_spin_orbit and channel.k):
+                yield ell, ell + 0.5, h
+                continue
+            yield ell, ell - 0.5, h - (ell + 1) / 2 * np.array(channel.k)
+            yield ell, ell + 0.5, h + ell / 2 * np.array(channel.k)
 
     def short_range(self, density_cutoff: float) -> ShortRange:
         radius, C = self.parameters.radius, self.parameters.coefficients
@@ -69,17 +87,23 @@ class GTH(Pseudopotential):
         return ShortRange(np.float64(self.charge), np.float64(radius), rest)
 
     def projectors(self, cutoff: float) -> Projectors:
-        strengths, radii, polynomials = [], [], []
-        for ell, channel in enumerate(self.parameters.channels):
-            size = len(channel.h)
+        strengths, radii, polynomials, js = [], [], [], []
+        for ell, j, h in self.matrices():
+            channel, size = self.parameters.channels[ell], len(h)
             norms = [math.gamma(ell + 2 * i + 1.5) ** -0.5 for i in range(size)]
             scale = 4 * math.pi**1.5 * channel.radius ** (ell + 1.5)
-            values, vectors = np.linalg.eigh(np.reshape(channel.h, (size, size)))
+            values, vectors = np.linalg.eigh(h)
+            js += [j] * size
             radii += [channel.radius] * size
             strengths += values.tolist()
             polynomials += list(scale * (vectors.T * norms) @ _transforms(ell, size))
         radials = Gaussians(np.array(radii), np.reshape(polynomials, (-1, MAX_COEFFICIENTS)))
-        return Projectors(self.projector_momenta, np.array(strengths), radials)
+        return Projectors(
+            self.projector_momenta,
+            np.array(strengths),
+            radials,
+            js if self.has_spin_orbit else None,
+        )
 
     def atom(self, cutoff: float | None = None) -> Atom:
         return _atom(self, cutoff)

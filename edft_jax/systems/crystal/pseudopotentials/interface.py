@@ -5,7 +5,7 @@ is ũ(q) / qˡ, which is smooth in q². It need only hold as far as the crystal'
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,6 +46,7 @@ class Projectors(NamedTuple):
     momenta: list[int]
     strengths: np.ndarray
     radials: Radial
+    js: Sequence[float] | None = None  # With spin-orbit coupling, the j that each acts on.
 
 
 class Augmentation(NamedTuple):
@@ -63,6 +64,7 @@ class Augmentation(NamedTuple):
     charge_momenta: list[int]
     charge_radials: Radial
     couplings: np.ndarray
+    js: Sequence[float] | None = None
 
 
 class OnSiteAtom(NamedTuple):
@@ -74,6 +76,9 @@ class OnSiteAtom(NamedTuple):
     pairs: np.ndarray
     cores: np.ndarray
     repulsion: np.ndarray  # (L, pair, pair): the first side's Hartree integrals less the second's.
+    small: np.ndarray | None = (
+        None  # (pair, r): the part of the first side in Dirac's small components.
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +126,11 @@ class Pseudopotential(ABC):
     @property
     def is_augmented(self) -> bool:
         """Whether it is ultrasoft or PAW."""
+        return False
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        """Whether each projector acts on one total momentum j."""
         return False
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edft_jax.files.gth import MAX_MOMENTUM
-from edft_jax.files.upf import Orbital, UPFData
+from edft_jax.files.upf import Orbital, UPFData, averaged_orbitals
 from edft_jax.support.extras import require
 from edft_jax.systems.crystal.pseudopotentials.atom import (
     Ion,
@@ -57,6 +57,10 @@ class Numerical(Pseudopotential):
     @property
     def fingerprint(self) -> str:
         return self.digest
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        return self.data.projector_js is not None
 
     @property
     def has_cut_tail(self) -> bool:
@@ -141,7 +145,7 @@ class Numerical(Pseudopotential):
         channels = {ell: (np.array([*map(at, p)]), D) for ell, (p, D) in self._channels.items()}
         return Ion(local, channels, 0.0 if data.core is None else at(data.core))
 
-    def _norm(self, ell: int, u: np.ndarray) -> float:
+    def _norm(self, ell: int, j: float, u: np.ndarray) -> float:
         return float(self._mesh.weights @ u**2)
 
     @functools.cached_property
@@ -154,12 +158,34 @@ class Numerical(Pseudopotential):
 
     @functools.cached_property
     def _bound(self) -> dict[int, Orbital]:
-        """The file's bound orbitals, normalised. A negative occupation marks one that is not."""
+        """The file's bound orbitals, normalised. A negative occupation marks one that is not.
+
+        Those of a fully relativistic file are then averaged over j.
+        """
+        orbitals, js = self.data.orbitals, self.data.orbital_js
+        norms = [self._norm(ell, js[i] if js else 0, u) for i, (ell, _, u) in enumerate(orbitals)]
+        unit = [
+            Orbital(ell, held, u / math.sqrt(norm)) if norm > 0 else Orbital(ell, -1, u)
+            for (ell, held, u), norm in zip(orbitals, norms, strict=True)
+        ]
+        found = dict(enumerate(unit)) if js is None else averaged_orbitals(unit, js)
         return {
-            index: Orbital(ell, held, u / math.sqrt(norm))
-            for index, (ell, held, u) in enumerate(self.data.orbitals)
-            if held >= 0 and ell <= MAX_MOMENTUM and (norm := self._norm(ell, u)) > 0
+            i: own
+            for i, own in found.items()
+            if own.occupation >= 0 and own.momentum <= MAX_MOMENTUM
         }
+
+    @property
+    def _js(self) -> np.ndarray:
+        """Each projector's; 0 in a scalar file."""
+        return np.array(self.data.projector_js or [0] * len(self.data.projectors), float)
+
+    def _mean_over_j(self, matrix: np.ndarray) -> np.ndarray:
+        """Return what is left of a matrix between projectors once spin is averaged over."""
+        if not self.has_spin_orbit:
+            return matrix
+        momenta = np.array([projector.momentum for projector in self.data.projectors])
+        return matrix * np.equal.outer(self._js, self._js) * (self._js + 0.5) / (2 * momenta + 1)
 
     @property
     def _orbitals(self) -> list[Orbital]:
@@ -177,8 +203,9 @@ class Numerical(Pseudopotential):
     def _channels(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         momenta = np.array([projector.momentum for projector in self.data.projectors])
         values = np.array([projector.values for projector in self.data.projectors])
+        D = self._mean_over_j(self.data.D)
         return {
-            ell: (values[momenta == ell], self.data.D[np.ix_(momenta == ell, momenta == ell)])
+            ell: (values[momenta == ell], D[np.ix_(momenta == ell, momenta == ell)])
             for ell in np.unique(momenta).tolist()
         }
 
@@ -216,13 +243,20 @@ def _core_tau(potential: Numerical, intervals: int) -> Spline:
 def _projectors(potential: Numerical, intervals: int) -> Projectors:
     strengths: list[float] = []
     functions: list[np.ndarray] = []
-    for p, D in potential._channels.values():
-        values, vectors = np.linalg.eigh(D)
+    projectors = potential.data.projectors
+    channels = [
+        (own.momentum, j) for own, j in zip(projectors, potential._js.tolist(), strict=True)
+    ]
+    for channel in sorted(set(channels)):
+        own = [index for index, other in enumerate(channels) if other == channel]
+        values, vectors = np.linalg.eigh(potential.data.D[np.ix_(own, own)])
         strengths.extend(values)
-        functions.extend(vectors.T @ p)
-    momenta = potential.projector_momenta
+        functions.extend(vectors.T @ [projectors[index].values for index in own])
+    momenta, js = potential.projector_momenta, [j for _, j in sorted(channels)]
     radials = spline(potential._mesh, momenta, functions, intervals)
-    return Projectors(momenta, np.array(strengths), radials)
+    return Projectors(
+        momenta, np.array(strengths), radials, js if potential.has_spin_orbit else None
+    )
 
 
 @_cached

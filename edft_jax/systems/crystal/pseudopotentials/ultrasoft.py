@@ -39,15 +39,15 @@ class Ultrasoft(Numerical):
         return _augmentation(self, intervals_for(cutoff), intervals_for(density_cutoff))
 
     def overlap(self) -> tuple[list[Projector], np.ndarray]:
-        return self.data.projectors, self._Q[0] @ self._mesh.weights
+        return self.data.projectors, self._mean_over_j(self._Q[0] @ self._mesh.weights)
 
     def on_site(self) -> OnSiteAtom | None:
         return None if self.data.partial_waves is None else _on_site(self)
 
-    def _norm(self, ell: int, u: np.ndarray) -> float:
+    def _norm(self, ell: int, j: float, u: np.ndarray) -> float:
         """⟨u|S|u⟩."""
         weights = self._mesh.weights
-        parts = np.array(
+        parts = (self._js == j) * np.array(
             [weights @ (p.values * u) * (p.momentum == ell) for p in self.data.projectors]
         )
         return float(weights @ u**2 + parts @ (self._Q[0] @ weights) @ parts)
@@ -105,6 +105,7 @@ def _augmentation(potential: Ultrasoft, intervals: int, density_intervals: int) 
         charge_momenta=charge_momenta,
         charge_radials=spline(mesh, charge_momenta, functions, density_intervals),
         couplings=potential._couplings[:, :, pairs[charge], LM],
+        js=data.projector_js,
     )
 
 
@@ -119,12 +120,19 @@ def _on_site(potential: Ultrasoft) -> OnSiteAtom:
     Q = potential._Q[: waves.highest + 1, first, second]
     inside = np.arange(len(data.r)) < waves.end
     products = [phi[first] * phi[second] * inside for phi in (waves.all_electron, waves.pseudo)]
+    small = None if waves.small is None else waves.small[first] * waves.small[second] * inside
+    products[0] += 0 if small is None else small
     pairs = np.stack([products[0] + 0 * Q, products[1] + Q])[..., kept]
     mesh = Mesh(data.r[kept], potential._mesh.weights[kept])
     repulsion = [_repulsion(mesh, data.dr[kept], side) for side in pairs]
     couplings = potential._couplings[..., : len(Q) ** 2]
     return OnSiteAtom(
-        mesh, couplings, pairs / mesh.r**2, cores[:, kept], repulsion[0] - repulsion[1]
+        mesh,
+        couplings,
+        pairs / mesh.r**2,
+        cores[:, kept],
+        repulsion[0] - repulsion[1],
+        None if small is None else small[:, kept] / mesh.r**2,
     )
 
 

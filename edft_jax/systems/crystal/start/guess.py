@@ -19,7 +19,7 @@ from edft_jax.problem.start import Recipe, Start
 from edft_jax.sharding.axes import ByWave, Split, WaveColumns
 from edft_jax.sharding.mesh import ROWS
 from edft_jax.support.arrays import numpy_for, resize, with_room
-from edft_jax.support.pytree import pytree, replace
+from edft_jax.support.pytree import pytree, replace, static
 from edft_jax.support.rounding import single_precision, widened
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.band_count import holes
@@ -31,13 +31,14 @@ from edft_jax.systems.crystal.basis.density_waves import (
     to_grid,
 )
 from edft_jax.systems.crystal.basis.plane_waves import Basis
+from edft_jax.systems.crystal.basis.spinors import for_both_spins
 from edft_jax.systems.crystal.curvature.preconditioner import PlaneWavePreconditioner
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.model.lattice import volume
 from edft_jax.systems.crystal.model.model import Model
-from edft_jax.systems.crystal.model.occupations import polarised
-from edft_jax.systems.crystal.model.spin import Spin
+from edft_jax.systems.crystal.model.occupations import polarised, with_directions
+from edft_jax.systems.crystal.model.spin import PAULI, charges
 from edft_jax.systems.crystal.observables.observable import Observables
 from edft_jax.systems.crystal.pseudopotentials.trial_orbitals import WAVE_NUMBERS, trial_orbitals
 
@@ -60,17 +61,20 @@ class Guess(Recipe):
     """The parts of the start that do not depend on where the atoms are."""
 
     densities: Any  # (species, waves...): the transform of a free atom's density.
-    amplitudes: Any  # (spins × species, atoms): each spin's part of each atom's electrons.
+    amplitudes: Any  # (fields × species, atoms): each field's part of each atom's electrons.
     radials: WaveColumns  # (k, m, shells)
     columns: AtomCentred
     noise: Annotated[Any, Split((ROWS, None))]  # (m, trials)
     envelope: ByWave  # Its size at each k-point. Zero for padding.
-    # (2, columns): the free atoms' occupations, where they are to fill the start.
+    # The free atoms' density matrix, where that is to fill the start: `(2, columns)` for two spins,
+    # and for spinors `(4, columns)`, by `PAULI`.
     filling: Any = None
+    components: int = static(default=1)  # For spinors, each trial function comes with both spins.
 
     def padded(self, shape: tuple[int, ...]) -> "Guess":
         """The trial functions that this adds are zero."""
-        (k, rows, _), trials = shape[-3:], _trials(len(self.columns), shape[-1])
+        k, rows = shape[-3], shape[-2] // self.components
+        trials = _trials(len(self.columns), -(-shape[-1] // self.components))
         return replace(
             self,
             shape=shape,
@@ -79,7 +83,12 @@ class Guess(Recipe):
             envelope=with_room(self.envelope, (k, rows)),
         )
 
-    def plane_waves(self, first: int = 0) -> Any:
+    def last_trials(self, count: int) -> Any:
+        """Return this many plane waves with noise, as orbitals."""
+        waves = self._plane_waves(-count)
+        return waves if self.components == 1 else for_both_spins(waves)[..., -count:]
+
+    def _plane_waves(self, first: int = 0) -> Any:
         """Return noise, with plane waves in the columns after the atoms', from this column on."""
         xp, (m, trials) = numpy_for(self.noise), self.noise.shape
         columns, noise = xp.arange(trials)[first:], self.noise[:, first:]
@@ -95,13 +104,15 @@ class Guess(Recipe):
         basis = energy.basis
         q = basis.wave_vectors(energy.cell)
         atomic = self.columns(self.radials, basis, q, energy.positions).whole()
-        W = resize(atomic, self.noise.shape[1:]) + self.plane_waves()
+        W = resize(atomic, self.noise.shape[1:]) + self._plane_waves()
+        W = W if self.components == 1 else for_both_spins(W)
         W = W.astype(single_precision(W.dtype)) if begins_in_single_precision(problem) else W
         if energy.augmentation is not None:
             W = energy.augmentation.overlap.root(W)
         atoms = _overlapping_atoms(energy, self)
         # Only there: across a long cell, the least added charge would tilt the Hartree potential.
-        xc_density = jnp.maximum(atoms.density, 0) + BACKGROUND
+        n = charges(atoms.density)
+        xc_density = atoms.density.at[: len(n)].set(jnp.maximum(n, 0) + BACKGROUND)
         start = _lowest_states(problem, hamiltonian_at(energy, atoms, xc_density), W)
         if any(part.steers_start for part in energy.parts):
             first = energy.observe(start.orbitals, jnp.asarray(start.occupations)).expectations
@@ -121,7 +132,7 @@ def make_guess(
         *(trial_orbitals(potential, cutoff) for potential in model.potentials), strict=True
     )
     structure, electrons, valence = model.structure, model.electrons, model.charges
-    zeta = structure.moments / valence
+    zeta = (structure.moments.T / valence).T
     if electrons.moment is not None:
         zeta += (electrons.moment - structure.moments.sum()) / valence.sum()
     shares = model.spin.shares(zeta) * (electrons.total / valence.sum())
@@ -132,11 +143,13 @@ def make_guess(
     mean = (np.concatenate(held) / (4 * np.concatenate(momenta) + 2))[columns.radial]
 
     # The lowest plane waves join the atomic orbitals, for the states between the atoms.
-    m, trials = shape[-2], _trials(len(columns), shape[-1])
+    components = model.spin.components
+    m, trials = shape[-2] // components, _trials(len(columns), -(-shape[-1] // components))
     envelope = basis.used / (1 + q**2 / 2) ** 2
     envelope *= NOISE / np.linalg.norm(envelope, axis=1, keepdims=True)
     # The first step then fills the levels, and the long waves keep it from moving too much charge.
     fills_as_atoms = has_long_waves and _is_magnetic_compound(model)
+    filling = with_directions if model.spin.has_spinors else polarised
     return Guess(
         shape,
         basis.dtype,
@@ -146,7 +159,8 @@ def make_guess(
         columns,
         np.random.default_rng(0).uniform(-2, 2, (m, trials)),
         envelope,
-        polarised(mean, columns.atom, zeta * valence) if fills_as_atoms else None,
+        filling(mean, columns.atom, (zeta.T * valence).T) if fills_as_atoms else None,
+        components,
     )
 
 
@@ -154,7 +168,7 @@ def _is_magnetic_compound(model: Model) -> bool:
     """With U, the levels choose the orbital order better than a spherical shell does."""
     is_compound = len(set(model.structure.elements)) > 1 and holes(model) > 0
     has_u, is_pinned = any(own.hubbard for own in model.species), model.electrons.is_pinned
-    return model.spin is Spin.COLLINEAR and is_compound and not (has_u or is_pinned)
+    return model.spin.is_magnetic and is_compound and not (has_u or is_pinned)
 
 
 def _trials(atomic: int, bands: int) -> int:
@@ -184,12 +198,16 @@ def _filled_as_atoms(problem: Problem, X: jax.Array, W: jax.Array, filling: Any)
     Filled by their levels, the narrow bands of unlike atoms would trade whole shells of electrons,
     and lose their moments with them.
     """
-    atomic, K = widened(W[..., : filling.shape[-1]]), problem.preconditioner
+    has_spinors, K = len(filling) == len(PAULI), problem.preconditioner
+    atomic = widened(W[..., : (1 + has_spinors) * filling.shape[-1]])
     assert isinstance(K, PlaneWavePreconditioner)
-    Z = inverse_root(overlap(atomic, atomic) + RIDGE * jnp.eye(filling.shape[-1]))
+    Z = inverse_root(overlap(atomic, atomic) + RIDGE * jnp.eye(atomic.shape[-1]))
     is_active = K.active_bands(X.shape[-1])
     P = overlap(X, atomic) @ Z * is_active[:, None]
-    F = P * filling[:, None, None] @ dagger(P)
+    if has_spinors:
+        F = P @ sum(jnp.kron(jnp.diag(own), PAULI[i]) for i, own in enumerate(filling)) @ dagger(P)
+    else:
+        F = P * filling[:, None, None] @ dagger(P)
     minus_f, V = eigh(jnp.diag(1.0 * ~is_active) - F)  # Spare orbitals stay last.
     f = jnp.where(abs(minus_f + 0.5) > 0.5 - NEARLY_WHOLE, minus_f < -0.5, -minus_f)
     return Start(with_spare_orbitals(X @ V, K.bands), f)

@@ -141,7 +141,7 @@ def _with_spin_as_before(history: SolutionHistory, problem: Any) -> Problem:
     old, last, layout = history.energy, history.states[-1], problem.energy.layout
     if layout.stoner is None:
         return problem
-    if old.spin is Spin.NONE:
+    if not old.spin.is_magnetic:
         layout.relatives.cleared = old.layout.relatives.cleared
         return problem
     moments = np.asarray(old.magnetic_moments(last.orbitals, last.occupations))
@@ -169,7 +169,7 @@ def _in_new_basis(
     history = replace(history, geometries=history.geometries[kept], states=states)
     X = states[-1].orbitals
     if (missing := problem.shape[-1] - X.shape[-1]) > 0:
-        X = numpy_for(X).concatenate([X, problem.start.plane_waves(-missing)], -1)
+        X = numpy_for(X).concatenate([X, problem.start.last_trials(missing)], -1)
     return history, _extrapolated(history, structure, problem, resize(X, problem.shape))
 
 
@@ -180,7 +180,7 @@ def _leads_to_the_same_minimum(history: SolutionHistory, structure: Structure) -
     whose symmetry none of its orbitals has, so the geometry must be too near the last fresh start
     for a level to have sunk from above the highest band to the Fermi level.
     """
-    if history.energy.spin is Spin.COLLINEAR or not history.converged:
+    if history.energy.spin.is_magnetic or not history.converged:
         return False
     clearance = history.states[-1].levels[..., -1].min() - history.fermi_level
     return bool(clearance > LEVEL_SLOPE * _distance(history.fresh_geometry, structure))

@@ -16,6 +16,7 @@ from edft_jax.problem.problem import Problem
 from edft_jax.support.pytree import replace
 from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.model.held_moments import Z_AXIS
 from edft_jax.systems.crystal.model.model import Model
 from edft_jax.systems.crystal.model.spin import Spin
 
@@ -35,6 +36,8 @@ class Relatives:
     def polarised(self, problem: Problem, moments: np.ndarray) -> Problem:
         """Return the problem with spin, which starts from these moments."""
         energy: Any = problem.energy
+        if energy.spin.has_spinors:
+            return self._with_settings_of(problem, self._along_z(moments))
         group, kind = energy.symmetry, self._any_order
         keeps_group = (
             group is not None and abs(group.scalars(moments) - moments).max() < SAME_MOMENT
@@ -56,7 +59,7 @@ class Relatives:
         return energy if relative is None else self._at_geometry_of(energy, relative.energy)
 
     def _find(self, energy: Any, blocks: Shape) -> Problem | None:
-        if len(blocks) not in (1, 2):
+        if len(blocks) not in (1, 2) or energy.spin.has_spinors:
             return None
         spin = Spin.NONE if len(blocks) == 1 else Spin.COLLINEAR
         if spin is energy.spin and self.chosen.as_typed:
@@ -75,6 +78,13 @@ class Relatives:
     def _build(self, kind: Discretisation, moments: np.ndarray) -> Problem:
         """With no `as_typed`, a relative has none of its own."""
         return self.make_problem(self.model.with_moments(moments), replace(kind, as_typed=None))
+
+    def _along_z(self, moments: np.ndarray) -> Problem:
+        """Its orbitals look like the unpolarised ones, so it serves only as a trial."""
+        vectors, chosen = np.outer(moments.round(2), Z_AXIS), self.chosen
+        kpoints = replace(chosen.kpoints, signs=Spin.NONCOLLINEAR.k_signs)
+        structure = replace(chosen.structure, moments=vectors)
+        return self._build(replace(chosen, structure=structure, kpoints=kpoints), vectors)
 
     @cached_property
     def _any_order(self) -> Discretisation:

@@ -16,7 +16,7 @@ from edft_jax.problem.start import NUDGE, REUSED_SHARE, Start, State, make_nudge
 from edft_jax.programs.program import program
 from edft_jax.support.arrays import resize
 from edft_jax.support.pytree import replace
-from edft_jax.systems.crystal.basis.bloch import Bloch
+from edft_jax.systems.crystal.basis.bloch import Bloch, as_rows
 from edft_jax.systems.crystal.basis.plane_waves import PADDING_LEVEL
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.properties.eigenstates import eigenstates
@@ -58,7 +58,7 @@ def starting_from_states(
     def on_rows(sign: int) -> np.ndarray:
         blocks = zip(states, basis.kpoints, sign * basis.millers, strict=True)
         psi = np.stack([own.in_cell(change).on(k, G)[..., :n] for own, k, G in blocks], 1)
-        return np.resize(psi * basis.used[..., None], (*energy.rows, psi.shape[-1]))
+        return as_rows(basis, psi * basis.used[..., None])
 
     X = on_rows(1)
     if basis.real:  # On rows of cos + sin, take both the real and the imaginary part of ψ(r).

@@ -16,6 +16,7 @@ import numpy as np
 from edft_jax.programs.program import program
 from edft_jax.support.arrays import numpy_for
 from edft_jax.support.pytree import is_traced, known_value, pytree, static
+from edft_jax.support.rounding import TINY
 from edft_jax.systems.crystal.basis.harmonics import by_column, solid_harmonics
 from edft_jax.systems.crystal.basis.kpoints import KPoints
 from edft_jax.systems.crystal.model.model import Model
@@ -105,13 +106,17 @@ class Stoner:
 
     def products(self, energy: Any, temperature: Any, result: Any) -> Products:
         """Return both products for a solution of the energy."""
-        arrays = (
+        X, f, levels, mu = (
             result.orbitals,
             result.occupations,
             result.solver_levels,
             result.fermi_level,
-            temperature,
         )
+        if energy.exchange is not None:
+            # A flip regains the part of the gap that exact exchange opens, so leave that part out.
+            shifts, partial = energy.semilocal_levels(X, f) - levels, abs(f * (1 - f)) + TINY
+            levels, mu = levels + shifts, mu + (partial * shifts).sum() / partial.sum()
+        arrays = X, f, levels, mu, temperature
         inputs = self, energy.basis, energy.symmetry, energy.cell, energy.positions
         if numpy_for(result.orbitals) is np and not is_traced((inputs, arrays)):
             return Stoner._products(np, *jax.tree.map(np.asarray, (inputs, arrays)))
@@ -127,12 +132,17 @@ class Stoner:
             X, f, levels = (part[..., near[0] : near[-1] + 1] for part in (X, f, levels))
         step = max(CHUNK // (X.shape[1] * stoner.shells.size), 1) if xp is np else len(X)
         q, chunks = basis.wave_vectors(cell), [slice(k, k + step) for k in range(0, len(X), step)]
+        X, components = basis.by_wave(X), basis.spin.components
         P = xp.concatenate(
             [stoner._projections(xp, q[k], basis.used[k], positions, X[k]) for k in chunks]
         )
-        shares, weights = basis.shares[:, None], abs(P) ** 2
+        # A spinor is half of an orbital with two spins, and couples through σ_z.
+        P = P.reshape(*P.shape[:3], components, -1)
+        shares, weights = basis.shares[:, None] / components, xp.sum(abs(P) ** 2, 3)
         blur = stoner._blur(xp, shares, levels, weights, temperature)
-        on_atoms = (P.conj() * xp.sqrt(stoner.exchange)[..., None]).mT @ P
+        couplings = xp.sqrt(stoner.exchange)[..., None] * np.array([1, -1])[:components]
+        P = P.reshape(*P.shape[:2], -1, P.shape[-1])
+        on_atoms = (P.conj() * couplings.reshape(len(positions), -1, 1)).mT @ P
         on_atoms *= xp.sqrt(shares[..., None] * _response(xp, levels, blur))[:, None]
         pairs = on_atoms.swapaxes(0, 1).reshape(len(positions), -1)
         matrix = (pairs @ pairs.conj().T).real
@@ -168,7 +178,8 @@ class Stoner:
         distances = abs(levels) / NEAR
         near = shares * xp.exp(distances.min() - distances)
         if len(levels) > 1:
-            deviations = xp.sqrt(xp.sum(shares * (levels - xp.sum(shares * levels, 0)) ** 2, 0))
+            zone = shares / shares.sum()
+            deviations = xp.sqrt(xp.sum(zone * (levels - xp.sum(zone * levels, 0)) ** 2, 0))
             width = xp.sum(near * deviations) / near.sum()
         else:  # States that keep to a few of the atoms do not disperse.
             on_orbitals = xp.einsum("kaon,kn->ao", weights, near)
@@ -185,10 +196,12 @@ def _compiled_products(inputs: Any, arrays: Any) -> Products:
 
 def make_stoner(model: Model, cutoff: float, mesh: KPoints) -> Stoner:
     structure, radials, rows, moments = model.structure, [0 * WAVE_NUMBERS], [], []
+    # Exact exchange favours moments: Hartree-Fock's H₂ polarises at about twice the gap of PBE's.
+    strength = EXCHANGE * (1 + (known_value((model.functional.exact or (0,))[0]) or 0))
     for species in model.species:
         own = trial_orbitals(species.potential, cutoff)
         (shell, harmonic), orbitals = by_column(own.momenta), 2 * np.array(own.momenta) + 1
-        ell, exchange = np.array(own.momenta)[shell], EXCHANGE / (orbitals * own.mean_radii)
+        ell, exchange = np.array(own.momenta)[shell], strength / (orbitals * own.mean_radii)
         U = ((species.hubbard and known_value(species.hubbard.U)) or 0) * (ell >= D_SHELL)
         rows.append([len(radials) + shell, harmonic, exchange[shell], U, np.take(BAND_WIDTHS, ell)])
         radials += list(rooted_orbitals(species.potential, cutoff))

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from edft_jax.support.arrays import numpy_for
-from edft_jax.systems.crystal.basis.bloch import find_images
+from edft_jax.systems.crystal.basis.bloch import Operations, find_images, group_operations
 from edft_jax.systems.crystal.basis.plane_waves import rows_of
+from edft_jax.systems.crystal.model.spin import spinor_rotation
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,18 @@ class Transfer:
     phases: np.ndarray  # (k, m): zero for a wave that the old basis lacks.
     reversed: np.ndarray
     is_lossless: bool  # Whether the two bases hold the same waves.
+    spinors: np.ndarray | None  # (k, 2, 2): how they turn.
 
     def orbitals(self, X: Any) -> Any:
         """Return X in the new basis. It loses some waves, and so is not quite orthonormal."""
         xp = numpy_for(X)
-        X = xp.asarray(X)[..., self.blocks[:, None], self.rows, :] * self.phases[..., None]
-        return xp.where(self.reversed[:, None, None], X.conj(), X)
+        X, n = xp.asarray(X), X.shape[-1]
+        X = X if self.spinors is None else X.reshape(len(X), -1, 2 * n)
+        X = X[..., self.blocks[:, None], self.rows, :] * self.phases[..., None]
+        X = xp.where(self.reversed[:, None, None], X.conj(), X)
+        if self.spinors is None:
+            return X
+        return (self.spinors[:, None] @ X.reshape(len(X), -1, 2, n)).reshape(len(X), -1, n)
 
     def by_band(self, values: Any) -> Any:
         """Return levels or occupations for the new k-points."""
@@ -41,10 +48,10 @@ def find_transfer(old: Any, new: Any, change: np.ndarray) -> Transfer | None:
     if before.real != after.real or old.spin is not new.spin:
         return None
     to_old = np.linalg.inv(change).T
-    images = find_images(before.kpoints, *operations(old), after.kpoints @ to_old, old.spin.k_signs)
+    images = find_images(before.kpoints, operations(old), after.kpoints @ to_old, old.spin.k_signs)
     if not all(images):
         return None
-    blocks, W, t, signs = map(np.array, zip(*images, strict=True))
+    blocks, W, t, signs, turns = map(np.array, zip(*images, strict=True))
     q = (after.millers + after.kpoints[:, None]) @ (
         signs[:, None, None] * to_old @ np.linalg.inv(W)
     )
@@ -53,16 +60,11 @@ def find_transfer(old: Any, new: Any, change: np.ndarray) -> Transfer | None:
     phases = 1.0 if after.real else np.exp(2j * np.pi * np.sum(q * t[:, None], -1))
     shared = after.used & (rows >= 0)
     is_lossless = bool(shared.sum() == after.used.sum() == before.used[blocks].sum())
-    return Transfer(blocks, rows.clip(0), phases * shared, signs < 0, is_lossless)
+    spinors = np.array([*map(spinor_rotation, turns)]) if old.spin.has_spinors else None
+    return Transfer(blocks, rows.clip(0), phases * shared, signs < 0, is_lossless, spinors)
 
 
-def operations(energy: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return W and t of the operations in use, the identity first."""
+def operations(energy: Any) -> Operations:
+    """Return those in use."""
     symmetry, cell, positions = jax.device_get((energy.symmetry, energy.cell, energy.positions))
-    W, t = np.eye(3)[None], np.zeros((1, 3))
-    if symmetry is None:
-        return W, t
-    scaled = positions @ np.linalg.inv(cell)
-    rotations = np.rint(cell @ symmetry.rotations @ np.linalg.inv(cell)).mT
-    steps = scaled[symmetry.images[:, 0]] - rotations @ scaled[0]
-    return np.concatenate([W, rotations]), np.concatenate([t, steps])
+    return group_operations(symmetry, cell, positions)

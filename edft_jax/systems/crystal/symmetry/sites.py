@@ -10,6 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from edft_jax.support.rounding import widened
 from edft_jax.systems.crystal.basis.harmonics import harmonic_rotations
+from edft_jax.systems.crystal.model.spin import PAULI
 from edft_jax.systems.crystal.symmetry.group import Symmetry
 
 
@@ -19,6 +20,7 @@ class SiteSymmetry(NamedTuple):
     translates: Array
     images: Array
     rotations: Array
+    spins: Array | None
 
 
 def site_symmetry(
@@ -32,15 +34,22 @@ def site_symmetry(
         jnp.asarray(group.translates)[atoms][:, atoms],
         jnp.searchsorted(atoms, jnp.asarray(group.images)[:, atoms]),
         jax.vmap(block_diag)(*(blocks[ell] for ell in momenta)),
+        group.spins,
     )
 
 
 def averaged(group: SiteSymmetry | None, matrices: Array) -> Array:
-    """Average `(spins, atoms, columns, columns)`."""
+    """Average `(fields, atoms, columns, columns)`."""
     if group is None:
         return matrices
     D = group.rotations[:, None]
     moved = jnp.einsum("ab,sbij->saij", group.translates, matrices)[:, group.images]
+    if len(matrices) == len(PAULI):
+        assert group.spins is not None
+        x, y, z = jnp.moveaxis(group.spins, 1, 0)
+        is_reversed = jnp.sum(jnp.cross(x, y) * z, -1)[:, None, None, None] < 0
+        moved = jnp.where(is_reversed, moved.conj(), moved)
+        moved = jnp.concatenate([moved[:1], jnp.einsum("gst,tgaij->sgaij", group.spins, moved[1:])])
     return (D @ moved @ D.mT).mean(1)
 
 
@@ -52,3 +61,15 @@ def site_matrices(projections: Array, occupations: Array, atoms: int) -> Array:
     k, rows, n = projections.shape[-3:]
     parts = widened(projections).reshape(-1, k, atoms, rows // atoms, n)
     return (parts * occupations.reshape(-1, k, 1, 1, n) @ parts.conj().mT).real.sum(1)
+
+
+def spinor_site_matrices(projections: Array, occupations: Array, atoms: int) -> Array:
+    """Return Σ w f ⟨i|ψ⟩⟨ψ|j⟩ between spinors, traced with each of `PAULI`. It is complex.
+
+    `projections` are `(k, atoms × columns × 2, n)`.
+    """
+    k, rows, n = projections.shape
+    parts = widened(projections).reshape(k, atoms, rows // atoms, n)
+    matrices = (parts * occupations[:, None, None] @ parts.conj().mT).sum(0)
+    by_spin = matrices.reshape(atoms, rows // atoms // 2, 2, -1, 2)
+    return jnp.einsum("pts,aisjt->paij", PAULI, by_spin)

@@ -51,7 +51,9 @@ class Fit(NamedTuple):
 
 def symmetrised(structure: Structure, tolerance: float) -> Structure:
     """Average the cell and the positions over the operations that hold to this tolerance."""
-    W, t, pure = split_operations(*find_operations(structure, tolerance))
+    W, t = find_operations(structure, tolerance)
+    distinct, pure = split_operations(W, t)
+    W, t = W[distinct], t[distinct]
     cell, inverse = structure.cell, np.linalg.inv(structure.cell)
     scaled = structure.positions @ inverse
     for operations in ([(np.eye(3), step) for step in pure], zip(W, t, strict=True)):

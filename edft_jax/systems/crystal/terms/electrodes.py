@@ -53,12 +53,12 @@ class Electrodes(Term):
             default_grid(structure.cell, CUTOFF / PRODUCT_CUTOFF), discretisation.grid
         )
         counts = (np.delete(grid, structure.boundaries.open_axes) - 1) | 1
-        boundaries = Boundaries(structure.boundaries.open_axes, esm=structure.boundaries.esm)
+        boundaries = structure.boundaries.without_fields()
         return cls(model.charges, structure.radii, boundaries, tuple(counts.tolist()))
 
     def pull(self, cell: Array, force: Array) -> Array:
         """Return the part of a net force that the metal exerts."""
-        if self.boundaries.esm is None or self.boundaries.esm.kind == "bc1":
+        if not self.boundaries.has_metal:
             return jnp.zeros(3)
         across = reciprocal(cell)[self.boundaries.open_axes[0]]
         return across * (across @ force) / (across @ across)

@@ -66,12 +66,7 @@ class AppliedField(Term):
     def build(cls, model: Model, discretisation: Discretisation) -> Self | None:
         if not (own := model.structure.boundaries).has_field:
             return None
-        return cls(
-            model.field,
-            model.charges,
-            model.structure.radii,
-            Boundaries(own.open_axes, esm=own.esm),
-        )
+        return cls(model.field, model.charges, model.structure.radii, own.without_fields())
 
     def tabulate(self, geometry: Geometry) -> Table:
         """The potential is zero at the upper electrode, or else in the middle of the slab."""

@@ -5,6 +5,9 @@
 The first part is from Dudarev et al., Phys. Rev. B 57, 1505, and J0 from Himmetoglu et al., Phys.
 Rev. B 84, 115108. J adds the higher multipoles of the shell's repulsion, less their mean in the
 fully localised limit (Liechtenstein et al., Phys. Rev. B 52, R5467).
+
+All this is written for n = Σ N σ over `PAULI`, which holds for spinors too. Collinear spins have
+just N₀ = (n↑ + n↓)/2 and N_z = (n↑ − n↓)/2.
 """
 
 import functools
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from edft_jax.geometry.stiefel import squared
 from edft_jax.support.pytree import pytree
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.harmonics import gaunt
@@ -51,27 +55,29 @@ class Hubbard(Term):
 
     def energy(self, table: None, seen: Observed) -> Array:
         pairs = zip(self.couplings, seen.expectations[OccupationMatrices.name], strict=True)
-        # A single matrix stands for both spins.
-        return jnp.stack([_energy(n[0], n[-1], **own) for own, n in pairs]).sum()
+        return jnp.stack([_energy(_by_pauli(n), **own) for own, n in pairs]).sum()
 
 
-def _energy(
-    up: Array, down: Array, U: Any, J0: Any = 0, J: Any = None, alpha: Any = 0, beta: Any = 0
-) -> Array:
-    identity = jnp.eye(up.shape[-1])
-    parts = (U - J0) / 2 * (up * (identity - up) + down * (identity - down)) + J0 * up * down
-    E = jnp.sum(parts + identity * (alpha * (up + down) + beta * (up - down)))
-    return E if J is None else E + _multipole_energy(up, down, jnp.atleast_1d(J))
+def _by_pauli(n: Array) -> Array:
+    """A single matrix stands for both spins."""
+    return n if len(n) > 2 else jnp.stack([n[0] + n[-1], n[0] - n[-1]]) / 2
 
 
-def _multipole_energy(up: Array, down: Array, J: Array) -> Array:
-    ell, n = up.shape[-1] // 2, jnp.stack([up, down])
+def _energy(N: Array, U: Any, J0: Any = 0, J: Any = None, alpha: Any = 0, beta: Any = 0) -> Array:
+    traces, squares = jnp.einsum("saii->s", N.real), jnp.sum(squared(N), (1, 2, 3))
+    E = (U - J0) * (traces[0] - squares.sum()) + J0 * (squares[0] - squares[1:].sum())
+    E += 2 * (alpha * traces[0] + beta * traces[-1])
+    return E if J is None else E + _multipole_energy(N, jnp.atleast_1d(J))
+
+
+def _multipole_energy(N: Array, J: Array) -> Array:
+    ell = N.shape[-1] // 2
     parameters = (J[0] * jnp.array(ATOMIC_RATIOS[ell])).at[: len(J)].set(J)
     W = jnp.tensordot(jnp.array(SLATER[ell], float) @ parameters, _multipoles(ell), 1)
-    hartree = jnp.einsum("ijkl,aik,ajl->", W, up + down, up + down)
-    exchange = jnp.einsum("ijlk,saik,sajl->", W, n, n)
-    N = jnp.trace(n, axis1=-2, axis2=-1)
-    return (hartree - exchange + J[0] * jnp.sum(N * (N - 1))) / 2
+    hartree = 2 * jnp.einsum("ijkl,aik,ajl->", W, N[0].real, N[0].real)
+    exchange = jnp.einsum("ijlk,saik,sajl->", W, N, N).real
+    traces = jnp.trace(N.real, axis1=-2, axis2=-1)
+    return hartree - exchange + J[0] * (jnp.sum(traces**2) - traces[0].sum())
 
 
 @functools.cache

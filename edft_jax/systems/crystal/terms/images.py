@@ -75,8 +75,7 @@ class Images(Term):
         blur = np.float64(DECAY / (2 * cutoff) / (1 - KERNEL_SHARE))
         period = np.linalg.norm(structure.cell[repeats.argmin()])
         periods = FEWEST_PERIODS * math.ceil(WIRE_REACH / period / FEWEST_PERIODS)
-        # With no more than it reads, so that other fields and forces share the program.
-        boundaries = Boundaries(open_axes, esm=structure.boundaries.esm)
+        boundaries = structure.boundaries.without_fields()
         return cls(
             model.charges, structure.radii, blur, boundaries, tuple(repeats.tolist()), grid, periods
         )

@@ -22,12 +22,14 @@ from edft_jax.systems.crystal.basis.density_waves import (
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.basis.quadrature import integral
 from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.spin import PAULI
 from edft_jax.systems.crystal.observables.kinetic_density import KineticDensity
 from edft_jax.systems.crystal.observables.observable import Geometry, Observable, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
 from edft_jax.systems.crystal.terms.term import Term
 from edft_jax.systems.crystal.terms.van_der_waals import Blocks, VanDerWaals
 from edft_jax.systems.xc.functional import Functional, find_functional
+from edft_jax.systems.xc.noncollinear import local_sigmas, local_spins
 
 
 @pytree
@@ -92,10 +94,13 @@ class ExchangeCorrelation(Term):
 
     def for_start(self) -> Self:
         """Overlapping atoms have no τ, and PBE is as good a guess as any."""
-        if self.functional.uses_tau or self.van_der_waals is not None:
+        if self.functional.uses_tau or self.functional.exact or self.van_der_waals is not None:
             own = find_functional("pbe" if self.functional.uses_gradient else "lda")
             return replace(self, functional=own, van_der_waals=None)
         return self
+
+    def for_model(self) -> Self:
+        return replace(self, functional=self.functional.semilocal())
 
     def tabulate(self, geometry: Geometry) -> Table:
         grid, group = geometry.basis.grid, geometry.symmetry
@@ -112,14 +117,11 @@ class ExchangeCorrelation(Term):
         return Table(G, core, spectra[0], core_tau, orbits, phases, blocks)
 
     def energy(self, table: Table, seen: Observed) -> Array:
-        def with_core(valence: Array, core: Array | None) -> Array:
-            return valence if core is None else valence + core / len(valence)
-
         def at_points(field: Array) -> Array:
             flat = field.reshape(*field.shape[:-3], -1)
             return flat if table.orbits is None else flat[..., table.orbits[0]]
 
-        values, spectra, grid = seen.density, seen.spectra, seen.density.shape[1:]
+        values, spectra, grid = seen.fields, seen.spectra, seen.fields.shape[1:]
         if table.phases is not None:
             values = to_grid(spectra := spectra * table.phases, grid)
         values, gradient, tau = with_core(values, table.core), None, None
@@ -139,6 +141,13 @@ class ExchangeCorrelation(Term):
         return total + self.van_der_waals.energy(table.blocks, values, gradient, seen.voxel_volume)
 
 
+def with_core(fields: Array, core: Array | None) -> Array:
+    """Add an unpolarised density."""
+    if core is None:
+        return fields
+    return fields.at[0].add(core) if len(fields) == len(PAULI) else fields + core / len(fields)
+
+
 def _integrand(functional: Functional, point: tuple[Array, Array | None, Array | None]) -> Array:
     return signed_energy(functional, *point)
 
@@ -155,5 +164,11 @@ def signed_energy(
     if len(density) == 1:
         sign = jnp.where(density[0] < 0, -1, 1)
         return sign * functional(sign * density, gradient, tau)
-    above, below = jnp.where(density < 0, 0, density), jnp.where(density < 0, -density, 0)
-    return functional(above, gradient, tau) - find_functional("lda")(2 * below[None]).mean(0)
+    spins = local_spins(density) if len(density) == len(PAULI) else density
+    above, below = jnp.where(spins < 0, 0, spins), jnp.where(spins < 0, -spins, 0)
+    dips = find_functional("lda")(2 * below[None]).mean(0)
+    if spins is density or gradient is None or not functional.uses_gradient:
+        return functional(above, gradient, tau) - dips
+    sigmas, weights = local_sigmas(density, gradient)
+    both = jnp.stack([above, above], 1).reshape(2, -1), sigmas.swapaxes(0, 1).reshape(3, -1)
+    return jnp.sum(weights * functional.at(*both).reshape(weights.shape), 0) - dips

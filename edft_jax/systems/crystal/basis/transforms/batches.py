@@ -15,12 +15,13 @@ FEWEST_ROWS = 128
 
 # Moves rows, given each new row's old place and each old row's new one.
 Mover = Callable[[Array, Any, Any], Array]
+Product = Callable[[Array, Array], Array]
 
 
 def sum_over_batches(
-    product: Callable[[Array, Array | None], Array],
+    product: Callable[[Any, Any], Array],
     shape: tuple[int, ...],
-    bands: tuple[Array, Array | None],
+    bands: tuple[Any, Any],
     tables: tuple[Array, Array],
     most: int,
     move: Mover,
@@ -31,12 +32,13 @@ def sum_over_batches(
         product: Takes arrays `(box points, batch)`. A batch is part of one k-point's bands, or
             all those of several.
         shape: That of the product.
-        bands: The one or two arrays `(spins, k, m, n)` that a and b come from.
+        bands: The one or two arrays `(spins, k, m, n)` that a and b come from. Each may be a
+            pair, for the components of spinors.
         tables: Slots and sources, as in `Basis`.
         most: The most bands in a batch.
         move: `move_rows`, or `move_rows_unfused`.
     """
-    spins, k, m, n = bands[0].shape
+    spins, k, m, n = (first := jax.tree.leaves(bands)[0]).shape
     parts, width = _divide(n, most)
     groups, together = _divide(k, max(most // n, 1))
 
@@ -68,11 +70,26 @@ def sum_over_batches(
             return total + of_batch(*batch), None
 
         batches = jax.tree.map(in_batches, bands), jnp.arange(groups * parts) // parts
-        return lax.scan(add, jnp.zeros(shape, jnp.finfo(bands[0].dtype).dtype), batches)[0]
+        return lax.scan(add, jnp.zeros(shape, jnp.finfo(first.dtype).dtype), batches)[0]
 
     if spins == 1:
         return one_spin(jax.tree.map(lambda X: X[0], bands))[None]
     return lax.map(one_spin, bands)
+
+
+def spin_products(real: Product, imaginary: Product, a: Any, b: Any, axis: int) -> Array:
+    """Return Re a†b, from the parts of a* b. Pairs of components give Re a†σb too, along an axis.
+
+    b defaults to a.
+    """
+    if not isinstance(a, tuple):
+        return real(a, a if b is None else b)
+    up, down = map(real, a, b or a)
+    if b is None:
+        x, y = 2 * real(*a), 2 * imaginary(*a)
+    else:
+        x, y = real(a[0], b[1]) + real(a[1], b[0]), imaginary(a[0], b[1]) - imaginary(a[1], b[0])
+    return jnp.stack([up + down, x, y, up - down], axis)
 
 
 def sum_over_rows(product: Callable[..., Array], arrays: tuple[Any, ...], most: int) -> Array:

@@ -6,6 +6,7 @@ bands × plane waves and never as bands × grid.
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from edft_jax.support.shapes import Shape
 from edft_jax.systems.crystal.basis.density_waves import to_grid, to_waves
 from edft_jax.systems.crystal.basis.plane_waves import Basis
 from edft_jax.systems.crystal.basis.transforms import fft, hartley
+from edft_jax.systems.crystal.model.spin import Spin
 
 # Grid points in an accelerator's batch. With the few copies that are live, about 256 MiB.
 BATCH_POINTS = 2**22
@@ -31,7 +33,7 @@ SLAB_POINTS = 2**15
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def band_density(X: Array, f: Array, basis: Basis, signed: bool = False) -> Array:
-    """Return Ω Σ f |ψ(r)|², `(spins, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
+    """Return Ω Σ f |ψ(r)|², `(fields, grid...)`, for X `(spins, k, m, n)` and f `(spins, k, n)`."""
     if signed:  # With no square root of f, each band is transformed twice.
         return sum_of_products(X, scaled_columns(X, f), basis)
     return sum_of_products(scaled_columns(X, jnp.sqrt(jnp.maximum(f, 0))), None, basis)
@@ -47,14 +49,17 @@ def _product_rule(signed: bool, primals: tuple, tangents: tuple) -> tuple[Array,
 
 
 def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
-    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each spin. B defaults to A.
+    """Return Ω Σ Re a*(r) b(r) over k-points and bands, for each field. B defaults to A.
 
     The work is in the precision of A, and the sum is returned in double precision.
     """
-    shapes.assert_shape(A, (None, *basis.used.shape, None))
+    shapes.assert_shape(A, (None, *basis.by_row(basis.used).shape, None))
 
     def of_own_bands(A: Array, B: Array | None, slots: Array, sources: Array) -> Array:
         own = replace(basis, slots=slots, sources=sources)
+        A, B = jax.tree.map(basis.by_wave, (A, B))
+        if basis.spin is Spin.NONCOLLINEAR:
+            A, B = jax.tree.map(lambda X: tuple(jnp.split(X, 2, -1)), (A, B))
         total = by_platform(A, B, cpu=partial(_on_cpu, own), accelerator=partial(_batched, own))
         # Or XLA would fuse all of the potential into the backward pass's first transpose.
         return widened(lax.optimization_barrier(total))
@@ -78,12 +83,13 @@ def _interpolated(values: Array, grid: Shape) -> Array:
     return to_grid(spectrum, grid)
 
 
-def _on_cpu(basis: Basis, A: Array, B: Array | None) -> Array:
-    if hartley.is_quicker(basis, A.shape[1] * A.shape[3]):
+def _on_cpu(basis: Basis, A: Any, B: Any) -> Array:
+    _, k, _, n = jax.tree.leaves(A)[0].shape
+    if hartley.is_quicker(basis, k * n):
         return hartley.sum_of_products(A, B, basis)
     return fft.sum_of_products(A, B, basis, 1, SLAB_POINTS)
 
 
-def _batched(basis: Basis, A: Array, B: Array | None) -> Array:
+def _batched(basis: Basis, A: Any, B: Any) -> Array:
     points = math.prod(basis.band_grid)
     return fft.sum_of_products(A, B, basis, max(BATCH_POINTS // points, 1), points)

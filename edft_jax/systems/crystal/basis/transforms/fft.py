@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +12,37 @@ from edft_jax.systems.crystal.basis.plane_waves import Basis
 from edft_jax.systems.crystal.basis.transforms.batches import (
     move_rows,
     slab_thickness,
+    spin_products,
     sum_over_batches,
 )
 
 
-def sum_of_products(A: Array, B: Array | None, basis: Basis, batch: int, slab: int) -> Array:
+def sum_of_products(A: Any, B: Any, basis: Basis, batch: int, slab: int) -> Array:
     """Return Ω Σ Re a*(r) b(r), by `batch` transforms at a time and `slab` points of each."""
-    x, y, z = basis.band_grid
+    (x, y, z), fields = basis.band_grid, 4 if isinstance(A, tuple) else 1
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def in_slab(pair: tuple[Array, Array | None]) -> Array:
-        a = _across_planes(pair[0], basis)
-        b = a if pair[1] is None else _across_planes(pair[1], basis)
-        return jnp.sum(a.real * b.real + a.imag * b.imag, 0)
+    def in_slab(pair: tuple[Any, Any]) -> Array:
+        a, b = jax.tree.map(lambda own: _across_planes(own, basis), pair)
+        return spin_products(_real, _imaginary, a, b, 1)
 
-    def product(a: Array, b: Array | None) -> Array:
+    def product(a: Any, b: Any) -> Array:
         slabs = jax.tree.map(lambda box: _along_z(box, basis, slab), (a, b))
-        return lax.map(in_slab, slabs).reshape(z, y, x)
+        return lax.map(in_slab, slabs).reshape(z, fields, y, x)
 
     if basis.real:
         A, B = jax.tree.map(_in_pairs, (A, B))
     tables = basis.slots, basis.sources
-    total = sum_over_batches(product, (z, y, x), (A, B), tables, batch, move_rows)
-    return total.transpose(0, 3, 2, 1) * float(math.prod(basis.band_grid)) ** 2
+    total = sum_over_batches(product, (z, fields, y, x), (A, B), tables, batch, move_rows)
+    return total.transpose(0, 2, 4, 3, 1).reshape(-1, x, y, z) * float(x * y * z) ** 2
+
+
+def _real(a: Array, b: Array) -> Array:
+    return jnp.sum(a.real * b.real + a.imag * b.imag, 0)
+
+
+def _imaginary(a: Array, b: Array) -> Array:
+    return jnp.sum(a.real * b.imag - a.imag * b.real, 0)
 
 
 def _in_pairs(X: Array) -> Array:

@@ -22,6 +22,7 @@ from edft_jax.systems.crystal.basis.plane_waves import Basis
 from edft_jax.systems.crystal.basis.transforms.batches import (
     move_rows_unfused,
     slab_thickness,
+    spin_products,
     sum_over_batches,
 )
 
@@ -43,13 +44,13 @@ def is_quicker(basis: Basis, bands: int) -> bool:
     return (long / 4 + middle / 2 + short / 3) * overhead < FFT_COST
 
 
-def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
+def sum_of_products(A: Any, B: Any, basis: Basis) -> Array:
     """Return Ω Σ Re a*(r) b(r), `(spins, grid...)`."""
     # The longest axis goes first, while the array is smallest.
     order = sorted(range(3), key=lambda axis: -basis.box[axis])
     first, second, last = (_cas(basis.band_grid[axis], basis.box[axis]) for axis in order)
     lines, waves, parts = len(first) * len(second), last.shape[1], 1 if basis.real else 2
-    places = _by_octant(basis.box, order)
+    places, fields = _by_octant(basis.box, order), 4 if isinstance(A, tuple) else 1
     # From (part, three signs, three distances) to (sign and distance for each axis, part).
     by_axis = np.arange(parts * places.size, dtype=np.int32).reshape(parts, *places.shape)
     by_axis = by_axis.transpose(1, 4, 2, 5, 3, 6, 0).ravel()
@@ -63,14 +64,14 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
         return d.reshape(len(first) // thickness, thickness, second.shape[1], -1)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def in_slab(pair: tuple[Array, Array | None]) -> Array:
+    def in_slab(pair: tuple[Any, Any]) -> Array:
         a, b = jax.tree.map(
             lambda d: _along(second, d).reshape(len(d) * len(second), waves, -1), pair
         )
-        return jnp.einsum("lvn,lwn->lvw", a if b is None else b, a)
+        return spin_products(_real, _imaginary, a, b, 1)
 
-    def product(a: Array, b: Array | None) -> Array:
-        return jax.lax.map(in_slab, jax.tree.map(to_slabs, (a, b))).reshape(lines, waves, waves)
+    def product(a: Any, b: Any) -> Array:
+        return jax.lax.map(in_slab, jax.tree.map(to_slabs, (a, b))).reshape(shape)
 
     def move(X: Array, sources: Array, slots: Array) -> Array:
         if basis.real:
@@ -80,13 +81,25 @@ def sum_of_products(A: Array, B: Array | None, basis: Basis) -> Array:
         slots = jnp.concatenate([slots, slots + len(sources) // 2])
         return move_rows_unfused(jnp.concatenate([X.real, X.imag]), sources, slots)
 
-    tables, shape = _tables(basis, places.ravel()), (lines, waves, waves)
-    M = sum_over_batches(product, shape, (A, B), tables, BATCH_BYTES // A.dtype.itemsize, move)
+    tables, shape = _tables(basis, places.ravel()), (lines * fields, waves, waves)
+    most = BATCH_BYTES // jax.tree.leaves(A)[0].dtype.itemsize
+    M = sum_over_batches(product, shape, (A, B), tables, most, move)
     pairs = (last[:, :, None] * last[:, None, :]).reshape(len(last), -1)
     total = (M.reshape(-1, waves**2) @ pairs.T.astype(M.dtype)).reshape(
-        -1, len(first), len(second), len(last)
+        -1, lines, fields, len(last)
     )
+    total = total.swapaxes(1, 2).reshape(-1, len(first), len(second), len(last))
     return total.transpose(0, *np.argsort(order) + 1)
+
+
+def _real(a: Array, b: Array) -> Array:
+    """The last axis holds the real parts of the bands, and then any imaginary ones."""
+    return jnp.einsum("lvn,lwn->lvw", b, a)
+
+
+def _imaginary(a: Array, b: Array) -> Array:
+    real, imaginary = jnp.split(b, 2, -1)
+    return _real(a, jnp.concatenate([imaginary, -real], -1))
 
 
 def _halves(waves: int) -> np.ndarray:

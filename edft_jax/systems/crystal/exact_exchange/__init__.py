@@ -1,0 +1,1 @@
+"""The Fock exchange of a hybrid functional. `energy.py` has its formula."""
