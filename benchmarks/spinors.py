@@ -22,6 +22,7 @@ from benchmarks.side_by_side import SMEARED, compare, input_text
 from benchmarks.tools import print_table
 from edft_jax.pw.job import read_job, solve
 from edft_jax.support.units import EV
+from edft_jax.systems.crystal.pseudopotentials import dojo
 from tests.systems.crystal.upf_files import DEBIAN, upf_text
 
 COUPLED = "noncolin = .true., lspinorb = .true."
@@ -41,7 +42,9 @@ COLUMNS = [
 
 def from_gth(folder: Path, **tables: str) -> dict[str, Path]:
     for symbol, table in tables.items():
-        (folder / f"{symbol}.upf").write_text(upf_text(symbol, table, spin_orbit=True))
+        (folder / f"{symbol}.upf").write_text(
+            upf_text(symbol, table, orbitals="solved", spin_orbit=True)
+        )
     return {symbol: folder / f"{symbol}.upf" for symbol in tables}
 
 
@@ -79,16 +82,16 @@ def bismuth_selenide(folder: Path) -> str:
 def chromium(_: Path) -> str:
     angles = 2 * np.pi / 3 * np.arange(3)
     moments = 3 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    system = f"ecutwfc = 30, ecutrho = 200, noncolin = .true., {SMEARED}"
-    files = {"Cr": DEBIAN / "Cr.pbe-spn-kjpaw_psl.1.0.0.UPF"}
+    system = f"ecutwfc = 50, noncolin = .true., {SMEARED}"
+    files = {"Cr": dojo.fetch("dojo-lda", "Cr")}
     return input_text(with_moments(triangle("Cr", 4.8, 4.2), moments), system, files, (3, 3, 1))
 
 
-def canted_iron(_: Path) -> str:
+def canted_iron(files: dict[str, Path]) -> Callable[[Path], str]:
     atoms = with_moments(bulk("Fe", cubic=True), [[0.8, 0, 2.1], [2.1, 0, 0.8]])
     held = "constrained_magnetization = 'atomic direction', lambda = 0.2"
     system = f"ecutwfc = 30, ecutrho = 240, noncolin = .true., {SMEARED}, {held}"
-    return input_text(atoms, system, IRON, (4, 4, 4))
+    return lambda _: input_text(atoms, system, files, (4, 4, 4))
 
 
 def iron_platinum(axis: Any) -> Callable[[Path], str]:
@@ -105,7 +108,8 @@ CASES: dict[str, Callable[[Path], str]] = {
     "gaas": gallium_arsenide,
     "bi2se3": bismuth_selenide,
     "cr": chromium,
-    "canted_fe": canted_iron,
+    "canted_fe_lda": canted_iron({"Fe": DEBIAN / "Fe.pz-nd-rrkjus.UPF"}),
+    "canted_fe_pbe": canted_iron(IRON),
     "fept_z": iron_platinum([0, 0, 1]),
     "fept_x": iron_platinum([1, 0, 0]),
 }

@@ -23,7 +23,7 @@ from edft_jax.pw.hubbard import Hubbard, read_hubbard
 from edft_jax.pw.hybrids import exchange_keywords
 from edft_jax.pw.keywords import FROZEN, calculation, require_no_save_folder, unneeded_keywords
 from edft_jax.pw.magnets import magnet_keywords
-from edft_jax.pw.occupations import occupation_keywords
+from edft_jax.pw.occupations import more_bands, occupation_keywords
 from edft_jax.pw.species import PwSpecies, functional, read_species, species_keywords
 from edft_jax.pw.symmetry import operations
 from edft_jax.solve.spare_bands import minimize_with_spare_bands
@@ -99,12 +99,12 @@ def parsed(text: str) -> PwInput:
 
 
 def problems(job: Job) -> tuple[Problem, Problem | None]:
-    """Return the problem with nbnd bands, and for a metal the one with the default count."""
+    """Return the problem with nbnd bands, and any with more that is solved sooner."""
     asked, roomier = assemble(job.atoms, **job.keywords), None
-    if job.keywords.get("smearing"):
-        # There may be no memory for the default bands, or too few plane waves.
+    if more := more_bands(job.keywords):
+        # There may be no memory for those bands, or too few plane waves.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(MemoryError, ValueError):
-            roomier = assemble(job.atoms, **{k: v for k, v in job.keywords.items() if k != "bands"})
+            roomier = assemble(job.atoms, **job.keywords | more)
     return asked, roomier
 
 

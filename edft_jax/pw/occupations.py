@@ -12,9 +12,13 @@ from edft_jax.files.pw.syntax import PwInput
 from edft_jax.files.upf import RYDBERG
 from edft_jax.problem.occupations.smearing import SYNONYMS, TAILS
 from edft_jax.support import checks
+from edft_jax.systems.xc.functional import find_functional
 
 # A metal gets this many times its full bands, or this many more.
 BAND_FACTOR, MORE_BANDS = 1.2, 4
+# Crystals that need spin-orbit coupling mostly have narrow gaps. Their highest full bands converge
+# twice as fast with this share of empty ones above them.
+NARROW_GAP_SHARE = 0.1
 # tot_magnetization at or below this is pw.x's way of leaving it free.
 FREE_MOMENT = -9999
 # Typed occupations that are equal may differ by this much, as 1.33 and 1.34 do, in a band of 1.
@@ -48,6 +52,18 @@ def occupation_keywords(pw: PwInput, valence: float) -> dict[str, Any]:
     if kind != "smearing" and pw.number("degauss", 0):
         warnings.warn(f"as in pw.x, degauss does nothing with {kind} occupations", stacklevel=1)
     return {"charge": charge, "magnetization": moment} | kinds[kind](pw, valence - charge, moment)
+
+
+def more_bands(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return the changes to `crystal`'s keywords that give the same answer in fewer steps."""
+    if keywords.get("smearing"):
+        return {"bands": None}
+    is_cheap = find_functional(keywords["xc"]).exact is None
+    if not (keywords.get("spin_orbit") and is_cheap) or "occupations" in keywords:
+        return {}
+    full = keywords["bands"]
+    empty = 2 * math.ceil(NARROW_GAP_SHARE * full / 2)
+    return {"bands": full + empty, "occupations": [1.0] * full + [0.0] * empty}
 
 
 def metal_bands(full: float) -> int:

@@ -59,7 +59,8 @@ def _band_record(state: GroundState, nbnd: int, with_all: bool) -> dict[str, Any
     )
     is_shown = with_all or (is_fixed and f.min() <= LEAST_OCCUPATION)
     levels = state.levels(nbnd) if is_shown else np.asarray(state.result.solver_levels)
-    found = {"bands": nbnd, "occupations": f.tolist(), "levels": levels[..., :nbnd].tolist()}
+    levels = levels[..., :nbnd]
+    found = {"bands": nbnd, "occupations": f.tolist(), "levels": levels.tolist()}
     if not is_fixed:
         return found
     is_held = f > LEAST_OCCUPATION

@@ -60,7 +60,7 @@ def upf_text(
     orbitals=True,
     spin_orbit=False,
 ):
-    """`core` is the height of a Gaussian core density."""
+    """`core` is the height of a Gaussian core density. `orbitals="solved"` are as in real files."""
     gth = find_pseudopotential(symbol, table, spin_orbit)
     r, dr = MESHES[mesh]
     ion = gth.ion_at(np.maximum(r, 1e-12))
@@ -68,7 +68,13 @@ def upf_text(
     betas = [(ell, p) for ell, *_ in matrices for p in ion.channels[ell][0]]
     D = 2 * block_diag(np.zeros((0, 0)), *(h for *_, h in matrices))
     chis = slater_orbitals(gth.shells, r)
-    density, chis = sum(held * u**2 for _, held, u in chis), chis * orbitals
+    if orbitals == "solved":
+        atom = gth.atom()
+        chis = [
+            (*own[:2], np.interp(r, [0, *atom.mesh.r], [0, *own[2]], right=0))
+            for own in atom.orbitals
+        ]
+    density, chis = sum(held * u**2 for _, held, u in chis), chis * bool(orbitals)
     end, highest = int(np.searchsorted(r, 7.0)) | 1, max([0, *ion.channels])
 
     def section(name, body, attributes=""):
