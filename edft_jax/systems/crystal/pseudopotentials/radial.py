@@ -17,6 +17,8 @@ SPACING, OFFSET = 1 / 32, 0.5
 DEGREE = 5
 # A table reaches this many times as far as the cutoff asks, to allow for a compressed cell.
 MARGIN = 1.5
+# With two more for each l, this many terms of j_l's power series are exact up to x = l.
+SERIES_TERMS = 10
 
 
 class Mesh(NamedTuple):
@@ -49,17 +51,27 @@ def transforms(
     mesh: Mesh, momenta: Sequence[int], functions: Sequence[np.ndarray], q: np.ndarray
 ) -> np.ndarray:
     """Return 4π ∫ r² u(r) j_l(qr) dr / qˡ, `(q, functions)`, from each function's r u(r)."""
-    from scipy.special import spherical_jn  # Slow to import, and needed by crystals alone.
-
     found = np.zeros((len(q), len(momenta)))
     for ell in set(momenta):
         chosen = np.flatnonzero(np.equal(momenta, ell))
         terms = np.array(functions)[chosen] * mesh.weights * mesh.r ** (ell + 1)
         used = terms.any(0)
-        x = np.outer(q, mesh.r[used])
-        safe, limit = np.where(x > 0, x, 1), 1 / math.prod(range(1, 2 * ell + 2, 2))
-        bessel = spherical_jn(ell, safe) / safe**ell if ell else np.sin(safe) / safe
-        found[:, chosen] = 4 * np.pi * np.where(x > 0, bessel, limit) @ terms[:, used].T
+        bessel = _reduced_bessel(ell, np.outer(q, mesh.r[used]))
+        found[:, chosen] = 4 * np.pi * bessel @ terms[:, used].T
+    return found
+
+
+def _reduced_bessel(ell: int, x: np.ndarray) -> np.ndarray:
+    """Return j_l(x) / xˡ. SciPy is slow where x < l, as on most of a logarithmic mesh."""
+    from scipy.special import spherical_jn  # Slow to import, and needed by crystals alone.
+
+    found, is_small = np.empty_like(x), x <= max(ell, 1)
+    series = [
+        (-0.5) ** n / math.factorial(n) / math.prod(range(1, 2 * (ell + n) + 2, 2))
+        for n in range(SERIES_TERMS + 2 * ell)
+    ]
+    found[is_small] = np.polyval(series[::-1], x[is_small] ** 2)
+    found[~is_small] = spherical_jn(ell, large := x[~is_small]) / large**ell
     return found
 
 
