@@ -31,12 +31,12 @@ from edft_jax.support.rounding import eps
 
 Pair = tuple[Array, Array]
 
-# Equal occupations are split by eps to this power, which balances the error made against rounding.
-SPLITTING = 0.4
 # Two occupations this close, relative to f(1 − f), take the entropy's curvature for its secant.
 CLOSE_OCCUPATIONS = 1e-4
 # Above this f(1 − f), an occupation fixes its level more exactly than the solve does.
 FRACTIONAL = 1e-3
+# Below eps to this power, f(1 − f) is too coarsely rounded to give the entropy's secant.
+LEAST_ROOM = 0.6
 # Energies at probe points far from the minimum count as equal to eps to this power.
 INVARIANCE = 0.6
 # One probe scales the orbitals by this; any factor not near 1 would do.
@@ -133,27 +133,31 @@ def hessian_at(
     """Linearise about a result. `mobility(stiffness, width)` chooses the scaling of dF."""
     problem = tabulated(problem)
     X, f, levels = result.orbitals, result.occupations, result.levels
-    # The energy takes (X, f), where dFᵢⱼ is a rotation by dFᵢⱼ / (fⱼ − fᵢ). So equal occupations
-    # are split a little.
     filling = filling_of(problem, result)
-    apart = f + splitting_of(filling, eps(f) ** SPLITTING)
-    HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, apart)
+    HX, linear = jax.linearize(lambda X, f: differentiate(problem, X, f)[1], X, f)
 
     def apply_response(Z: Array, dF: Array) -> Array:
-        A = dF * inverse_or_zero(differences(apart))
+        A = with_diagonal(mixing(dF, f), jnp.zeros_like(f))
         return linear(Z + X @ A, jnp.linalg.diagonal(dF).real) - HX @ A
 
     R = HX - X * levels[..., None, :]
     errors = jnp.linalg.norm(R, axis=-2) ** 2
     width = level_width(problem, f, levels, errors)
     stiffness = _stiffness(problem, filling, levels)
-    resolved = with_diagonal(differences(apart) != 0, jnp.ones(f.shape, bool))
-    stiffness = jnp.where(resolved, stiffness, jnp.inf)
     scaling = mobility(stiffness, width)
     modes = problem.preconditioner.stiff_modes()
     matrices = None if modes is None else modes.matrices(lax.stop_gradient(X))
     curvatures = width, stiffness, scaling, abs(f) > least_charge, matrices, apply_response
     return Hessian(problem, X, R, f, filling, levels, *curvatures)
+
+
+def mixing(dF: Array, f: Array) -> Array:
+    """Return an A for which the move XA changes the occupation matrix by dF.
+
+    It is no rotation, which would be infinite between orbitals that are equally occupied.
+    """
+    f = f[..., None, :]
+    return dF * jnp.sign(f) * inverse_or_zero(abs(f) + abs(f.mT))
 
 
 def filling_of(problem: Problem, result: Result) -> Occupations:
@@ -182,8 +186,11 @@ def _stiffness(problem: Problem, filling: Occupations, levels: Array) -> Array:
         held_by_f[..., :, None] + held_by_f[..., None, :]
     )
     by_entropy = -T * jnp.where(close, curvature, differences(first) * inverse_or_zero(df))
-    by_levels = jnp.where(df == 0, jnp.inf, -differences(levels) * inverse_or_zero(df))
-    are_fractional = (least_room > FRACTIONAL) | (least_room > 0) & (abs(differences(levels)) <= T)
+    # Two orbitals that are full, or empty, but for rounding have nothing to exchange.
+    are_level = abs(differences(levels)) <= T
+    are_alike = (df == 0) | are_level & (abs(df) < FRACTIONAL)
+    by_levels = jnp.where(are_alike, jnp.inf, -differences(levels) * inverse_or_zero(df))
+    are_fractional = (least_room > FRACTIONAL) | (least_room > eps(f) ** LEAST_ROOM) & are_level
     return jnp.where(are_fractional, by_entropy, by_levels)
 
 
