@@ -11,6 +11,9 @@ from edft_jax.methods.paper.conjugate_gradient import ConjugateGradient
 from edft_jax.methods.paper.quasi_newton import QuasiNewton
 from edft_jax.methods.paper.sequential import Sequential
 from edft_jax.methods.paper.steepest_descent import SteepestDescent
+from edft_jax.perturbations.dielectric import dielectric
+from edft_jax.perturbations.displacements import hessian_products
+from edft_jax.perturbations.phonons import phonons
 from edft_jax.problem.problem import Problem
 from edft_jax.response.stability import stability
 from edft_jax.result import Result, load
@@ -49,13 +52,16 @@ __all__ = [
     "anisotropy",
     "bands",
     "crystal",
+    "dielectric",
     "exchange_constants",
     "grid_model",
+    "hessian_products",
     "load",
     "minimize",
     "minimize_all",
     "molecule",
     "paper_model",
+    "phonons",
     "stability",
     "time_limit",
 ]

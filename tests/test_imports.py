@@ -17,7 +17,7 @@ LAYERS = [
     {"problem", "result"},
     {"methods", "response", "systems"},
     {"solve"},
-    {"ase", "pyscf", "plot", "magnets"},
+    {"ase", "pyscf", "plot", "magnets", "perturbations"},
     {"pw"},
     {"cli"},
 ]

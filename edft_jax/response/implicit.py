@@ -24,14 +24,13 @@ from edft_jax.programs.program import program
 from edft_jax.response import linear_solve
 from edft_jax.response.hessian import (
     Hessian,
-    damped_response,
     depends_on_density_matrix_alone,
     differences,
     filling_of,
-    hessian_at,
     inverse_or_zero,
     splitting_of,
 )
+from edft_jax.response.orbitals import LARGE_RESPONSE, response_hessian
 from edft_jax.result import Result
 from edft_jax.status import Status
 from edft_jax.support.linear import linear
@@ -39,18 +38,12 @@ from edft_jax.support.platform import full_precision
 from edft_jax.support.pytree import is_staging, is_traced, replace
 from edft_jax.support.rounding import eps
 
-# An orbital with less charge than this is left out of the response.
-LEAST_CHARGE = 1e-12
-# The response of orbitals that hold less than this is damped.
-DAMPED_CHARGE = 1e-8
 # Returned occupations that are equal are split by eps to this power.
 RESULT_SPLITTING = 0.45
 # In widths: levels this close to the highest full one give up charge together.
 DEGENERATE = 1e-5
 # A rotation is found from two levels this many widths apart, if their occupations are this close.
 RESOLVED, EQUAL_OCCUPATIONS = 1e-4, 1e-9
-# The linear solve iterates, so from this size on it is compiled with XLA's optimisations.
-LARGE_RESPONSE = 2**16
 
 RESPONDING = "orbitals", "occupations", "levels", "entropy", "fermi_level"
 
@@ -149,7 +142,7 @@ def _respond(
     problem: Problem, result: Result, splitting: Array, valid: Array, varying: Tangents, warn: bool
 ) -> dict[str, Array]:
     """Return the tangents of `RESPONDING`; NaN unless the response is valid."""
-    hessian = _damped(hessian_at(problem, result, LEAST_CHARGE, damped_response))
+    hessian = response_hessian(problem, result)
     X, f, levels, w = hessian.X, hessian.f, hessian.levels, hessian.width
     filling, proxy = hessian.filling, hessian.filling.f
 
@@ -179,18 +172,6 @@ def _respond(
     moved = Z + X @ _rotation(hessian, f + splitting, dF, dh), df, d_levels, d_entropy, d_mu
     factor = jnp.where(valid, 1, jnp.nan)
     return {name: factor * tangent for name, tangent in zip(RESPONDING, moved, strict=True)}
-
-
-def _damped(hessian: Hessian) -> Hessian:
-    """A nearly empty orbital may be unconverged, or level with a state outside the span.
-
-    Either would make the solve singular, for a response that carries next to no charge.
-    """
-    errors = jnp.linalg.norm(hessian.R, axis=-2)
-    return replace(
-        hessian,
-        damping=2 * errors + hessian.width * DAMPED_CHARGE / (abs(hessian.f) + DAMPED_CHARGE),
-    )
 
 
 def _occupations_per_electron(hessian: Hessian) -> Array:

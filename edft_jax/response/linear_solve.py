@@ -21,7 +21,7 @@ def solve(hessian: Hessian, b: Pair, accuracy: Array, warn: bool) -> Pair:
     """Return u, or NaN if the solve does not converge."""
 
     def forward(_: Any, b: Pair) -> Pair:
-        u, converged = _conjugate_gradients(hessian, hessian.project(b), accuracy)
+        u, converged = conjugate_gradients(hessian, hessian.project(b), accuracy)
         if warn:  # A NaN that came in has a cause of its own.
             jax.debug.callback(_warn_unless, converged | jnp.isnan(b[0].sum() + b[1].sum()))
         return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), u)
@@ -41,7 +41,7 @@ def _hide_symbolic_zeros(u: Pair) -> Pair:
     return u[0] + nothing, u[1] + nothing
 
 
-def _conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array) -> tuple[Pair, Array]:
+def conjugate_gradients(hessian: Hessian, b: Pair, accuracy: Array | float) -> tuple[Pair, Array]:
     """JAX's own takes complex-linear maps only, and does not say whether it converged."""
 
     def add(a: Pair, factor: Array, b: Pair) -> Pair:

@@ -9,8 +9,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, as_completed
 from typing import Any, TypeVar
 
-import jax
-
 from edft_jax.methods.method import Method
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
@@ -20,7 +18,7 @@ from edft_jax.solve.levels import with_exact_levels
 from edft_jax.solve.minimize import MAX_STEPS, Request, checked_request
 from edft_jax.solve.placement import memory_needed
 from edft_jax.solve.progress import progress_bar
-from edft_jax.support import cores, memory, threads
+from edft_jax.support import threads
 from edft_jax.support.pytree import is_staging, is_traced
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.layout import family, padded_alike
@@ -118,14 +116,10 @@ def side_by_side(
 
 
 def _workers(requests: Sequence[Request]) -> int:
-    """Give each core a solve. If that would leave most of them idle, spread one over them all."""
     if not requests or requests[0].placement.mesh is not None:
         return 1
     largest = max(memory_needed(own.problem, own.method) for own in requests)
-    room = memory.on_devices(jax.local_devices()[:1]) / largest
-    workers = max(int(min(cores.available(), len(requests), room)), 1)
-    is_mostly_idle = jax.default_backend() == "cpu" and 2 * workers <= cores.available()
-    return 1 if is_mostly_idle else workers
+    return threads.worthwhile(len(requests), largest)
 
 
 def _in_order(requests: Sequence[Request]) -> list[tuple[int, Request]]:

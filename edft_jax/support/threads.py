@@ -8,8 +8,16 @@ from typing import Any
 
 import jax
 
-from edft_jax.support import cores
+from edft_jax.support import cores, memory
 from edft_jax.support.platform import variant
+
+
+def worthwhile(jobs: int, largest: float) -> int:
+    """Give each core a job of these bytes. If most would be idle, spread one job over them all."""
+    room = memory.on_devices(jax.local_devices()[:1]) / largest
+    count = max(int(min(cores.for_one_job(), jobs, room)), 1)
+    is_mostly_idle = jax.default_backend() == "cpu" and 2 * count <= cores.available()
+    return 1 if is_mostly_idle else count
 
 
 @contextlib.contextmanager

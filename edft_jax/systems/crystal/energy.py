@@ -110,6 +110,11 @@ class CrystalEnergy(SystemEnergy):
         return tuple(np.asarray(self.layout.kpoints.sizes).tolist())
 
     @property
+    def given_cell(self) -> np.ndarray:
+        """`cell`, in the vectors that the atoms had."""
+        return np.linalg.inv(self.layout.kpoints.change).round() @ np.asarray(self.cell)
+
+    @property
     def unseen_work(self) -> int:
         """Return how much more a program computes than these arrays suggest; see `Program`."""
         dispersion = self.part("dispersion")
@@ -229,6 +234,13 @@ class CrystalEnergy(SystemEnergy):
     def terms_forces_and_stress(self, X: Array, f: Array) -> tuple[dict[str, Array], Array, Array]:
         """Return all three from one program."""
         return self.run(_terms_forces_and_stress, X, f)
+
+    def forces_from(self, by_positions: Array) -> Array:
+        """Turn ∂E/∂R at the k-points in use into those forces. This is linear."""
+        forces = by_positions.mean(0) - by_positions
+        if (electrodes := self.part("electrodes")) is not None:
+            forces += electrodes.pull(self.cell, -by_positions.mean(0))
+        return forces if self.symmetry is None else self.symmetry.vectors(forces)
 
     def density(self, X: Array, f: Array) -> Array:
         """Return electrons per bohr³ on the grid over `cell`; a magnet has `Spin.fields`."""
@@ -419,9 +431,6 @@ def _terms_forces_and_stress(
 
     gradient = jax.grad(deformed, (0, 1), has_aux=True)
     (by_positions, by_strain), terms = gradient(energy.positions, jnp.zeros((3, 3)))
-    forces, stress = by_positions.mean(0) - by_positions, by_strain / volume(energy.cell)
-    if (electrodes := energy.part("electrodes")) is not None:
-        forces += electrodes.pull(energy.cell, -by_positions.mean(0))
-    if (symmetry := energy.symmetry) is None:
-        return terms, forces, stress
-    return terms, symmetry.vectors(forces), symmetry.tensor(stress)
+    stress = by_strain / volume(energy.cell)
+    stress = stress if energy.symmetry is None else energy.symmetry.tensor(stress)
+    return terms, energy.forces_from(by_positions), stress

@@ -39,6 +39,7 @@ class Layout:
     tetrahedra: str | None = static()
     relatives: Relatives | None = aside(default=None)
     model: Any = aside(default=None)
+    discretisation: Any = aside(default=None)
     meshes: Any = aside(default=None)  # A hybrid's.
 
     @property

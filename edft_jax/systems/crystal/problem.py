@@ -80,6 +80,7 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         electrons.tetrahedra,
         relatives,
         model,
+        discretisation,
         meshes := model.exact_exchange and make_meshes(model, discretisation, basis, group),
     )
     parts, geometry = build_parts(model, discretisation), model.deformation.of(structure)

@@ -27,7 +27,7 @@ from edft_jax.systems.crystal.augmentation.stars import Stars, find_stars
 from edft_jax.systems.crystal.basis.centred import AtomCentred
 from edft_jax.systems.crystal.basis.density_waves import frequencies, to_grid
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
-from edft_jax.systems.crystal.basis.harmonics import polynomials
+from edft_jax.systems.crystal.basis.harmonics import by_column, polynomials, solid_harmonics
 from edft_jax.systems.crystal.basis.spinors import SpinorFunctions, spinor_harmonics
 from edft_jax.systems.crystal.model.lattice import reciprocal
 from edft_jax.systems.crystal.model.model import Model
@@ -62,12 +62,19 @@ class AugmentedSpecies:
     momenta: tuple[int, ...] = static()
     charge_momenta: tuple[int, ...] = static()  # Ascending.
 
-    @property
-    def overlaps(self) -> Any:
-        """q between the projectors as the orbitals meet them."""
+    def between_projectors(self, matrix: Any) -> Any:
+        """Carry a matrix such as q to the projectors as the orbitals meet them."""
         if (U := self.harmonics) is None:
-            return self.q
-        return U.conj().T @ jnp.kron(self.q, jnp.eye(2)) @ U
+            return matrix
+        return U.conj().T @ jnp.kron(matrix, jnp.eye(2)) @ U
+
+    def charges_at(self, G: Array) -> Array:
+        """Return Q_ij(G) for one wave vector, and an atom at the origin."""
+        radial, harmonic = by_column(self.charge_momenta)
+        Y = solid_harmonics(G, max(self.charge_momenta))[harmonic]
+        turns = (-1j) ** np.array(self.charge_momenta)[radial]
+        forms = self.charge_radials(jnp.sum(G**2)[None])[0, radial] * Y * turns
+        return self.between_projectors(self.couplings @ forms)
 
 
 class Waves(NamedTuple):
@@ -104,7 +111,10 @@ class AugmentedAtoms:
         if self.spin.has_spinors:
             P = SpinorFunctions(P, tuple(kind.harmonics for kind in self.species))
         q = block_diag(
-            *(jnp.kron(jnp.eye(len(kind.atoms)), kind.overlaps) for kind in self.species)
+            *(
+                jnp.kron(jnp.eye(len(kind.atoms)), kind.between_projectors(kind.q))
+                for kind in self.species
+            )
         )
         G, waves = reciprocal(geometry.cell).T @ self.stars.millers, []
         for kind in self.species:
@@ -116,6 +126,13 @@ class AugmentedAtoms:
             site_symmetry(geometry.symmetry, kind.atoms, kind.momenta) for kind in self.species
         ]
         return Table(make_overlap(P, q), G, waves, groups)
+
+    def charges_at(self, G: Array, positions: Array) -> Array:
+        """Return Q(G) between all the projectors. At G = 0 it is q."""
+        phases = jnp.exp(-1j * (positions @ G))
+        return block_diag(
+            *(jnp.kron(jnp.diag(phases[kind.atoms]), kind.charges_at(G)) for kind in self.species)
+        )
 
     def occupancies(self, table: Table, projections: Array, occupations: Array) -> list[Array]:
         """Return ρ for each species, `(fields, atoms, columns, columns)`, from P†ψ and w f."""

@@ -44,6 +44,7 @@ class Model:
     reservoir: Reservoir | None = None
     held: HeldMoments | None = None
     exact_exchange: dict[str, Any] | None = None  # A hybrid's settings.
+    masses: np.ndarray | None = None  # The atoms', in atomic mass units.
 
     @property
     def spin(self) -> Spin:
@@ -115,6 +116,7 @@ def make_model(atoms: Any, given: SimpleNamespace, terms: tuple[Any, ...]) -> Mo
         held,
         functional.exact
         and exchange_settings.checked("exact_exchange", given.exact_exchange or {}),
+        atoms.get_masses(),
     )
     if functional.exact and electrons.tetrahedra:
         raise ValueError(f"{functional.name} is not offered with tetrahedra; take a smearing")

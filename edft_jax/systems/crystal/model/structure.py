@@ -40,6 +40,7 @@ class Structure:
     bonds: Bonds | None = None
     spin_orbit: bool = False
     held_vectors: tuple[np.ndarray, ...] = ()  # Like the moments, a symmetry must keep these.
+    pattern: np.ndarray | None = None  # And this polar vector at each atom, of a perturbation.
 
     @property
     def has_spinors(self) -> bool:

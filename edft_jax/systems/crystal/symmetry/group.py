@@ -110,7 +110,7 @@ def reduce_mesh(
 
 @functools.lru_cache(maxsize=8)
 def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return W and t of the operations that keep the elements, moments, boundaries and bonds.
+    """Return W and t of the operations that keep the atoms, and all else that a structure has.
 
     Of non-collinear moments they keep only the sizes; see `with_spin_rotations`.
     """
@@ -122,6 +122,13 @@ def find_operations(structure: Structure, tolerance: float) -> tuple[np.ndarray,
         x = structure.scaled_positions
         for index, (w, step) in enumerate(zip(W, t, strict=True)):
             kept[index] &= bonds.images(x, w, atoms_at(x, x @ w.T + step)).min() >= 0
+    if (pattern := structure.pattern) is not None:
+        x, turned = structure.scaled_positions, pattern @ _cartesian(structure.cell, W)
+        # Most operations fail for the longest vector, which is far quicker to try than all.
+        first = np.linalg.norm(pattern, axis=1).argmax()
+        kept &= abs(pattern[atoms_at(x, W @ x[first] + t)] - turned[:, first]).max(1) < PRECISION
+        images = _images(structure, W[kept], t[kept])
+        kept[kept] = abs(pattern[images] - turned[kept]).max((1, 2)) < PRECISION
     return W[kept], t[kept]
 
 
@@ -186,6 +193,10 @@ def atoms_at(scaled: np.ndarray, places: np.ndarray) -> np.ndarray:
     return abs(offsets - np.rint(offsets)).sum(-1).argmin(1)
 
 
+def _cartesian(cell: np.ndarray, W: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(cell) @ W.mT @ cell
+
+
 def _images(structure: Structure, W: np.ndarray, t: np.ndarray) -> np.ndarray:
     scaled = structure.scaled_positions
     return np.array([atoms_at(scaled, scaled @ w.T + step) for w, step in zip(W, t, strict=True)])
@@ -234,7 +245,7 @@ def _tabulate(
         index.ravel()[is_first],
         np.bincount(numbers).astype(float),
         translates,
-        np.linalg.inv(cell) @ W.mT @ cell,
+        _cartesian(cell, W),
         _images(structure, W, t),
         offset,
         turns if structure.has_spinors else None,

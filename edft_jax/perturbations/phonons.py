@@ -1,0 +1,100 @@
+"""Force constants for phonopy, from Hessian-vector products in a supercell."""
+
+from typing import Any
+
+import numpy as np
+
+from edft_jax.perturbations.dielectric import Dielectric, dielectric
+from edft_jax.perturbations.displacements import products
+from edft_jax.perturbations.supercell import in_supercell
+from edft_jax.perturbations.unperturbed import Unperturbed
+from edft_jax.support import checks
+from edft_jax.support.extras import require
+from edft_jax.support.units import ANGSTROM, EV
+from edft_jax.systems.crystal.model.boundaries import Boundaries
+from edft_jax.systems.crystal.model.supercell import cells_within
+from edft_jax.systems.crystal.properties.state import GroundState
+from edft_jax.systems.crystal.symmetry.group import atoms_at
+
+
+def phonons(
+    state: GroundState,
+    supercell: Any = (2, 2, 2),
+    *,
+    splitting: bool | Dielectric | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Return a `phonopy.Phonopy` that has its force constants, in eV and Å.
+
+    Args:
+        state: A converged crystal. Its cell is phonopy's primitive one.
+        supercell: Three repeats, or phonopy's `supercell_matrix`. The phonons are exact at the wave
+            vectors that fit into it. An axis that is not periodic is not repeated.
+        splitting: Whether to add the macroscopic field that splits a polar insulator's longitudinal
+            modes off; or the `dielectric` that gives it. By default, for a bulk insulator's
+            supercell.
+        progress: As in `minimize`.
+    """
+    unit = Unperturbed(state)
+    boundaries = unit.model.structure.boundaries
+    matrix = _matrix(supercell, boundaries)
+    phonon, is_repeated = _phonopy(unit, matrix), (matrix != np.eye(3)).any()
+    crystal = Unperturbed(in_supercell(unit, matrix, progress)) if is_repeated else unit
+    if splitting is None:
+        splitting = bool(is_repeated and unit.is_insulator and not _finite_axes(boundaries))
+    if splitting:
+        polar = (
+            splitting if isinstance(splitting, Dielectric) else dielectric(state, progress=progress)
+        )
+        phonon.nac_params = polar.nac_params
+
+    energy: Any = crystal.energy
+    scaled = np.asarray(energy.positions) @ np.linalg.inv(energy.given_cell)
+    action = crystal.action.with_translations(scaled, cells_within(matrix) @ np.linalg.inv(matrix))
+    moves = action.displacements(crystal.symmetry_saves_work)
+    constants = action.force_constants(moves, products(crystal, moves, progress))
+    order = atoms_at(scaled, phonon.supercell.scaled_positions)
+    constants = (constants + constants.transpose(1, 0, 3, 2))[np.ix_(order, order)] / 2
+    phonon.force_constants = np.ascontiguousarray(constants * ANGSTROM**2 / EV)
+    if not boundaries.has_metal:  # An electrode pulls on the slab as a whole.
+        phonon.symmetrize_force_constants(show_drift=False)
+    return phonon
+
+
+def _finite_axes(boundaries: Boundaries) -> list[int]:
+    return [*boundaries.open_axes, *([boundaries.sawtooth.axis] if boundaries.sawtooth else [])]
+
+
+def _matrix(supercell: Any, boundaries: Boundaries) -> np.ndarray:
+    """Return the supercell's vectors as rows, scaled by the atoms' cell."""
+    finite = _finite_axes(boundaries)
+    if np.ndim(np.array(supercell, object)) != 2:
+        return np.diag(
+            np.where(np.isin(range(3), finite), 1, checks.three_counts("supercell", supercell))
+        )
+    matrix = checks.real_array("supercell", supercell).T
+    if matrix.shape != (3, 3) or (matrix % 1).any() or np.linalg.det(matrix) < 0.5:
+        raise ValueError(
+            "supercell is three repeats, or 3 × 3 whole numbers of positive determinant"
+        )
+    if any((own[finite] != np.eye(3)[finite]).any() for own in (matrix, matrix.T)):
+        raise ValueError("the supercell must keep each cell vector that is not periodic as it is")
+    return matrix.astype(int)
+
+
+def _phonopy(crystal: Unperturbed, matrix: np.ndarray) -> Any:
+    energy: Any = crystal.energy
+    structure, cell = crystal.model.structure, energy.given_cell
+    atoms = require("phonopy.structure.atoms").PhonopyAtoms(
+        symbols=[structure.elements[kind] for kind in structure.species],
+        cell=cell / ANGSTROM,
+        scaled_positions=np.asarray(energy.positions) @ np.linalg.inv(cell),
+        masses=crystal.model.masses,
+    )
+    make = require("phonopy").Phonopy
+    phonon = make(atoms, matrix.T, np.eye(3))
+    # phonopy sees only the atoms, while moments, fields or orbitals may lower the symmetry.
+    rotations = np.unique(crystal.action.rotations.round(3) + 0.0, axis=0)
+    if len(phonon.primitive_symmetry.pointgroup_operations) > len(rotations):
+        return make(atoms, matrix.T, np.eye(3), is_symmetry=False)
+    return phonon

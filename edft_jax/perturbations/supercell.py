@@ -1,0 +1,98 @@
+"""A solved crystal in a supercell: its orbitals are folded there, and a solve confirms them."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from edft_jax.perturbations.unperturbed import Unperturbed
+from edft_jax.problem.problem import Problem
+from edft_jax.problem.start import make_nudge
+from edft_jax.solve.minimize import minimize
+from edft_jax.support import pytree
+from edft_jax.systems.crystal.basis import kpoints
+from edft_jax.systems.crystal.basis.band_count import band_count
+from edft_jax.systems.crystal.basis.bloch import Bloch
+from edft_jax.systems.crystal.basis.discretisation import discretise
+from edft_jax.systems.crystal.basis.grids import PRODUCT_CUTOFF, spanned_grid
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.model.supercell import cells_within, repeated
+from edft_jax.systems.crystal.problem import make_problem
+from edft_jax.systems.crystal.properties.state import GroundState
+from edft_jax.systems.crystal.properties.unfolding import UnfoldedStates
+from edft_jax.systems.crystal.start.saved import starting_from_states
+
+
+def in_supercell(crystal: Unperturbed, matrix: np.ndarray, progress: bool | None) -> GroundState:
+    """Return the state in `matrix` @ the atoms' cell."""
+    model = repeated(_in_given_cell(crystal), matrix)
+    cells = len(model.structure.species) // len(crystal.model.structure.species)
+    problem = make_problem(model, discretise(model, _sampling(crystal, model, matrix, cells)))
+    problem = _folded(crystal, crystal.with_settings(problem, cells), matrix)
+    return GroundState(problem, minimize(problem, progress=progress))
+
+
+def _in_given_cell(crystal: Unperturbed) -> Model:
+    """The moments that chose the space group are not always the ones that the solve began with."""
+    model, own = crystal.model, crystal.discretisation
+    cell = np.linalg.inv(own.kpoints.change).round() @ own.structure.cell
+    return replace(model, structure=replace(model.structure, cell=cell))
+
+
+def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray, cells: int) -> Any:
+    """Return the keywords of `discretise`. Where they can, grid and k-points stay the same."""
+    own, repeats = crystal.discretisation, abs(np.diag(matrix))
+    is_diagonal, points = (np.diag(repeats) == matrix).all(), own.kpoints
+    if is_diagonal and (points.sizes % repeats).any():
+        sizes = -(-points.sizes // repeats) * repeats
+        points = kpoints.mesh(tuple(sizes), points.points[0] * points.sizes, model.spin)
+    tiled = repeats * own.grid
+    is_tiled = is_diagonal and (own.kpoints.change == np.eye(3)).all()
+    is_tiled &= (
+        tiled >= spanned_grid(model.structure.cell, own.density_cutoff / PRODUCT_CUTOFF)
+    ).all()
+    most = cells * crystal.bands
+    return SimpleNamespace(
+        cutoff=own.cutoff,
+        density_cutoff=own.density_cutoff,
+        fft_grid=tuple(tiled.tolist()) if is_tiled else None,
+        kpts=np.column_stack([points.points @ matrix.T, points.weights]),
+        kshift=np.zeros(3),
+        bands=most if crystal.is_insulator else min(band_count(model, None), most),
+        add_bands=not crystal.is_insulator,
+        occupations=None,
+        smearing=None,
+        symmetry=own.symmetry,
+    )
+
+
+def _folded(crystal: Unperturbed, problem: Problem, matrix: np.ndarray) -> Problem:
+    """Start each k-point from the lowest states of all those that fold onto it."""
+    energy: Any = problem.energy
+    state, points, folds = (
+        crystal.state,
+        energy.layout.kpoints.irreducible(),
+        cells_within(matrix.T),
+    )
+    wanted = (points[:, None] + folds) @ np.linalg.inv(matrix.T)
+    known = UnfoldedStates(
+        crystal.energy, state.result, np.concatenate(wanted), crystal.bands, exact=False
+    )
+    each, states, n = iter(known), [], problem.shape[-1]
+    levels, f = (
+        own.reshape(len(own), len(points), -1) for own in (known.levels, known.occupations)
+    )
+    order = np.argsort(levels, kind="stable")[..., :n]
+    levels, f = (np.take_along_axis(own, order, -1) for own in (levels, f))
+    for block, k in enumerate(points):
+        parts = [next(each).in_cell(matrix) for _ in folds]
+        millers = np.vstack([own.millers + np.rint(own.k - k).astype(int) for own in parts])
+        psi = np.concatenate([own.on(k, millers) for own in parts], -1)
+        psi = np.take_along_axis(psi, order[:, block, None], -1)
+        states.append(Bloch(k, millers, levels[:, block], psi))
+    mu = np.ravel(state.result.fermi_level)
+    f = np.where(np.isnan(f), levels <= mu[:, None, None], f)
+    problem = starting_from_states(problem, states, f, mu)
+    # Noise could lead away from the crystal's own periodicity.
+    return pytree.replace(problem, start=pytree.replace(problem.start, nudge=make_nudge()))

@@ -1,0 +1,177 @@
+"""A solved crystal, set up again with only the symmetry that a perturbation leaves it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from edft_jax.problem.occupations.pinned import Pinned
+from edft_jax.problem.problem import Problem
+from edft_jax.programs.program import program
+from edft_jax.result import Result
+from edft_jax.status import Status
+from edft_jax.support import pytree
+from edft_jax.systems.crystal.basis.discretisation import Discretisation
+from edft_jax.systems.crystal.energy import CrystalEnergy
+from edft_jax.systems.crystal.model.deformation import Deformation
+from edft_jax.systems.crystal.model.model import Model
+from edft_jax.systems.crystal.problem import make_problem
+from edft_jax.systems.crystal.properties.state import GroundState
+from edft_jax.systems.crystal.start.transfer import find_transfer
+from edft_jax.systems.crystal.symmetry.action import Action
+from edft_jax.systems.crystal.symmetry.group import PRECISION, Symmetry, find_operations
+
+# A crystal is an insulator if every occupation is this near to 0 or 1.
+WHOLE = 1e-5
+# A state has a symmetry if that changes its density by less than this share of the highest.
+SYMMETRIC = 3e-4
+
+
+class Subgroup(NamedTuple):
+    """The state with only the operations that some perturbations keep, and which those are."""
+
+    members: list[int]
+    problem: Problem
+    result: Result
+
+
+class Unperturbed:
+    """An insulator keeps only its full bands, at zero temperature.
+
+    Attributes:
+        model, discretisation: What sets it up, with the atoms where they were solved.
+        action: That of the operations which the solved state really has.
+    """
+
+    def __init__(self, state: GroundState) -> None:
+        _require_minimum(state)
+        self.state, self.energy = state, cast(CrystalEnergy, state.problem.energy)
+        self.model, self.discretisation = _at_solved_geometry(self.energy)
+        f = np.asarray(state.result.occupations)
+        counts = f.round().sum(-1)
+        self.is_insulator = abs(f - f.round()).max() < WHOLE and not np.ptp(counts, axis=-1).any()
+        self.is_insulator &= state.problem.reservoir is None
+        self.bands = int(counts.max()) if self.is_insulator else f.shape[-1]
+        self.occupations = (f.round() if self.is_insulator else f)[..., : self.bands]
+        if self.is_insulator:
+            cold = replace(self.model.electrons, temperature=0.0, smearing="fermi-dirac")
+            self.model = replace(self.model, electrons=cold)
+        elif isinstance(state.problem.entropy, Pinned):
+            raise ValueError("fractional occupations that are given have no response; free them")
+        group = self._group()
+        if group is None:
+            self.discretisation = replace(self.discretisation, symmetry=False)
+        self.action = Action.of(group, self.model.structure.scaled_positions)
+
+    @property
+    def symmetry_saves_work(self) -> bool:
+        """Whether the space group left any k-points out."""
+        used = self.energy.layout.kpoints
+        return used.block_count < used.merged(np.eye(3)[None])[0].block_count
+
+    def with_settings(self, problem: Problem, cells: int = 1) -> Problem:
+        """Give a metal's new problem what was changed in the state's since that was built."""
+        if self.is_insulator:
+            return problem
+        old, energy = self.state.problem, cast(CrystalEnergy, problem.energy)
+        return pytree.replace(
+            problem,
+            energy=energy.with_negative_occupations() if self.energy.signed else energy,
+            electrons=cells * np.asarray(old.electrons),
+            temperature=old.temperature,
+            entropy=old.entropy,
+        )
+
+    def subgroups(self, patterns: np.ndarray) -> Iterator[Subgroup]:
+        """Gather those that keep the same operations. Each pattern is a vector at every atom."""
+        own, alike, marked = self.discretisation, defaultdict(list), {}
+        uses_group = bool(own.symmetry) and self.symmetry_saves_work
+        for index, pattern in enumerate(patterns):
+            structure = replace(own.structure, pattern=pattern / (abs(pattern).max() or 1))
+            kept = find_operations(structure, PRECISION) if uses_group else ()
+            alike[key := b"".join(part.tobytes() for part in kept)].append(index)
+            marked[key] = replace(own, structure=structure, symmetry=uses_group and own.symmetry)
+        for key, members in alike.items():
+            yield Subgroup(members, *self._carried_to(marked[key]))
+
+    def _carried_to(self, discretisation: Discretisation) -> tuple[Problem, Result]:
+        chosen = replace(discretisation, bands=self.bands)
+        problem, result = self.with_settings(make_problem(self.model, chosen)), self.state.result
+        transfer = find_transfer(self.energy, problem.energy, np.eye(3))
+        assert transfer is not None and transfer.is_lossless
+        X, levels = (np.asarray(own) for own in (result.orbitals, result.solver_levels))
+        result = pytree.replace(
+            result,
+            orbitals=transfer.orbitals(X[..., : self.bands]),
+            occupations=transfer.by_band(self.occupations),
+            levels=transfer.by_band(levels[..., : self.bands]),
+            fermi_level=np.asarray(result.fermi_level),
+            **dict.fromkeys(vars(result).keys() - _NEEDED),
+        )
+        K = problem.preconditioner
+        K = pytree.replace(K, waves=None) if self.is_insulator else K  # Nothing screens.
+        energy = pytree.replace(problem.energy, layout=None)
+        return pytree.replace(problem, energy=energy, preconditioner=K, start=None), result
+
+    def _group(self) -> Symmetry | None:
+        """A solve that saved no k-point by symmetry was free to break it."""
+        if not self.discretisation.symmetry:
+            return None
+        group, used = (
+            replace(self.discretisation, symmetry="always").reduced()[1],
+            self.energy.symmetry,
+        )
+        if group is None or (used is not None and _is_same(group, used)):
+            return group
+        result = self.state.result
+        density = np.asarray(self.energy.density(result.orbitals, result.occupations))
+        density = density.reshape(-1, *density.shape[-3:])
+        change = abs(np.asarray(_averaged(group, density)) - density).max()
+        return group if change < SYMMETRIC * density.max() else None
+
+
+_NEEDED = {"orbitals", "occupations", "levels", "fermi_level"}
+
+
+def _require_minimum(state: GroundState) -> None:
+    if not isinstance(state, GroundState):
+        raise TypeError(f"state is a {type(state).__name__}; pass a GroundState, or calc.state")
+    if not state.result.converged:
+        message = Status(int(state.result.status)).message
+        raise ValueError(f"a response needs a converged state, and this one is not: {message}")
+    layout = cast(CrystalEnergy, state.problem.energy).layout
+    if layout.tetrahedra:
+        raise ValueError("tetrahedra give no minimum, and so no response; take a smearing")
+    if layout.model is None:
+        raise ValueError("JAX has rebuilt this problem; pass the one that edft_jax.crystal made")
+
+
+def _at_solved_geometry(energy: Any) -> tuple[Model, Discretisation]:
+    """A calculator moves the atoms of a problem, and keeps the rest."""
+    model, own = energy.layout.model, energy.layout.discretisation
+    stretch = np.linalg.solve(own.structure.cell, energy.cell)
+    structure = replace(
+        own.structure, positions=np.asarray(energy.positions) @ np.linalg.inv(stretch)
+    )
+    model = replace(
+        model,
+        structure=replace(structure, moments=model.structure.moments),
+        deformation=Deformation(stretch, is_exact=True),
+        is_spin_open=False,
+    )
+    return model, replace(own, structure=structure, as_typed=None)
+
+
+def _is_same(group: Symmetry, other: Symmetry) -> bool:
+    return all(
+        np.array_equal(getattr(group, name), getattr(other, name))
+        for name in ("images", "translates")
+    )
+
+
+@program()
+def _averaged(group: Symmetry, density: Array) -> Array:
+    return group.fields(density)
