@@ -42,7 +42,11 @@ LIBXC = {
 def random_points(count=200):
     rng = np.random.default_rng(0)
     density = 10 ** rng.uniform(-5, 2, count) * rng.uniform(0.01, 1, (2, count))
-    return density, rng.normal(size=(2, 3, count)) * density[:, None] ** (4 / 3) * 4
+    gradient = rng.normal(size=(2, 3, count)) * density[:, None] ** (4 / 3) * 4
+    # Perdew and Zunger's join has a test of its own.
+    rs = (0.75 / np.pi / np.array([density[0], density.sum(0)])) ** (1 / 3)
+    kept = (abs(rs - 1) > PZ_JOIN).all(0)
+    return density[:, kept], gradient[..., kept]
 
 
 @pytest.mark.parametrize("name", sorted(FUNCTIONALS.keys() | SPELLINGS.keys() - HYBRIDS.keys()))
@@ -84,6 +88,15 @@ def test_perdew_and_zungers_two_formulas_are_joined_without_a_step():
     found = np.asarray(jax.jit(find_functional("pz").__call__)(density[None])) / density
     np.testing.assert_allclose(found, expected, atol=2e-5)
     assert abs(np.diff(found, 2)).max() < abs(np.diff(expected, 2)).max() / 100
+
+
+def test_their_join_puts_no_spike_into_the_potential_or_the_kernel():
+    density = 3 / (4 * np.pi * np.linspace(0.8, 1.2, 4000) ** 3)
+    _, (potential, *_), (kernel, *_), _ = libxc.eval_xc("1,9", density, deriv=2)
+    slope = jax.grad(lambda n: find_functional("pz")(n[None, None])[0])
+    found = jax.jit(jax.vmap(jax.value_and_grad(slope)))(density)
+    np.testing.assert_allclose(found[0], potential, atol=1e-4)
+    np.testing.assert_allclose(found[1], kernel, rtol=0.02)
 
 
 def test_one_channel_is_the_total_density():

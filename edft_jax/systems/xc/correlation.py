@@ -34,8 +34,9 @@ PZ_FITS = (
     (-0.0843, 1.3981, 0.2611, 0.01555, -0.0269, 0.0007, -0.0048),
 )
 # Its two formulas miss each other by 3e-5 hartree at rs = 1, a step at which a line search could
-# stall. They are joined smoothly within this distance of it.
-PZ_JOIN = 0.003
+# stall. They are joined smoothly within this distance of it. A narrower join would put spikes into
+# the potential. This one changes an energy by under 1e-6 hartree an atom.
+PZ_JOIN = 0.1
 # Can. J. Phys. 58, 1200: A, b, c and x₀ of the unpolarised gas, the polarised gas and the
 # stiffness.
 VWN_FITS = (
