@@ -26,6 +26,7 @@ from edft_jax.systems.crystal.model.spin import PAULI
 from edft_jax.systems.crystal.observables.kinetic_density import KineticDensity
 from edft_jax.systems.crystal.observables.observable import Geometry, Observable, Observed
 from edft_jax.systems.crystal.pseudopotentials.interface import Radial
+from edft_jax.systems.crystal.terms.holes import linear_in_holes
 from edft_jax.systems.crystal.terms.term import Term
 from edft_jax.systems.crystal.terms.van_der_waals import Blocks, VanDerWaals
 from edft_jax.systems.xc.functional import Functional, find_functional
@@ -132,6 +133,8 @@ class ExchangeCorrelation(Term):
             tau = seen.expectations[KineticDensity.name]
             tau = tau if table.phases is None else to_grid(to_waves(tau) * table.phases, grid)
             tau = with_core(tau, table.core_tau)
+        if gradient is not None:
+            values, gradient, tau = linear_in_holes((values, gradient, tau), n[:, 0], table.G)
         points = jax.tree.map(at_points, (values, gradient, tau))
         weights = jnp.ones(points[0].shape[1]) if table.orbits is None else table.orbits[1]
         total = seen.voxel_volume * integral(_integrand, self.functional, points, weights)
