@@ -7,7 +7,7 @@ PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxpro
 	--quick-jit
 
 .PHONY: demo test test-slow verify lint format notebooks bench bench-molecules bench-workflows bench-crystals \
-	bench-cores bench-gpu bench-surfaces bench-spinors bench-hybrids bench-acwf stress
+	bench-cores bench-gpu bench-surfaces bench-spinors bench-hybrids bench-response bench-acwf stress
 
 demo: $(READY)
 	$(BIN)/edft-jax paper
@@ -82,12 +82,16 @@ bench-crystals: $(READY)
 bench-surfaces: $(READY)
 	for table in dispersion meta tpss work potential; do $(BIN)/python -m benchmarks.surfaces $$table; done
 
-# These two need pw.x and quantum-espresso-data, and the second downloads PseudoDojo.
+# These two need pw.x and quantum-espresso-data, and download PseudoDojo.
 bench-spinors: $(READY)
 	for table in cases random; do $(BIN)/python -m benchmarks.spinors $$table; done
 
 bench-hybrids: $(READY)
 	for table in accuracy time; do $(BIN)/python -m benchmarks.hybrids $$table; done
+
+# Needs pw.x, ph.x and quantum-espresso-data.
+bench-response: $(READY)
+	for table in gamma zone dielectric differences; do $(BIN)/python -m benchmarks.response $$table; done
 
 # Downloads PseudoDojo, and takes about two hours.
 bench-acwf: $(READY)

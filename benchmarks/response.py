@@ -37,7 +37,7 @@ THZ, UNIT_FREQUENCY = 33.35641, 5140.487
 # ph.x's tr2_ph. Its default of 1e-12 is too loose for 1 cm⁻¹.
 THRESHOLD = 1e-14
 # In bohr.
-STEP = 2e-3
+STEP = 0.01
 SCRIPT = """
 import sys, edft_jax as edft
 from edft_jax.pw import read_input
@@ -118,24 +118,27 @@ def numbers_after(title: str, text: str, count: int) -> np.ndarray:
     return np.array(re.findall(r"-?\d+\.\d+(?:E[-+]\d+)?", text.split(title)[1])[:count], float)
 
 
-def their_frequencies(dyn: str, atoms: Atoms, q: np.ndarray) -> np.ndarray:
-    n = len(atoms)
-    parts = numbers_after("Dynamical  Matrix in cartesian axes", dyn, 3 + 18 * n * n)[3:]
-    D = RYDBERG * parts.view(complex).reshape(n, n, 3, 3).swapaxes(1, 2).reshape(3 * n, -1)
-    no_drift = np.kron(np.eye(n) - (not q.any()) / n, np.eye(3))
-    scale = atoms.get_masses().repeat(3) ** -0.5
-    squares = np.linalg.eigvalsh(scale[:, None] * (no_drift @ D @ no_drift) * scale)
-    return UNIT_FREQUENCY * np.sign(squares) * abs(squares) ** 0.5
+def their_matrix(case: Case, folder: Path, q: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return ph.x's force constants at q, `(atoms, 3, atoms, 3)`, and the seconds."""
+    n, seconds = len(case.atoms), run_ph(case, folder, q)[1]
+    text = (folder / "dyn").read_text("utf-8")
+    parts = numbers_after("Dynamical  Matrix in cartesian axes", text, 3 + 18 * n * n)[3:]
+    return RYDBERG * parts.view(complex).reshape(n, n, 3, 3).swapaxes(1, 2), seconds
 
 
 def compare(case: Case, folder: Path, supercell: Any, q: np.ndarray) -> tuple[float, float, float]:
-    """Return the highest frequency, the largest difference, and the peer's seconds."""
-    seconds, dyn = run_ph(case, folder, q)[1], (folder / "dyn").read_text("utf-8")
+    """Return the highest frequency, the largest difference, and the peer's seconds at Γ."""
+    (at_gamma, seconds), n = their_matrix(case, folder, 0 * q), len(case.atoms)
+    D = their_matrix(case, folder, q)[0] if q.any() else at_gamma
+    D = D - np.einsum("aibj,ac->aicj", at_gamma, np.eye(n))  # The sum rule.
+    scale = case.atoms.get_masses().repeat(3) ** -0.5
+    squares = np.linalg.eigvalsh(scale[:, None] * D.reshape(3 * n, -1) * scale)
+    theirs = UNIT_FREQUENCY * np.sign(squares) * abs(squares) ** 0.5
     phonon = edft.phonons(ours(case.text), supercell, splitting=False, progress=False)
     phonon.masses = case.atoms.get_masses()
     phonon.run_qpoints([q])
     own = THZ * phonon.qpoints.frequencies[0]
-    return own.max(), abs(own - their_frequencies(dyn, case.atoms, q)).max(), seconds
+    return own.max(), abs(own - theirs)[0 if q.any() else 3 :].max(), seconds
 
 
 def gamma(folder: Path, cases: list[str] | None) -> Rows:

@@ -5,6 +5,7 @@ import contextlib
 import math
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +13,13 @@ from types import SimpleNamespace
 from typing import Any, cast
 
 import jax
+import numpy as np
 
 from edft_jax.cli import solving
 from edft_jax.files import labels
 from edft_jax.files.settings import warn_of_unused
 from edft_jax.files.structure import read_frames
+from edft_jax.perturbations.displacements import hessian_products
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
@@ -25,8 +28,9 @@ from edft_jax.solve.minimize import Request, checked_request
 from edft_jax.solve.placement import device_name
 from edft_jax.solve.progress import progress_bar
 from edft_jax.status import ConvergenceWarning, Status
-from edft_jax.support import cores
+from edft_jax.support import checks, cores
 from edft_jax.support.shapes import Shape
+from edft_jax.support.units import ANGSTROM, EV
 from edft_jax.systems.crystal.basis.discretisation import discretise, exchangeable_grid
 from edft_jax.systems.crystal.basis.grids import shared_grids
 from edft_jax.systems.crystal.build import translate
@@ -50,8 +54,10 @@ FOR_ONE_STRUCTURE = (
 # Frames are set up a window at a time, which ends at this many of them or this many numbers in
 # their X. That bounds the memory, and the programs that must be held at once.
 WINDOW_FRAMES, WINDOW_NUMBERS = 256, 2**29
-# What may go wrong with one frame and not with the next. The last is XLA's lack of memory.
-FAILURES = ValueError, OSError, MemoryError, ConvergenceWarning, jax.errors.JaxRuntimeError
+# Fewer than extended XYZ keeps.
+VECTOR_DECIMALS = 6
+# What may go wrong with one frame and not with the next. XLA's lack of memory is a RuntimeError.
+FAILURES = ValueError, OSError, MemoryError, ConvergenceWarning, RuntimeError
 
 
 @dataclass
@@ -95,6 +101,9 @@ def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[
     solver = solving.prepare(arguments, arguments.structure, output)
     structures = read_frames(arguments.structure, arguments.format)
     settings = {"tolerance": solver["tolerance"], "forces": with_forces}
+    if vectors := arguments.hessian_products:  # An output without them keeps its checksums.
+        settings["hessian_products"] = vectors
+    sequel = partial(_results, with_forces=with_forces, vectors=vectors)
     with progress_bar(arguments.progress, len(structures)) as bar:
         log, frames = Log(bar), []
         for index, atoms in enumerate(structures):
@@ -108,7 +117,7 @@ def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[
         bar.update(resumed)
         waiting = (frame for frame in _on_shared_grids(frames) if frame.checksum not in done)
         try:
-            with contextlib.closing(_solved(waiting, solver, with_forces, log)) as outcomes:
+            with contextlib.closing(_solved(waiting, solver, sequel, log)) as outcomes:
                 for frame, found in outcomes:
                     labels.append(output, frame.text(found))
                     done[frame.checksum] = found
@@ -131,7 +140,11 @@ def label_all(arguments: argparse.Namespace, keywords_for: Callable[[Any], dict[
 
 def _require_options(arguments: argparse.Namespace) -> None:
     if not (arguments.all and arguments.output):
-        raise ValueError("--all and --output go together")
+        raise ValueError("--all and --output go together, and --hessian-products needs both")
+    if arguments.hessian_products is not None:
+        checks.whole_number("--hessian-products", arguments.hessian_products)
+        if "tetrahedra" in arguments.smearing.lower():
+            raise ValueError("--hessian-products needs a smearing, and not tetrahedra")
     for name in FOR_ONE_STRUCTURE:
         if (value := getattr(arguments, name)) is not None and value is not False:
             raise ValueError(
@@ -162,10 +175,9 @@ def _on_shared_grids(frames: list[Frame]) -> list[Frame]:
 
 
 def _solved(
-    frames: Iterator[Frame], solver: dict[str, Any], with_forces: bool, log: Log
+    frames: Iterator[Frame], solver: dict[str, Any], sequel: Callable[..., Any], log: Log
 ) -> Generator[tuple[Frame, labels.Labels], None, None]:
     """Give each frame that converges, as soon as it has."""
-    sequel = partial(_results, with_forces=with_forces)
     for window in _windows(frames, solver, log):
         with side_by_side([request for _, request in window], sequel) as finished:
             for place, outcome in finished:
@@ -196,7 +208,7 @@ def _windows(
 
 
 def _results(
-    problem: Problem, result: Result, with_forces: bool
+    problem: Problem, result: Result, with_forces: bool, vectors: int | None
 ) -> tuple[labels.Labels, list[Warning]]:
     """Return what the ASE calculator would, the k-mesh and any doubts."""
     from edft_jax.ase.results import derived, outputs  # ASE's calculators are slow to import.
@@ -211,4 +223,14 @@ def _results(
     results = {name: found[name] for name in wanted}
     kpts = cast(CrystalEnergy, problem.energy).kpts
     charge = state.charge if problem.reservoir else None
-    return labels.Labels(results, None, kpts, charge), list(doubts(problem, result))
+    hessian = _hessian_columns(state, vectors) if vectors else ()
+    return labels.Labels(results, None, kpts, charge, hessian), list(doubts(problem, result))
+
+
+def _hessian_columns(state: GroundState, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return normal random vectors, which the positions seed, and their products in eV/Å²."""
+    positions = np.asarray(cast(CrystalEnergy, state.problem.energy).positions)
+    generator = np.random.default_rng(zlib.crc32(positions.tobytes()))
+    vectors = generator.normal(size=(count, *positions.shape)).round(VECTOR_DECIMALS)
+    products = hessian_products(state, vectors, progress=False) * ANGSTROM**2 / EV
+    return np.hstack(list(vectors)), np.hstack(list(products))

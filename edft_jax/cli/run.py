@@ -38,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame", type=int, help="which of several structures: 0 is the first, -1 the last")
     add("--all", action="store_true", help="solve every structure, and write them to --output")
     add("--output", type=Path, metavar="FILE", help="extended XYZ; a run that was stopped resumes")
+    add("--hessian-products", type=int, metavar="N", help="add them there, for N random vectors")
     add(
         "--magmoms",
         type=float,
@@ -108,7 +109,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print, and return the exit code."""
     keywords_for = partial(_frame_keywords, arguments, common := _keywords(arguments))
-    if arguments.all or arguments.output:
+    if arguments.all or arguments.output or arguments.hessian_products is not None:
         checked(common)  # A wrong option is no fault of a frame.
         return frames.label_all(arguments, keywords_for)
     solver = solving.prepare(arguments, arguments.structure)

@@ -22,8 +22,10 @@ from edft_jax.support.extras import require
 SUFFIXES = ".extxyz", ".xyz"
 CHECKSUM, INDEX, GRID, MESH = "edft_checksum", "edft_frame", "edft_fft_grid", "edft_kpts"
 CHARGE = "edft_charge"
+# Columns for each atom: displacements, and the Hessian's products with them.
+HESSIAN = "hessian_vectors", "hessian_products"
 # Besides ASE's properties. Fitting codes take a virial in preference to a stress.
-OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID, MESH, CHARGE
+OLD_LABELS = "virial", "virials", CHECKSUM, INDEX, GRID, MESH, CHARGE, *HESSIAN
 # What is left of a frame whose writing was cut short within its first two lines.
 BEGINNING = re.compile(rb'\d+(\n(L|La|Lat|Latt|Latti|Lattic|Lattice|Lattice=|Lattice="[^\n]*)?)?')
 
@@ -33,6 +35,7 @@ class Labels(NamedTuple):
     fft_grid: Any  # None if it was left to `crystal`.
     kpts: Any
     charge: float | None = None  # If the Fermi level is held.
+    hessian: tuple[np.ndarray, ...] = ()  # As `HESSIAN` names them, `(atoms, 3 × vectors)`.
 
 
 def checksum(atoms: Any, settings: Mapping[str, Any]) -> int:
@@ -55,7 +58,11 @@ def resume(path: Path, checksums: Iterable[int]) -> dict[int, Labels]:
     frames = read_lines(data[:end].decode().split("\n"), "extxyz", str(path)) if end else []
     done = {
         int(atoms.info[CHECKSUM]): Labels(
-            atoms.calc.results, atoms.info.get(GRID), atoms.info.get(MESH), atoms.info.get(CHARGE)
+            atoms.calc.results,
+            atoms.info.get(GRID),
+            atoms.info.get(MESH),
+            atoms.info.get(CHARGE),
+            tuple(atoms.arrays[name] for name in HESSIAN if name in atoms.arrays),
         )
         for atoms in frames
     }
@@ -88,6 +95,7 @@ def frame_text(atoms: Any, index: int, checksum: int, labels: Labels) -> str:
         atoms.info[GRID] = np.array(labels.fft_grid)
     if labels.charge is not None:
         atoms.info[CHARGE] = labels.charge
+    atoms.arrays.update(zip(HESSIAN, labels.hessian, strict=False))
     calculator = require("ase.calculators.singlepoint").SinglePointCalculator
     atoms.calc = calculator(atoms, **labels.results)
     require("ase.io").write(text, atoms, "extxyz")

@@ -6,6 +6,7 @@ import numpy as np
 
 from edft_jax.perturbations.dielectric import Dielectric, dielectric
 from edft_jax.perturbations.displacements import products
+from edft_jax.perturbations.solving import require_room
 from edft_jax.perturbations.supercell import in_supercell
 from edft_jax.perturbations.unperturbed import Unperturbed
 from edft_jax.support import checks
@@ -38,6 +39,9 @@ def phonons(
     unit = Unperturbed(state)
     boundaries = unit.model.structure.boundaries
     matrix = _matrix(supercell, boundaries)
+    # Even with a single k-point, X has this many numbers.
+    least = np.linalg.det(matrix) ** 2 * state.problem.shape[-2] * unit.bands
+    require_room(least * np.dtype(float).itemsize, "at least")
     phonon, is_repeated = _phonopy(unit, matrix), (matrix != np.eye(3)).any()
     crystal = Unperturbed(in_supercell(unit, matrix, progress)) if is_repeated else unit
     if splitting is None:

@@ -5,7 +5,7 @@ the atoms are augmented. It is what S^(−1/2) and the dipoles of the augmentati
 Berry's connection, and comes from the overlap of the orbitals at k with those at k + b.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from edft_jax.perturbations.solving import each_side
 from edft_jax.response.hessian import Hessian
 from edft_jax.response.orbitals import moved_orbitals
 from edft_jax.support.pytree import replace
+from edft_jax.systems.crystal.augmentation.charge import Table
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.hamiltonian import Hamiltonian, hamiltonian_at
 from edft_jax.systems.crystal.model.lattice import reciprocal
@@ -74,9 +75,10 @@ def _phase(energy: CrystalEnergy, X: Array, f: Array, b: Array, positions: Array
     """Return Berry's phase to first order, as k shifts by b and the atoms move, at a fixed X."""
     if (augmented := energy.augmented) is None:
         return jnp.zeros(())
-    tables: Any = energy.tabulated().augmentation, _moved(energy, b, positions).augmentation
-    (psi, projections), (moved, moved_projections) = (own.overlap.orbitals(X) for own in tables)
-    added = augmented.charges_at(b, energy.positions) @ moved_projections
+    forms = energy.tabulated(), _moved(energy, b, energy.positions), _moved(energy, b, positions)
+    here, shifted, there = (cast(Table, own.augmentation).overlap for own in forms)
+    (psi, projections), moved = here.orbitals(X), there.orbitals(X)[0]
+    added = augmented.charges_at(b, energy.positions) @ shifted.P.project(moved)
     overlaps = jnp.sum(psi.conj() * moved, -2) + jnp.sum(projections.conj() * added, -2)
     return -jnp.sum(energy.weights[:, None] * f * overlaps.imag)
 

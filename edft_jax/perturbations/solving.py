@@ -44,8 +44,7 @@ def respond(
     """
     subgroups = list(crystal.subgroups(patterns))
     copy = max(math.prod(own.problem.shape) * own.problem.dtype.itemsize for own in subgroups)
-    needed, room = (SHARED_COPIES + OWN_COPIES) * copy, memory.on_devices(jax.local_devices()[:1])
-    memory.require(needed, "That is for the response; take a smaller cell, or fewer k-points", room)
+    needed, room = require_room(copy)
     if (variant.value or jax.default_backend()) != "cpu":
         together = int(max(min((room / copy - SHARED_COPIES) / OWN_COPIES, BATCH), 1))
     calls = list(_calls(subgroups, together))
@@ -78,6 +77,14 @@ def respond(
             rows.update(zip(members[done], zip(*parts, strict=True), strict=False))
             bar.update(len(members[done]))
     return list(map(np.array, zip(*(rows[index] for index in sorted(rows)), strict=True)))
+
+
+def require_room(copy: float, about: str = "about") -> tuple[float, float]:
+    """Return the bytes that one solve needs for an X of this many, and those that there are."""
+    needed, room = (SHARED_COPIES + OWN_COPIES) * copy, memory.on_devices(jax.local_devices()[:1])
+    remedy = "That is for the response; take a smaller supercell, or fewer k-points"
+    memory.require(needed, remedy, room, about)
+    return needed, room
 
 
 def each_side(function: Callable[[Array], Any], sides: Array) -> Any:

@@ -26,21 +26,19 @@ from edft_jax.systems.crystal.start.saved import starting_from_states
 
 def in_supercell(crystal: Unperturbed, matrix: np.ndarray, progress: bool | None) -> GroundState:
     """Return the state in `matrix` @ the atoms' cell."""
-    model = repeated(_in_given_cell(crystal), matrix)
-    cells = len(model.structure.species) // len(crystal.model.structure.species)
-    problem = make_problem(model, discretise(model, _sampling(crystal, model, matrix, cells)))
-    problem = _folded(crystal, crystal.with_settings(problem, cells), matrix)
+    own, model = crystal.discretisation, crystal.model
+    cell = np.linalg.inv(own.kpoints.change).round() @ own.structure.cell
+    # The moments that chose the space group need not be those that the solve began with.
+    model, marked = (
+        repeated(replace(model, structure=replace(structure, cell=cell)), matrix)
+        for structure in (model.structure, own.structure)
+    )
+    problem = make_problem(model, discretise(marked, _sampling(crystal, model, matrix)))
+    problem = _folded(crystal, crystal.with_smearing(problem), matrix)
     return GroundState(problem, minimize(problem, progress=progress))
 
 
-def _in_given_cell(crystal: Unperturbed) -> Model:
-    """The moments that chose the space group are not always the ones that the solve began with."""
-    model, own = crystal.model, crystal.discretisation
-    cell = np.linalg.inv(own.kpoints.change).round() @ own.structure.cell
-    return replace(model, structure=replace(model.structure, cell=cell))
-
-
-def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray, cells: int) -> Any:
+def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray) -> Any:
     """Return the keywords of `discretise`. Where they can, grid and k-points stay the same."""
     own, repeats = crystal.discretisation, abs(np.diag(matrix))
     is_diagonal, points = (np.diag(repeats) == matrix).all(), own.kpoints
@@ -48,11 +46,9 @@ def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray, cells: int
         sizes = -(-points.sizes // repeats) * repeats
         points = kpoints.mesh(tuple(sizes), points.points[0] * points.sizes, model.spin)
     tiled = repeats * own.grid
-    is_tiled = is_diagonal and (own.kpoints.change == np.eye(3)).all()
-    is_tiled &= (
-        tiled >= spanned_grid(model.structure.cell, own.density_cutoff / PRODUCT_CUTOFF)
-    ).all()
-    most = cells * crystal.bands
+    spanned = spanned_grid(model.structure.cell, own.density_cutoff / PRODUCT_CUTOFF)
+    is_tiled = is_diagonal and (own.kpoints.change == np.eye(3)).all() and (tiled >= spanned).all()
+    most = round(np.linalg.det(matrix)) * crystal.bands
     return SimpleNamespace(
         cutoff=own.cutoff,
         density_cutoff=own.density_cutoff,
@@ -70,11 +66,8 @@ def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray, cells: int
 def _folded(crystal: Unperturbed, problem: Problem, matrix: np.ndarray) -> Problem:
     """Start each k-point from the lowest states of all those that fold onto it."""
     energy: Any = problem.energy
-    state, points, folds = (
-        crystal.state,
-        energy.layout.kpoints.irreducible(),
-        cells_within(matrix.T),
-    )
+    state, points = crystal.state, energy.layout.kpoints.irreducible()
+    folds = cells_within(matrix.T)
     wanted = (points[:, None] + folds) @ np.linalg.inv(matrix.T)
     known = UnfoldedStates(
         crystal.energy, state.result, np.concatenate(wanted), crystal.bands, exact=False

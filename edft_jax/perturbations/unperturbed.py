@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from edft_jax.problem.occupations.pinned import Pinned
-from edft_jax.problem.problem import Problem
+from edft_jax.problem.problem import Problem, padded
 from edft_jax.programs.program import program
 from edft_jax.result import Result
 from edft_jax.status import Status
 from edft_jax.support import pytree
+from edft_jax.support.arrays import resize
 from edft_jax.systems.crystal.basis.discretisation import Discretisation
 from edft_jax.systems.crystal.energy import CrystalEnergy
 from edft_jax.systems.crystal.model.deformation import Deformation
@@ -56,11 +57,13 @@ class Unperturbed:
         self.is_insulator &= state.problem.reservoir is None
         self.bands = int(counts.max()) if self.is_insulator else f.shape[-1]
         self.occupations = (f.round() if self.is_insulator else f)[..., : self.bands]
+        count = np.asarray(state.problem.electrons)
+        electrons = replace(self.model.electrons, counts=count, total=float(count.sum()))
         if self.is_insulator:
-            cold = replace(self.model.electrons, temperature=0.0, smearing="fermi-dirac")
-            self.model = replace(self.model, electrons=cold)
+            electrons = replace(electrons, temperature=0.0, smearing="fermi-dirac")
         elif isinstance(state.problem.entropy, Pinned):
             raise ValueError("fractional occupations that are given have no response; free them")
+        self.model = replace(self.model, electrons=electrons)
         group = self._group()
         if group is None:
             self.discretisation = replace(self.discretisation, symmetry=False)
@@ -72,15 +75,14 @@ class Unperturbed:
         used = self.energy.layout.kpoints
         return used.block_count < used.merged(np.eye(3)[None])[0].block_count
 
-    def with_settings(self, problem: Problem, cells: int = 1) -> Problem:
-        """Give a metal's new problem what was changed in the state's since that was built."""
+    def with_smearing(self, problem: Problem) -> Problem:
+        """Give a metal's new problem the state's smearing, which may not be its model's."""
         if self.is_insulator:
             return problem
         old, energy = self.state.problem, cast(CrystalEnergy, problem.energy)
         return pytree.replace(
             problem,
             energy=energy.with_negative_occupations() if self.energy.signed else energy,
-            electrons=cells * np.asarray(old.electrons),
             temperature=old.temperature,
             entropy=old.entropy,
         )
@@ -99,31 +101,34 @@ class Unperturbed:
 
     def _carried_to(self, discretisation: Discretisation) -> tuple[Problem, Result]:
         chosen = replace(discretisation, bands=self.bands)
-        problem, result = self.with_settings(make_problem(self.model, chosen)), self.state.result
+        problem, old = self.with_smearing(make_problem(self.model, chosen)), self.state.result
         transfer = find_transfer(self.energy, problem.energy, np.eye(3))
         assert transfer is not None and transfer.is_lossless
-        X, levels = (np.asarray(own) for own in (result.orbitals, result.solver_levels))
-        result = pytree.replace(
-            result,
-            orbitals=transfer.orbitals(X[..., : self.bands]),
-            occupations=transfer.by_band(self.occupations),
-            levels=transfer.by_band(levels[..., : self.bands]),
-            fermi_level=np.asarray(result.fermi_level),
-            **dict.fromkeys(vars(result).keys() - _NEEDED),
+        if not chosen.symmetry:  # It is likely one of many frames, which should share programs.
+            problem = padded(problem, spare_orbitals=False)
+        X, levels = (
+            np.asarray(own)[..., : self.bands] for own in (old.orbitals, old.solver_levels)
         )
+        known = {
+            "orbitals": resize(transfer.orbitals(X), problem.shape),
+            "occupations": transfer.by_band(self.occupations),
+            "levels": transfer.by_band(levels),
+            "fermi_level": np.asarray(old.fermi_level),
+        }
         K = problem.preconditioner
         K = pytree.replace(K, waves=None) if self.is_insulator else K  # Nothing screens.
         energy = pytree.replace(problem.energy, layout=None)
-        return pytree.replace(problem, energy=energy, preconditioner=K, start=None), result
+        return (
+            pytree.replace(problem, energy=energy, preconditioner=K, start=None),
+            pytree.replace(old, **dict.fromkeys(vars(old)) | known),
+        )
 
     def _group(self) -> Symmetry | None:
         """A solve that saved no k-point by symmetry was free to break it."""
         if not self.discretisation.symmetry:
             return None
-        group, used = (
-            replace(self.discretisation, symmetry="always").reduced()[1],
-            self.energy.symmetry,
-        )
+        group = replace(self.discretisation, symmetry="always").reduced()[1]
+        used = self.energy.symmetry
         if group is None or (used is not None and _is_same(group, used)):
             return group
         result = self.state.result
@@ -131,9 +136,6 @@ class Unperturbed:
         density = density.reshape(-1, *density.shape[-3:])
         change = abs(np.asarray(_averaged(group, density)) - density).max()
         return group if change < SYMMETRIC * density.max() else None
-
-
-_NEEDED = {"orbitals", "occupations", "levels", "fermi_level"}
 
 
 def _require_minimum(state: GroundState) -> None:

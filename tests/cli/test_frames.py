@@ -190,3 +190,27 @@ def test_like_structures_share_a_grid_that_is_a_little_finer():
     grids = shared_grids(own)
     assert grids == {0: (24, 24, 20), 1: (24, 24, 20), 2: (20, 20, 20), 3: (40, 40, 40)}
     assert all(np.prod(grids[i]) <= MOST_REFINEMENT * np.prod(own[i][1]) for i in own)
+
+
+@pytest.mark.slow
+def test_hessian_products_are_labels_that_a_resumed_run_keeps(folder):
+    command = [*COMMAND.split(), "--hessian-products", "2"]
+    ase.io.write("in.extxyz", frames(1))
+    assert main(command) == 0
+    first = ase.io.read("out.extxyz")
+    ase.io.write("in.extxyz", frames(2))
+    assert main(command) == 0
+    found, second = ase.io.read("out.extxyz", ":")
+    assert (found.arrays["hessian_products"] == first.arrays["hessian_products"]).all()
+    assert (found.arrays["hessian_vectors"] != second.arrays["hessian_vectors"]).all()
+    forces = []
+    for h in 5e-4, -5e-4:
+        moved = found.copy()
+        moved.positions += h * found.arrays["hessian_vectors"][:, 3:]
+        moved.calc = EnsembleDFT(**SMALL_IN_EV, tolerance=1e-7)
+        forces.append(moved.get_forces())
+    assert found.arrays["hessian_products"][:, 3:] == near((forces[1] - forces[0]) / 1e-3, abs=5e-3)
+    assert (
+        main(COMMAND.replace("in.extxyz", "out.extxyz", 1).replace("t out.", "t new.").split()) == 0
+    )
+    assert "hessian_products" not in ase.io.read("new.extxyz").arrays

@@ -6,6 +6,8 @@ from jax.flatten_util import ravel_pytree
 
 import edft_jax as edft
 from edft_jax.response import linear_solve
+from edft_jax.response.orbitals import response_hessian
+from edft_jax.support.pytree import replace
 from tests.models import count_compilations, difference, hubbard, near, orbital_dependent
 
 TIGHT = 1e-11
@@ -157,3 +159,13 @@ def test_an_orbital_dependent_energy_has_no_response():
         result, moved = jax.jvp(solve, (1.0,), (1.0,))
     assert moved.free_energy == near(result.free_energy)
     assert np.isnan(moved.levels).all()
+
+
+def test_level_orbitals_whose_charge_is_rounding_exchange_none():
+    """They once seemed to do so at no cost, and the linear solve then diverged."""
+    levels = jnp.array([-0.1, 0.1, 5.7, 5.7])
+    problem = edft.Problem(lambda X, f: levels @ X**2 @ f, jnp.eye(4), 1, 1.0, entropy="gaussian")
+    result = edft.minimize(problem)
+    noisy = result.occupations.at[2:].set([2.98245e-16, 2.98200e-16])
+    mobility = jax.jit(lambda own: response_hessian(problem, own).mobility)
+    assert mobility(replace(result, occupations=noisy))[2, 3] < 1e-12

@@ -8,8 +8,9 @@ import numpy as np
 
 from edft_jax.systems.crystal.symmetry.group import Symmetry, atoms_at
 
-# Three orthonormal directions that lie on no usual axis or plane of symmetry.
-GENERAL = np.linalg.qr(np.array([[5, 4, 3.3], [-2, 3.1, 1], [1, -3, 6.1]]).T)[0].T
+# Three orthonormal directions, far from the axes and their planes, and a tensor with no symmetry.
+GENERAL = np.array([[2, 2, 1], [-2, 1, 2], [1, -2, 2]]) / 3
+LOPSIDED = np.array([[1, 0.3, 0.7], [0.3, 2.1, 0.2], [0.7, 0.2, 4.3]])
 # Setting a solve up costs about this share of solving it with no symmetry.
 SET_UP = 0.1
 # The images of the chosen directions must have this mean square along every axis.
@@ -80,8 +81,9 @@ def directions(rotations: np.ndarray, saves_work: bool) -> np.ndarray:
     rotations = rotations[np.unique(rotations.round(DECIMALS) + 0.0, axis=0, return_index=True)[1]]
     squares, axes = np.linalg.eigh(rotations + rotations.mT)
     onto_kept = axes * (squares > 2 - 10.0**-DECIMALS)[:, None] @ axes.mT
+    principal = np.linalg.eigh(np.mean(rotations.mT @ LOPSIDED @ rotations, 0))[1]
     candidates = {}
-    for own in (GENERAL @ onto_kept).reshape(-1, 3):
+    for own in (GENERAL @ principal.T @ onto_kept).reshape(-1, 3):
         if (length := np.linalg.norm(own)) > LEAST_REACH:
             star = own / length @ rotations
             order = np.sum(abs(star - own / length).max(1) < 10.0**-DECIMALS) if saves_work else 1
