@@ -52,8 +52,7 @@ def phonons(
         )
         phonon.nac_params = polar.nac_params
 
-    energy: Any = crystal.energy
-    scaled = np.asarray(energy.positions) @ np.linalg.inv(energy.given_cell)
+    scaled = crystal.scaled_positions
     action = crystal.action.with_translations(scaled, cells_within(matrix) @ np.linalg.inv(matrix))
     moves = action.displacements(crystal.symmetry_saves_work)
     constants = action.force_constants(moves, products(crystal, moves, progress))
@@ -87,12 +86,11 @@ def _matrix(supercell: Any, boundaries: Boundaries) -> np.ndarray:
 
 
 def _phonopy(crystal: Unperturbed, matrix: np.ndarray) -> Any:
-    energy: Any = crystal.energy
-    structure, cell = crystal.model.structure, energy.given_cell
+    structure = crystal.model.structure
     atoms = require("phonopy.structure.atoms").PhonopyAtoms(
         symbols=[structure.elements[kind] for kind in structure.species],
-        cell=cell / ANGSTROM,
-        scaled_positions=np.asarray(energy.positions) @ np.linalg.inv(cell),
+        cell=crystal.cell / ANGSTROM,
+        scaled_positions=crystal.scaled_positions,
         masses=crystal.model.masses,
     )
     make = require("phonopy").Phonopy

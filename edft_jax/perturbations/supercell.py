@@ -26,12 +26,11 @@ from edft_jax.systems.crystal.start.saved import starting_from_states
 
 def in_supercell(crystal: Unperturbed, matrix: np.ndarray, progress: bool | None) -> GroundState:
     """Return the state in `matrix` @ the atoms' cell."""
-    own, model = crystal.discretisation, crystal.model
-    cell = np.linalg.inv(own.kpoints.change).round() @ own.structure.cell
+    model, cell = crystal.model, crystal.energy.layout.given_cell
     # The moments that chose the space group need not be those that the solve began with.
     model, marked = (
         repeated(replace(model, structure=replace(structure, cell=cell)), matrix)
-        for structure in (model.structure, own.structure)
+        for structure in (model.structure, crystal.discretisation.structure)
     )
     problem = make_problem(model, discretise(marked, _sampling(crystal, model, matrix)))
     problem = _folded(crystal, crystal.with_smearing(problem), matrix)

@@ -70,6 +70,15 @@ class Unperturbed:
         self.action = Action.of(group, self.model.structure.scaled_positions)
 
     @property
+    def cell(self) -> np.ndarray:
+        """The solved one, in the vectors that the atoms had."""
+        return self.energy.layout.given_cell @ self.model.deformation.stretch
+
+    @property
+    def scaled_positions(self) -> np.ndarray:
+        return np.asarray(self.energy.positions) @ np.linalg.inv(self.cell)
+
+    @property
     def symmetry_saves_work(self) -> bool:
         """Whether the space group left any k-points out."""
         used = self.energy.layout.kpoints

@@ -110,11 +110,6 @@ class CrystalEnergy(SystemEnergy):
         return tuple(np.asarray(self.layout.kpoints.sizes).tolist())
 
     @property
-    def given_cell(self) -> np.ndarray:
-        """`cell`, in the vectors that the atoms had."""
-        return np.linalg.inv(self.layout.kpoints.change).round() @ np.asarray(self.cell)
-
-    @property
     def unseen_work(self) -> int:
         """Return how much more a program computes than these arrays suggest; see `Program`."""
         dispersion = self.part("dispersion")

@@ -92,7 +92,7 @@ def make_problem(model: Model, discretisation: Discretisation) -> Problem:
         )
     waves, kinetic = (
         on_voxels(modes_in(1.0), basis),
-        basis.by_row(basis.kinetic_energies(basis.wave_vectors(cell))),
+        basis.kinetic_energies(basis.wave_vectors(cell)),
     )
     softening = np.float64(FULL_SOFTENING if is_full else 1)
     return Problem(

@@ -79,8 +79,9 @@ class Basis:
         return (self.millers + self.kpoints[:, None]) @ reciprocal(cell)
 
     def kinetic_energies(self, wave_vectors: Any) -> Any:
-        """Return |k + G|² / 2, `(k, m)`."""
-        return self.with_padding_raised(numpy_for(wave_vectors).sum(wave_vectors**2, -1) / 2)
+        """Return |k + G|² / 2 for each row of X."""
+        by_wave = numpy_for(wave_vectors).sum(wave_vectors**2, -1) / 2
+        return self.by_row(self.with_padding_raised(by_wave))
 
     def with_padding_raised(self, kinetic: Any) -> Any:
         """Put the padding, which couples to nothing, far above every level, so it stays empty."""

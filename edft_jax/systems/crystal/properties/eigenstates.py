@@ -154,7 +154,7 @@ def _lowest_states(
 ) -> tuple[Array, Array, Array]:
     """Return the levels, ψ and the residuals, each with the spins first."""
     H, basis = replace(H, energy=H.energy.tabulated()), H.energy.basis
-    kinetic = basis.by_row(basis.kinetic_energies(basis.wave_vectors(H.energy.cell)))
+    kinetic = basis.kinetic_energies(basis.wave_vectors(H.energy.cell))
     envelope = basis.by_row(basis.used) / (1 + kinetic) ** 2
     X = (
         start.reshape(*H.energy.rows, -1)

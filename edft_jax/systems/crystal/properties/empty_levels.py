@@ -127,7 +127,7 @@ def _sweep(
     """Return the levels, the largest residual and the orbitals."""
     (kept, n, count, end), energy, basis = limits, energy.tabulated(), energy.basis
     H = hamiltonian_at(energy, energy.observe(state.orbitals, state.occupations))
-    kinetic = basis.by_row(basis.kinetic_energies(basis.wave_vectors(energy.cell)))
+    kinetic = basis.kinetic_energies(basis.wave_vectors(energy.cell))
     K, bands = PlaneWavePreconditioner(kinetic), jnp.arange(state.orbitals.shape[-1])
     # Past the solve's own orbitals come mixtures of all low waves, so that no level stays hidden.
     rows = jnp.arange(1.0, kinetic.shape[-1] + 1)[:, None]
@@ -165,9 +165,7 @@ def _all_at_once(
     energy: CrystalEnergy, state: State, tolerances: Array
 ) -> tuple[Array, Array, State]:
     energy, basis, X = energy.tabulated(), energy.basis, state.orbitals
-    K = PlaneWavePreconditioner(
-        basis.by_row(basis.kinetic_energies(basis.wave_vectors(energy.cell)))
-    )
+    K = PlaneWavePreconditioner(basis.kinetic_energies(basis.wave_vectors(energy.cell)))
     # A spare k-point has no exchange.
     is_spare = jnp.arange(X.shape[-3]) > energy.fock.sampling.pairs.moves.targets.max()
     tolerances = jnp.where(is_spare[:, None], jnp.finfo(float).max, tolerances)

@@ -14,7 +14,7 @@ def with_more_bands(basis: Basis, cell: Any, X: Any, count: int) -> Any:
     count = min(count, basis.by_row(basis.used).sum(1).min())
     if (added := count - X.shape[-1]) <= 0:
         return X
-    kinetic = basis.by_row(basis.kinetic_energies(basis.wave_vectors(cell)))
+    kinetic = basis.kinetic_energies(basis.wave_vectors(cell))
     knee = np.sort(kinetic)[:, count - 1, None]
     envelope = basis.by_row(basis.used) / (1 + (kinetic / knee) ** 3)
     real, imaginary = np.random.default_rng(0).normal(size=(2, X.shape[-2], added))

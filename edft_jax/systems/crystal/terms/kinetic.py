@@ -18,7 +18,7 @@ class Kinetic(Term):
     keeps_symmetry: ClassVar = True
 
     def tabulate(self, geometry: Geometry) -> Array:
-        return geometry.basis.by_row(geometry.basis.kinetic_energies(geometry.wave_vectors))
+        return geometry.basis.kinetic_energies(geometry.wave_vectors)
 
     def expectation(self, table: Array, X: Array, occupations: Array) -> Array:
         by_band = jnp.sum(in_precision_of(X, table)[..., None] * squared(X), -2)
