@@ -116,7 +116,9 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """Name what has changed. To ASE, unlike us, moments of zero are the same as none."""
-        return [*super().check_state(atoms, tol), *_moments_came_or_went(self.atoms, atoms)]
+        if not (changes := super().check_state(atoms, tol)) and self.state is not None:
+            self.state.masses = atoms.get_masses()  # New ones need no solve.
+        return [*changes, *_moments_came_or_went(self.atoms, atoms)]
 
     def reset(self) -> None:
         """Forget the results and the orbitals, so that the next solve starts from the atoms."""
@@ -263,6 +265,7 @@ class EnsembleDFT(GetOutputsMixin, Calculator):
         # Only now, so that an error above leaves these as they belong together.
         self._history = remember(history, model.structure, problem, result)
         self.state = GroundState(self._history.problem, result)
+        self.state.masses = atoms.get_masses()
         self._last_atoms, self._stored = atoms.copy(), None
         if self.txt is not None:
             self._log(log_line(atoms, self.state))

@@ -20,6 +20,7 @@ from edft_jax.files import labels
 from edft_jax.files.settings import warn_of_unused
 from edft_jax.files.structure import read_frames
 from edft_jax.perturbations.displacements import hessian_products
+from edft_jax.perturbations.solving import ResponseError
 from edft_jax.problem.problem import Problem
 from edft_jax.result import Result
 from edft_jax.solve.doubts import doubts
@@ -56,8 +57,15 @@ FOR_ONE_STRUCTURE = (
 WINDOW_FRAMES, WINDOW_NUMBERS = 256, 2**29
 # Fewer than extended XYZ keeps.
 VECTOR_DECIMALS = 6
-# What may go wrong with one frame and not with the next. XLA's lack of memory is a RuntimeError.
-FAILURES = ValueError, OSError, MemoryError, ConvergenceWarning, RuntimeError
+# What may go wrong with one frame and not with the next. The last is XLA's lack of memory.
+FAILURES = (
+    ValueError,
+    OSError,
+    MemoryError,
+    ConvergenceWarning,
+    ResponseError,
+    jax.errors.JaxRuntimeError,
+)
 
 
 @dataclass

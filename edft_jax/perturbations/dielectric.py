@@ -1,5 +1,6 @@
 """An insulator in a uniform electric field E, which adds E·r to the electrons' Hamiltonian."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from edft_jax.problem.problem import Problem
 from edft_jax.programs.program import program
 from edft_jax.response.orbitals import LARGE_RESPONSE, moved_orbitals, response_hessian
 from edft_jax.result import Result
+from edft_jax.solve.minimize import minimize
 from edft_jax.support.pytree import replace
 from edft_jax.support.units import ANGSTROM, EV
 from edft_jax.systems.crystal.model.lattice import volume
@@ -40,7 +42,7 @@ class Dielectric:
         born_charges: `[atom, i, j]` is the force along j for a unit field along i. They sum to the
             cell's charge.
         excess_charge: What had to be taken off their sum for that, `(3, 3)`. It falls to zero as
-            the k-mesh converges.
+            the k-mesh and the cutoff converge.
     """
 
     epsilon: np.ndarray
@@ -57,6 +59,7 @@ class Dielectric:
         """Return the strength with which each mode of `edft_jax.phonons` absorbs."""
         if len(masses := phonon.primitive.masses) != len(self.born_charges):
             raise ValueError(f"these phonons are of {len(masses)} atoms, and so of another crystal")
+        phonon = copy.copy(phonon)  # The caller's keeps its last results.
         phonon.run_qpoints([[0, 0, 0]], with_eigenvectors=True)
         moves = phonon.qpoints.eigenvectors[0].reshape(len(masses), 3, -1)
         dipoles = np.einsum("aij,ajm,a->mi", self.born_charges, moves, masses**-0.5)
@@ -71,13 +74,18 @@ def dielectric(state: GroundState, *, progress: bool | None = None) -> Dielectri
     polarisability is (ε − 1) Ω / 4π.
     """
     crystal = Unperturbed(state)
-    if not crystal.is_insulator:
+    if not crystal.has_gap:
         raise ValueError(
-            "a dielectric response needs an insulator, and this state has partly filled bands; if "
-            "it has a gap, lower the temperature"
+            "a dielectric response needs an insulator, and this state has partly filled bands or "
+            "a held Fermi level; if it has a gap, lower the temperature"
         )
     if crystal.model.exact_exchange is not None:
         raise ValueError("a dielectric response is not offered with a hybrid functional")
+    if not crystal.is_insulator:  # Any free charge would screen the field completely.
+        cold = state.problem.replace(temperature=0.0, entropy="fermi-dirac")
+        result = minimize(cold, start=state.result, progress=progress)
+        if not (crystal := Unperturbed(GroundState(cold, result))).is_insulator:
+            raise ValueError("a dielectric response needs an insulator, and these bands overlap")
     atoms = len(crystal.model.structure.species)
     fields = directions(crystal.action.rotations, crystal.symmetry_saves_work)
     found = respond(crystal, _respond, np.repeat(fields[:, None], atoms, 1), progress, len(fields))

@@ -12,6 +12,7 @@ from edft_jax.perturbations.unperturbed import Unperturbed
 from edft_jax.support import checks
 from edft_jax.support.extras import require
 from edft_jax.support.units import ANGSTROM, EV
+from edft_jax.systems.crystal.basis.discretisation import BAND_REACH
 from edft_jax.systems.crystal.model.boundaries import Boundaries
 from edft_jax.systems.crystal.model.supercell import cells_within
 from edft_jax.systems.crystal.properties.state import GroundState
@@ -20,7 +21,7 @@ from edft_jax.systems.crystal.symmetry.group import atoms_at
 
 def phonons(
     state: GroundState,
-    supercell: Any = (2, 2, 2),
+    supercell: Any = None,
     *,
     splitting: bool | Dielectric | None = None,
     progress: bool | None = None,
@@ -30,7 +31,8 @@ def phonons(
     Args:
         state: A converged crystal. Its cell is phonopy's primitive one.
         supercell: Three repeats, or phonopy's `supercell_matrix`. The phonons are exact at the wave
-            vectors that fit into it. An axis that is not periodic is not repeated.
+            vectors that fit into it. By default it is 2 along each axis that has no vacuum. An
+            axis that is not periodic is never repeated.
         splitting: Whether to add the macroscopic field that splits a polar insulator's longitudinal
             modes off; or the `dielectric` that gives it. By default, for a bulk insulator's
             supercell.
@@ -38,18 +40,18 @@ def phonons(
     """
     unit = Unperturbed(state)
     boundaries = unit.model.structure.boundaries
-    matrix = _matrix(supercell, boundaries)
+    is_dense = unit.model.structure.extent(BAND_REACH).vacuum <= 0
+    matrix = _matrix(1 + is_dense if supercell is None else supercell, boundaries)
     # Even with a single k-point, X has this many numbers.
     least = np.linalg.det(matrix) ** 2 * state.problem.shape[-2] * unit.bands
     require_room(least * np.dtype(float).itemsize, "at least")
     phonon, is_repeated = _phonopy(unit, matrix), (matrix != np.eye(3)).any()
+    polar = _asked_for(splitting, unit, progress)
     crystal = Unperturbed(in_supercell(unit, matrix, progress)) if is_repeated else unit
-    if splitting is None:
-        splitting = bool(is_repeated and unit.is_insulator and not _finite_axes(boundaries))
-    if splitting:
-        polar = (
-            splitting if isinstance(splitting, Dielectric) else dielectric(state, progress=progress)
-        )
+    is_bulk = is_dense.all() and not _finite_axes(boundaries)
+    if splitting is None and is_repeated and is_bulk and unit.has_gap and crystal.has_gap:
+        polar = dielectric(state, progress=progress)
+    if polar is not None:
         phonon.nac_params = polar.nac_params
 
     scaled = crystal.scaled_positions
@@ -62,6 +64,21 @@ def phonons(
     if not boundaries.has_metal:  # An electrode pulls on the slab as a whole.
         phonon.symmetrize_force_constants(show_drift=False)
     return phonon
+
+
+def _asked_for(splitting: Any, crystal: Unperturbed, progress: bool | None) -> Dielectric | None:
+    if not isinstance(splitting, Dielectric | bool | np.bool_ | None):
+        kind = type(splitting).__name__
+        raise TypeError(f"splitting is a {kind}; pass True, False, or what dielectric returned")
+    if not splitting:
+        return None
+    if _finite_axes((structure := crystal.model.structure).boundaries):
+        raise ValueError("splitting is for a crystal that is periodic along all three axes")
+    if not isinstance(splitting, Dielectric):
+        return dielectric(crystal.state, progress=progress)
+    if len(splitting.born_charges) != len(structure.species):
+        raise ValueError("splitting has the Born charges of another crystal")
+    return splitting
 
 
 def _finite_axes(boundaries: Boundaries) -> list[int]:
@@ -91,7 +108,7 @@ def _phonopy(crystal: Unperturbed, matrix: np.ndarray) -> Any:
         symbols=[structure.elements[kind] for kind in structure.species],
         cell=crystal.cell / ANGSTROM,
         scaled_positions=crystal.scaled_positions,
-        masses=crystal.model.masses,
+        masses=crystal.state.masses,
     )
     make = require("phonopy").Phonopy
     phonon = make(atoms, matrix.T, np.eye(3))

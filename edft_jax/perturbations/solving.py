@@ -26,6 +26,10 @@ SHARED_COPIES, OWN_COPIES = 10, 16
 CORE_WORK = 4
 
 
+class ResponseError(RuntimeError):
+    """A linear solve has not converged."""
+
+
 def respond(
     crystal: Unperturbed,
     function: Callable[..., Any],
@@ -70,7 +74,7 @@ def respond(
         for done in as_completed(members):
             *parts, converged = done.result()
             if not converged.all():
-                raise RuntimeError(
+                raise ResponseError(
                     "the response has not converged; the state may be a saddle (see stability), "
                     "or lack empty bands, or be a metal with no smearing"
                 )

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from edft_jax.perturbations.unperturbed import Unperturbed
+from edft_jax.problem.occupations.pinned import Pinned
 from edft_jax.problem.problem import Problem
 from edft_jax.problem.start import make_nudge
 from edft_jax.solve.minimize import minimize
+from edft_jax.status import Status
 from edft_jax.support import pytree
 from edft_jax.systems.crystal.basis import kpoints
 from edft_jax.systems.crystal.basis.band_count import band_count
@@ -26,6 +28,11 @@ from edft_jax.systems.crystal.start.saved import starting_from_states
 
 def in_supercell(crystal: Unperturbed, matrix: np.ndarray, progress: bool | None) -> GroundState:
     """Return the state in `matrix` @ the atoms' cell."""
+    points = _points(crystal, matrix)
+    folded = len(set(kpoints.zone_labels(points.points @ matrix.T).tolist()))
+    adds_points = folded * round(np.linalg.det(matrix)) > len(crystal.discretisation.kpoints.points)
+    if adds_points and crystal.is_insulator and _may_fill_more(crystal):
+        crystal = Unperturbed(crystal.state, as_metal=True)  # The gap may close at the new points.
     model, cell = crystal.model, crystal.energy.layout.given_cell
     # The moments that chose the space group need not be those that the solve began with.
     model, marked = (
@@ -34,16 +41,30 @@ def in_supercell(crystal: Unperturbed, matrix: np.ndarray, progress: bool | None
     )
     problem = make_problem(model, discretise(marked, _sampling(crystal, model, matrix)))
     problem = _folded(crystal, crystal.with_smearing(problem), matrix)
-    return GroundState(problem, minimize(problem, progress=progress))
+    if not (result := minimize(problem, progress=progress)).converged:
+        message = Status(int(result.status)).message
+        raise RuntimeError(f"the solve in the supercell has not converged: {message}")
+    return GroundState(problem, result)
+
+
+def _may_fill_more(crystal: Unperturbed) -> bool:
+    problem = crystal.state.problem
+    return problem.shape[-1] > crystal.bands and not isinstance(problem.entropy, Pinned)
+
+
+def _points(crystal: Unperturbed, matrix: np.ndarray) -> kpoints.KPoints:
+    """Return the state's own k-points, or the next mesh that the repeats divide."""
+    points, repeats = crystal.discretisation.kpoints, abs(np.diag(matrix))
+    if (np.diag(repeats) != matrix).any() or not (points.sizes % repeats).any():
+        return points
+    sizes = -(-points.sizes // repeats) * repeats
+    return kpoints.mesh(tuple(sizes), points.points[0] * points.sizes, crystal.model.spin)
 
 
 def _sampling(crystal: Unperturbed, model: Model, matrix: np.ndarray) -> Any:
     """Return the keywords of `discretise`. Where they can, grid and k-points stay the same."""
     own, repeats = crystal.discretisation, abs(np.diag(matrix))
-    is_diagonal, points = (np.diag(repeats) == matrix).all(), own.kpoints
-    if is_diagonal and (points.sizes % repeats).any():
-        sizes = -(-points.sizes // repeats) * repeats
-        points = kpoints.mesh(tuple(sizes), points.points[0] * points.sizes, model.spin)
+    is_diagonal, points = (np.diag(repeats) == matrix).all(), _points(crystal, matrix)
     tiled = repeats * own.grid
     spanned = spanned_grid(model.structure.cell, own.density_cutoff / PRODUCT_CUTOFF)
     is_tiled = is_diagonal and (own.kpoints.change == np.eye(3)).all() and (tiled >= spanned).all()

@@ -27,6 +27,8 @@ from edft_jax.systems.crystal.symmetry.group import PRECISION, Symmetry, find_op
 
 # A crystal is an insulator if every occupation is this near to 0 or 1.
 WHOLE = 1e-5
+# This near, it has a gap that its smearing reaches across.
+NEARLY_WHOLE = 0.05
 # A state has a symmetry if that changes its density by less than this share of the highest.
 SYMMETRIC = 3e-4
 
@@ -40,24 +42,26 @@ class Subgroup(NamedTuple):
 
 
 class Unperturbed:
-    """An insulator keeps only its full bands, at zero temperature.
+    """An insulator keeps only its full bands, at zero temperature, unless `as_metal`.
 
     Attributes:
         model, discretisation: What sets it up, with the atoms where they were solved.
         action: That of the operations which the solved state really has.
     """
 
-    def __init__(self, state: GroundState) -> None:
+    def __init__(self, state: GroundState, as_metal: bool = False) -> None:
         _require_minimum(state)
         self.state, self.energy = state, cast(CrystalEnergy, state.problem.energy)
         self.model, self.discretisation = _at_solved_geometry(self.energy)
         f = np.asarray(state.result.occupations)
         counts = f.round().sum(-1)
-        self.is_insulator = abs(f - f.round()).max() < WHOLE and not np.ptp(counts, axis=-1).any()
-        self.is_insulator &= state.problem.reservoir is None
+        count, missing = np.asarray(state.problem.electrons), abs(f - f.round()).max()
+        surplus = np.sum(np.asarray(state.problem.weights) * counts) - count.sum()
+        self.has_gap = missing < NEARLY_WHOLE and not np.ptp(counts, axis=-1).any()
+        self.has_gap &= abs(surplus) < WHOLE and state.problem.reservoir is None
+        self.is_insulator = self.has_gap and missing < WHOLE and not as_metal
         self.bands = int(counts.max()) if self.is_insulator else f.shape[-1]
         self.occupations = (f.round() if self.is_insulator else f)[..., : self.bands]
-        count = np.asarray(state.problem.electrons)
         electrons = replace(self.model.electrons, counts=count, total=float(count.sum()))
         if self.is_insulator:
             electrons = replace(electrons, temperature=0.0, smearing="fermi-dirac")
@@ -71,8 +75,9 @@ class Unperturbed:
 
     @property
     def cell(self) -> np.ndarray:
-        """The solved one, in the vectors that the atoms had."""
-        return self.energy.layout.given_cell @ self.model.deformation.stretch
+        """The solved one, in the atoms' vectors. phonopy needs them reversed if left-handed."""
+        cell = self.energy.layout.given_cell @ self.model.deformation.stretch
+        return cell * np.sign(np.linalg.det(cell))
 
     @property
     def scaled_positions(self) -> np.ndarray:

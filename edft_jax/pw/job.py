@@ -73,6 +73,7 @@ def read_input(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """Return a pw.x input's `ase.Atoms`, and the keywords for `crystal(atoms, **keywords)`."""
     job = read_job(read_text(path), Path(path))
     job.atoms.set_constraint(fixed_coordinates(job.pw))
+    job.atoms.set_masses([job.species[kind].mass for kind in job.kinds])
     return job.atoms, job.keywords
 
 

@@ -43,3 +43,14 @@ def test_a_radicals_charges_are_the_slopes_of_its_dipole():
     )
     slope = np.einsum("aij,aj", polar.born_charges, move)
     assert slope == near((forward - backward) / (2 * STEP), abs=5e-3)
+
+
+@pytest.mark.verify
+def test_neither_a_left_handed_cell_nor_a_smearing_loses_the_splitting():
+    atoms, keywords = ase.build.bulk("AlAs", "zincblende", 5.62), {"kpts": (2, 2, 2), "xc": "lda"}
+    plain = edft.phonons(solved(atoms, 4, **keywords), (1, 1, 2))
+    atoms.set_cell(atoms.cell[[1, 0, 2]])
+    other = edft.phonons(solved(atoms, 4, temperature=0.003, **keywords), (1, 1, 2))
+    expected, found = (frequencies(own, (1e-4, 1e-4, 0))[0, 3:] for own in (plain, other))
+    assert expected[2] > expected[0] + 5
+    assert found == near(expected, abs=1)

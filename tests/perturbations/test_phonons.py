@@ -146,6 +146,19 @@ def test_any_supercell_gives_the_same_phonon_where_it_fits():
     assert frequencies(skewed, (0, 0, 0)) == near(frequencies(cubic, (0, 0, 0)), abs=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.verify
+def test_a_gap_may_close_at_the_points_that_a_supercell_adds():
+    """Three points miss this chain's Fermi level, and four lie on it."""
+    atoms = Atoms("H", cell=[1.0, 4, 4], pbc=True, magmoms=[0])
+    keywords = {"xc": "lda", "smearing": "gaussian", "temperature": 0.01}
+    coarse, fine = (
+        edft.phonons(solved(atoms, 5, kpts=(n, 1, 1), **keywords), (2, 1, 1)).force_constants
+        for n in (3, 4)
+    )
+    assert coarse == near(fine, rel=1e-3, abs=1e-3)
+
+
 @pytest.fixture(scope="module")
 def moved_pair():
     """The calculator keeps its problem, and moves the atoms in it."""
@@ -153,6 +166,8 @@ def moved_pair():
     atoms.calc = EnsembleDFT(**SMALL_IN_EV)
     atoms.get_forces()
     atoms.rattle(0.02, seed=3)
+    atoms.get_forces()
+    atoms.set_masses([26, 28])
     atoms.get_forces()
     return atoms, atoms.calc.state
 
@@ -162,6 +177,7 @@ def test_force_constants_belong_to_the_calculators_last_atoms(moved_pair):
     atoms, state = moved_pair
     phonon, move = edft.phonons(state, (1, 1, 1)), np.array([[0.3, -0.5, 0.2], [-0.3, 0.5, -0.2]])
     assert phonon.unitcell.positions == near(atoms.positions, abs=1e-6)
+    assert phonon.masses.tolist() == [26, 28]
     forces = []
     for h in 1e-3, -1e-3:
         moved = atoms.copy()
@@ -185,6 +201,8 @@ def test_what_has_no_response_is_refused_by_name(moved_pair):
     _, state = moved_pair
     with pytest.warns(edft.ConvergenceWarning):
         unfinished = edft.GroundState(state.problem, edft.minimize(state.problem, max_steps=1))
+    charged = state.problem.replace(electrons=5.5)
+    metal = edft.GroundState(charged, edft.minimize(charged))
     for call, error, words in [
         (lambda: edft.phonons(state.result), TypeError, "pass a GroundState"),
         (lambda: edft.phonons(unfinished), ValueError, "converged state"),
@@ -192,7 +210,9 @@ def test_what_has_no_response_is_refused_by_name(moved_pair):
         (lambda: edft.phonons(state, np.eye(3) / 2), ValueError, "whole numbers"),
         (lambda: edft.phonons(state, (40, 40, 40)), MemoryError, "memory"),
         (lambda: edft.hessian_products(state, np.ones((3, 3))), ValueError, r"end in \(2, 3\)"),
-        (lambda: edft.dielectric(state), ValueError, "needs an insulator"),
+        (lambda: edft.phonons(state, splitting="no"), TypeError, "splitting is a str"),
+        (lambda: edft.phonons(metal, splitting=True), ValueError, "needs an insulator"),
+        (lambda: edft.dielectric(metal), ValueError, "needs an insulator"),
     ]:
         with pytest.raises(error, match=words):
             call()

@@ -54,6 +54,7 @@ class GroundState:
         self.problem, self.result = matched_to(problem, "result", result), result
         self._energy = cast(CrystalEnergy, self.problem.energy)
         self._state = result.orbitals, result.occupations
+        self.masses = getattr(self._energy.layout.model, "masses", None)  # For `phonons`.
 
     @property
     def free_energy(self) -> float:
