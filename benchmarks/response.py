@@ -6,7 +6,7 @@ dielectric   ε∞ and Born charges
 differences  Hessian-vector products against differences of the forces
 
 Both codes' results are given the acoustic sum rule. The dielectric response is taken on a shifted
-mesh, since ph.x's is off by a term from Γ that falls as that point's weight.
+mesh, since the codes differ by a term from Γ that falls as that point's weight.
 """
 
 import argparse

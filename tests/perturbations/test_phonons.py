@@ -75,7 +75,7 @@ verify = functools.partial(pytest.param, marks=pytest.mark.verify)
             magnet(),
             9,
             MESH | {"pseudopotential": FILES, "hubbard": {"Ni": 0.15}, "temperature": 0.02},
-            marks=needs_debian,
+            marks=[needs_debian, pytest.mark.verify],
             id="ultrasoft, PAW, spin and U",
         ),
         verify(
