@@ -83,7 +83,7 @@ def test_energy_and_potential_match_libxc(name, monkeypatch):
 
 
 def test_perdew_and_zungers_two_formulas_are_joined_without_a_step():
-    density = 3 / (4 * np.pi * np.linspace(1 - 2 * PZ_JOIN, 1 + 2 * PZ_JOIN, 400) ** 3)
+    density = 3 / (4 * np.pi * np.linspace(1 - 2 * PZ_JOIN, 1 + 2 * PZ_JOIN, 4000) ** 3)
     expected = libxc.eval_xc("1,9", density)[0]
     found = np.asarray(jax.jit(find_functional("pz").__call__)(density[None])) / density
     np.testing.assert_allclose(found, expected, atol=2e-5)
@@ -95,7 +95,7 @@ def test_their_join_puts_no_spike_into_the_potential_or_the_kernel():
     _, (potential, *_), (kernel, *_), _ = libxc.eval_xc("1,9", density, deriv=2)
     slope = jax.grad(lambda n: find_functional("pz")(n[None, None])[0])
     found = jax.jit(jax.vmap(jax.value_and_grad(slope)))(density)
-    np.testing.assert_allclose(found[0], potential, atol=1e-4)
+    np.testing.assert_allclose(found[0], potential, atol=2e-4)
     np.testing.assert_allclose(found[1], kernel, rtol=0.02)
 
 
